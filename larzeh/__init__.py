@@ -1,0 +1,21 @@
+"""Wavelet deep-learning earthquake pickers, and an early-warning network that runs them."""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Resolved on first use, so that importing the package costs nothing.
+_PUBLIC = {
+    "pick": "larzeh.archive.api",
+    "Pick": "larzeh.picks",
+    "Picks": "larzeh.picks",
+    "LarzehError": "larzeh.errors",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'larzeh' has no attribute {name!r}")
+    return getattr(importlib.import_module(_PUBLIC[name]), name)

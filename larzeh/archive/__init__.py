@@ -1,0 +1,1 @@
+"""Picking files, folders and whole archives, and writing the results."""

@@ -1,0 +1,1 @@
+"""Labelled records: STEAD, SeisBench's format and simulated ones; labels, augmentation, folds."""

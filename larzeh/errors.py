@@ -1,0 +1,13 @@
+"""Errors meant for users. Each message names the input, the cause and the remedy."""
+
+
+class LarzehError(Exception):
+    """The base of every error that Larzeh raises on purpose."""
+
+
+class InputError(LarzehError, ValueError):
+    """Some data could not be used. A command exits with status 1."""
+
+
+class UsageError(LarzehError, ValueError):
+    """The call was wrong: an option, a config, a model or a device. A command exits with status 2."""

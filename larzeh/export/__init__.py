@@ -1,0 +1,1 @@
+"""A checkpoint or a SeisBench model to one self-describing ONNX file."""

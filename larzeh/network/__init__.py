@@ -1,0 +1,1 @@
+"""Early warning: sources, station node, bus, centre, alerts and catalogue."""

@@ -1,0 +1,1 @@
+"""The Picker protocol and its members, ONNX and classical."""

@@ -1,0 +1,66 @@
+"""Pickers by name or by file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from larzeh.errors import UsageError
+from larzeh.pickers.protocol import Picker
+from larzeh.plugins import find_plugin, plugin_names
+
+DEFAULT_MODEL = "stream"
+ENTRY_POINT_GROUP = "larzeh.pickers"
+
+# Each is called with the user's parameters as keywords, and returns a Picker.
+_CLASSICAL = {
+    "stalta": "larzeh.pickers.classical:stalta",
+    "ar": "larzeh.pickers.classical:ar",
+    "filterpicker": "larzeh.pickers.classical:filterpicker",
+    "filterpicker-noisy": "larzeh.pickers.classical:filterpicker_noisy",
+    "wavelet-ar": "larzeh.pickers.classical:wavelet_ar",
+    "stransform": "larzeh.pickers.classical:stransform",
+}
+_ADAPTERS = {
+    "window": "larzeh.pickers.windowed:from_model",
+    "stream": "larzeh.pickers.streaming:from_model",
+    "seisbench": "larzeh.peers.picker:from_name",
+}
+
+
+def load_picker(
+    model: str | Path = DEFAULT_MODEL,
+    *,
+    threads: int = 1,
+    device: str = "cpu",
+    parameters: Mapping[str, Any] | None = None,
+) -> Picker:
+    """A new picker from a name, a model file or `seisbench:CLASS:NAME_OR_PATH`.
+
+    `parameters` are a classical picker's settings, or a network's `p_threshold` and `s_threshold`.
+    Their values may be text, as typed on a command line.
+    """
+    name, parameters = str(model), dict(parameters or {})
+    if name.startswith("seisbench:"):
+        return _adapter("seisbench")(name, threads=threads, device=device, parameters=parameters)
+    factory = find_plugin(ENTRY_POINT_GROUP, name, _CLASSICAL)
+    if factory is not None:
+        if device != "cpu":
+            raise UsageError(f"{name} runs only on the CPU; leave out the device")
+        return factory(**parameters)
+    return _from_file(name, threads, device, parameters)
+
+
+def _from_file(name: str, threads: int, device: str, parameters: dict[str, Any]) -> Picker:
+    from larzeh.pickers.model_file import model_path, open_model, shipped_models
+
+    if not model_path(name).exists():
+        names = shipped_models() + plugin_names(ENTRY_POINT_GROUP, _CLASSICAL)
+        raise UsageError(f"{name}: no such model or file; the names are {', '.join(names)}")
+    file = open_model(name, threads, device)
+    if file.spec.kind == "detector":
+        raise UsageError(f"{name} detects earthquakes but picks no phases; use it with `larzeh detect`")
+    return _adapter(file.spec.kind)(file, parameters)
+
+
+def _adapter(kind: str) -> Any:
+    return find_plugin("larzeh.adapters", kind, _ADAPTERS)

@@ -1,0 +1,108 @@
+"""What pickers and detectors give back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    import obspy
+    import obspy.core.event
+    import pandas
+
+Phase = Literal["P", "S"]
+Status = Literal["provisional", "confirmed", "withdrawn"]
+
+
+class Sensor(NamedTuple):
+    """One instrument at a station. `channel` is its code less the component, such as HH."""
+
+    network: str
+    station: str
+    location: str
+    channel: str
+
+    def __str__(self) -> str:
+        return ".".join(self)
+
+
+@dataclass(frozen=True, slots=True)
+class Pick:
+    """One phase arrival.
+
+    A provisional pick is followed by a confirmed or a withdrawn one with the same `id`; a confirmed
+    pick may also come unannounced.
+    """
+
+    sensor: Sensor
+    phase: Phase
+    time_ns: int
+    declared_ns: int
+    """The last sample that the first announcement needed; in a live run, the last that had been fed."""
+    model: str
+    probability: float | None = None
+    status: Status = "confirmed"
+    announced_ns: int | None = None
+    """The arrival time first announced, if a provisional pick came before this one."""
+    snr_db: float | None = None
+    uncertainty_s: float | None = None
+    polarity: Literal["up", "down"] | None = None
+
+    @property
+    def id(self) -> str:
+        first_ns = self.time_ns if self.announced_ns is None else self.announced_ns
+        return f"{self.sensor}.{self.phase}.{first_ns}"
+
+    @property
+    def time(self) -> obspy.UTCDateTime:
+        from obspy import UTCDateTime
+
+        return UTCDateTime(ns=self.time_ns)
+
+    def to_obspy(self) -> obspy.core.event.Pick:
+        from obspy.core import event
+
+        network, station, location, channel = self.sensor
+        notes = {"probability": self.probability, "snr_db": self.snr_db}
+        return event.Pick(
+            time=self.time,
+            time_errors=event.QuantityError(uncertainty=self.uncertainty_s),
+            waveform_id=event.WaveformStreamID(network, station, location, channel),
+            phase_hint=self.phase,
+            polarity={"up": "positive", "down": "negative", None: None}[self.polarity],
+            evaluation_mode="automatic",
+            creation_info=event.CreationInfo(author=f"larzeh {self.model}"),
+            comments=[event.Comment(text=f"{k}={v:.3f}") for k, v in notes.items() if v is not None],
+        )
+
+
+class Picks(list[Pick]):
+    """A list of picks that converts to other libraries' forms."""
+
+    def to_dataframe(self) -> pandas.DataFrame:
+        import pandas as pd
+
+        table = pd.DataFrame([pick.sensor for pick in self], columns=list(Sensor._fields))
+        table["phase"] = [pick.phase for pick in self]
+        table["time"] = pd.to_datetime([pick.time_ns for pick in self], unit="ns", utc=True)
+        table["probability"] = pd.Series([pick.probability for pick in self], dtype=float)
+        table["declared"] = pd.to_datetime([pick.declared_ns for pick in self], unit="ns", utc=True)
+        table["model"] = [pick.model for pick in self]
+        table["snr_db"] = pd.Series([pick.snr_db for pick in self], dtype=float)
+        table["uncertainty_s"] = pd.Series([pick.uncertainty_s for pick in self], dtype=float)
+        table["polarity"] = [pick.polarity for pick in self]
+        return table
+
+    def to_obspy(self) -> list[obspy.core.event.Pick]:
+        return [pick.to_obspy() for pick in self]
+
+
+@dataclass(frozen=True, slots=True)
+class Detection:
+    """A stretch of time that holds an earthquake."""
+
+    sensor: Sensor
+    start_ns: int
+    end_ns: int
+    probability: float
+    model: str

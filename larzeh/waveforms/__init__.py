@@ -1,0 +1,1 @@
+"""Files and packets to three-component blocks: channels, rates, gaps, station metadata."""

@@ -1,0 +1,50 @@
+"""The two shapes that samples travel in: packets as recorded, and blocks ready for a picker."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.picks import Sensor
+from larzeh.times import NS
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    """Consecutive samples of one channel as recorded, from a fraction of a second to a day."""
+
+    network: str
+    station: str
+    location: str
+    channel: str
+    start_ns: int
+    rate_hz: float
+    samples: NDArray[Any]
+
+    @property
+    def last_ns(self) -> int:
+        return self.start_ns + round((len(self.samples) - 1) * NS / self.rate_hz)
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Samples of one sensor at a picker's rate, which follow its last block with no gap.
+
+    `samples` is finite float32 of shape (3, n), in the order Z, N, E, at any scale, and with the
+    recorder's constant offset taken out. A missing component is zeros.
+    """
+
+    sensor: Sensor
+    start_ns: int
+    rate_hz: float
+    samples: NDArray[np.float32]
+
+    @property
+    def period_ns(self) -> int:
+        return round(NS / self.rate_hz)
+
+    @property
+    def first_index(self) -> int:
+        """The first sample's number counted from 1970, by which windows are anchored to absolute time."""
+        return (self.start_ns + self.period_ns // 2) // self.period_ns

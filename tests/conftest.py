@@ -1,0 +1,23 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Tests run side by side, and SeisBench writes to its cache folder on import.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("SEISBENCH_CACHE_ROOT", str(Path(tempfile.gettempdir()) / "larzeh-tests-seisbench"))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real waveforms and peer weights."""
+    folder = os.environ.get("LARZEH_DATA")
+    if not folder:
+        pytest.skip("needs real data: set LARZEH_DATA")
+    return Path(folder)
