@@ -1,0 +1,73 @@
+"""Data sets by path or by name."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from larzeh.datasets.folder import read_folder
+from larzeh.datasets.records import Dataset
+from larzeh.datasets.simulated import simulated_dataset
+from larzeh.datasets.splits import assign_splits
+from larzeh.errors import InputError, UsageError
+
+
+def open_dataset(
+    source: str | os.PathLike[str],
+    *,
+    split_by: str = "event",
+    manual_only: bool = False,
+    min_snr_db: float | None = None,
+    min_magnitude: float | None = None,
+    max_distance_km: float | None = None,
+    collections: Sequence[str] | None = None,
+    exclude_collections: Sequence[str] | None = None,
+) -> Dataset:
+    """A folder or file in STEAD's or SeisBench's format, `seisbench:NAME`, or `simulated[:RECORDS]`.
+
+    Only the metadata is read now. Filters never move a record to another split. The limits apply to
+    earthquakes alone, and drop those whose value is not known.
+    """
+    dataset = _open(os.fspath(source))
+    dataset = dataset.assign(split=assign_splits(dataset.metadata, split_by))
+    table = dataset.metadata
+    keep = _in_collections(table, collections, exclude_collections, dataset.name)
+    if manual_only:
+        keep &= table["is_noise"] | table["p_manual"]
+        dataset = dataset.assign(s_sample=table["s_sample"].where(table["s_manual"]))
+    if min_snr_db is not None:
+        keep &= table["is_noise"] | (table["snr_db"] >= min_snr_db)
+    if min_magnitude is not None:
+        keep &= table["is_noise"] | (table["magnitude"] >= min_magnitude)
+    if max_distance_km is not None:
+        keep &= table["is_noise"] | (table["distance_km"] <= max_distance_km)
+    if keep.all():
+        return dataset
+    if (table["is_noise"] | ~keep).all() and not table["is_noise"].all():
+        raise InputError(f"{source}: no earthquake passes the filters; loosen them, or add what they test")
+    return dataset.select(keep)
+
+
+def _open(source: str) -> Dataset:
+    kind, colon, detail = source.partition(":")
+    if kind == "simulated":
+        if colon and not (detail.isdecimal() and 1 <= int(detail) <= 1_000_000):
+            raise UsageError(f"{source}: give a number of records up to a million, as in simulated:400")
+        return simulated_dataset(int(detail)) if colon else simulated_dataset()
+    path = Path(source).expanduser()
+    if source and path.exists():
+        return read_folder(path)
+    raise UsageError(f"{source}: no such data set; give a folder, seisbench:NAME or simulated")
+
+
+def _in_collections(
+    table: pd.DataFrame, wanted: Sequence[str] | None, unwanted: Sequence[str] | None, source: str
+) -> pd.Series:
+    wanted, unwanted = (
+        [names] if isinstance(names, str) else list(names or ()) for names in (wanted, unwanted)
+    )
+    known = sorted(table["collection"].unique())
+    for name in (name for name in (*wanted, *unwanted) if name not in known):
+        raise UsageError(f"{source} has no collection {name!r}; it has {', '.join(known)}")
+    return table["collection"].isin(wanted or known) & ~table["collection"].isin(unwanted)

@@ -1,0 +1,82 @@
+"""Data sets on disk: pairs of a CSV file of metadata and an HDF5 file of waveforms."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from larzeh.datasets.hdf5 import Hdf5Source, Layout, read_layout
+from larzeh.datasets.metadata import read_metadata
+from larzeh.datasets.records import RATE_HZ, Dataset
+from larzeh.errors import InputError
+
+_ADDRESS = ["layout", "key", "components", "rate_hz"]
+
+
+def read_folder(path: Path) -> Dataset:
+    """Every pair in a folder, or the one pair that a CSV or HDF5 file belongs to."""
+    layouts: list[Layout] = []
+    tables = []
+    name = (path if path.is_dir() else path.parent).resolve().name
+    for csv_path, hdf5_path in find_pairs(path):
+        table, is_stead = read_metadata(csv_path)
+        layout = read_layout(hdf5_path, is_stead)
+        tables.append(_completed(table, layout, csv_path, name).assign(layout=len(layouts)))
+        layouts.append(layout)
+    table = pd.concat(tables, ignore_index=True)
+    return Dataset(name, table.drop(columns=_ADDRESS), Hdf5Source(layouts, table[_ADDRESS]))
+
+
+def _completed(table: pd.DataFrame, layout: Layout, csv_path: Path, collection: str) -> pd.DataFrame:
+    rate_hz = table["rate_hz"].fillna(float(layout.rate_hz or "nan"))
+    if not rate_hz.between(0.1, 100_000).all():
+        raise InputError(
+            f"{csv_path}: trace {table['key'][~rate_hz.between(0.1, 100_000)].iloc[0]} has no usable "
+            "sampling rate; give it in the column trace_sampling_rate_hz"
+        )
+    return table.assign(
+        rate_hz=rate_hz,
+        components=table["components"].fillna(layout.components),
+        collection=table["collection"].fillna(collection),
+        p_sample=table["p_sample"] * (RATE_HZ / rate_hz),
+        s_sample=table["s_sample"] * (RATE_HZ / rate_hz),
+    )
+
+
+def find_pairs(path: Path) -> list[tuple[Path, Path]]:
+    if path.is_file():
+        pairs = [pair for pair in _pairs_in(path.parent) if path in pair]
+        if not pairs:
+            raise InputError(
+                f"{path}: not one of a pair of files; metadata.csv needs waveforms.hdf5 beside it, "
+                "and NAME.csv needs NAME.hdf5"
+            )
+        return pairs
+    if (path / "chunks").is_file():
+        return _listed_chunks(path)
+    pairs = _pairs_in(path) or [pair for folder in sorted(path.glob("*/")) for pair in _pairs_in(folder)]
+    if not pairs:
+        raise InputError(
+            f"{path}: no data set here; it needs metadata.csv and waveforms.hdf5 (SeisBench's format), "
+            "or NAME.csv and NAME.hdf5 (STEAD's)"
+        )
+    # STEAD's merged pair repeats its chunks.
+    return [pair for pair in pairs if pair[0].stem.lower() in ("merge", "merged")][:1] or pairs
+
+
+def _pairs_in(folder: Path) -> list[tuple[Path, Path]]:
+    files = {file.name.lower(): file for file in folder.iterdir() if not file.name.startswith(".")}
+    pairs = []
+    for name in sorted(name for name in files if name.endswith(".csv")):
+        stem = name.removesuffix(".csv")
+        stems = (stem, stem.replace("metadata", "waveforms", 1))
+        partners = [files[key] for s in stems for key in (f"{s}.hdf5", f"{s}.h5") if key in files]
+        pairs += [(files[name], partner) for partner in partners[:1]]
+    return pairs
+
+
+def _listed_chunks(folder: Path) -> list[tuple[Path, Path]]:
+    chunks = [line.strip() for line in (folder / "chunks").read_text().splitlines() if line.strip()] or [""]
+    pairs = [(folder / f"metadata{c}.csv", folder / f"waveforms{c}.hdf5") for c in dict.fromkeys(chunks)]
+    for file in (file for pair in pairs for file in pair if not file.is_file()):
+        raise InputError(f"{file}: missing; copy it here, or take its chunk out of {folder / 'chunks'}")
+    return pairs

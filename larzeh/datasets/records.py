@@ -1,0 +1,62 @@
+"""A labelled data set: a table of records in memory, and their waveforms read on demand."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from larzeh.errors import UsageError
+
+RATE_HZ = 100.0
+SPLITS = ("train", "dev", "test")
+
+
+class WaveformSource(Protocol):
+    def read(self, row: int) -> NDArray[np.float32]:
+        """Finite samples of shape (3, n): Z, N, E at 100 Hz. A missing component is zeros."""
+        ...
+
+
+class Dataset:
+    """Labelled records. It can be handed to worker processes, forked or spawned.
+
+    `metadata` has one row a record, numbered from 0, with the columns `name`, `split`, `event`,
+    `station`, `collection`, `is_noise`, `p_sample`, `s_sample`, `p_manual`, `s_manual`, `magnitude`,
+    `distance_km` and `snr_db`. Samples count at 100 Hz. NaN is not picked, or not known.
+    """
+
+    def __init__(
+        self, name: str, metadata: pd.DataFrame, source: WaveformSource, rows: NDArray[np.intp] | None = None
+    ) -> None:
+        self.name = name
+        self.metadata = metadata.reset_index(drop=True)
+        self._source = source
+        self._rows = np.arange(len(metadata)) if rows is None else rows
+
+    def __len__(self) -> int:
+        return len(self.metadata)
+
+    def __repr__(self) -> str:
+        return f"Dataset({self.name!r}, {len(self)} records)"
+
+    def waveform(self, index: int) -> NDArray[np.float32]:
+        """One record's samples, (3, n): Z, N, E at 100 Hz. A missing component is zeros."""
+        return self._source.read(int(self._rows[index]))
+
+    def select(self, which: ArrayLike) -> Dataset:
+        """The records at some positions, or where a mask is true."""
+        chosen = np.asarray(which)
+        positions = np.arange(len(self))[chosen if chosen.size else chosen.astype(np.intp)]
+        return Dataset(self.name, self.metadata.iloc[positions], self._source, self._rows[positions])
+
+    def split(self, name: str) -> Dataset:
+        if name not in SPLITS:
+            raise UsageError(f"unknown split {name!r}; choose {', '.join(SPLITS)}")
+        return self.select(self.metadata["split"] == name)
+
+    def assign(self, **columns: ArrayLike) -> Dataset:
+        """The same records, with some columns replaced or added."""
+        return Dataset(self.name, self.metadata.assign(**columns), self._source, self._rows)
