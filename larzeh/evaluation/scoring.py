@@ -1,0 +1,140 @@
+"""Picks against labels, in plain numpy.
+
+A pick within the tolerance of a label of its phase is a hit, one hit a label at most; every other pick is
+false. An earthquake record with no label for a phase is not scored for it. Any pick on noise is false.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.pickers.peaks import PEAK_RADIUS_S, find_peaks
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+TOLERANCE_S = 0.5
+TIGHT_TOLERANCE_S = 0.1
+THRESHOLDS = (0.01, 0.02, 0.03, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
+RESAMPLES = 1000
+# Times on a sample grid land exactly on a tolerance, where rounding must not decide.
+_SLACK_S = 1e-6
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """One phase's picks on a set of records. A pick with no probability has 1."""
+
+    record: NDArray[np.intp]
+    time_s: Floats
+    probability: Floats
+
+    @classmethod
+    def of(cls, rows: Iterable[Iterable[float]]) -> "Candidates":
+        """From rows of record number, seconds into the record, probability."""
+        table = np.array(list(rows), dtype=np.float64).reshape(-1, 3)
+        return cls(table[:, 0].astype(np.intp), table[:, 1], table[:, 2])
+
+    @classmethod
+    def from_curves(cls, curves: Iterable[NDArray[Any]], rate_hz: float) -> "Candidates":
+        """The peaks of one probability curve a record."""
+        radius = max(round(PEAK_RADIUS_S * rate_hz), 1)
+        return cls.of(
+            (record, index / rate_hz, curve[index])
+            for record, curve in enumerate(curves)
+            for index in find_peaks(curve, THRESHOLDS[0], radius)
+        )
+
+    def above(self, threshold: float) -> "Candidates":
+        keep = self.probability >= np.float32(threshold)
+        return Candidates(self.record[keep], self.time_s[keep], self.probability[keep])
+
+
+class Score(NamedTuple):
+    """A ratio with nothing to count is NaN."""
+
+    precision: float
+    recall: float
+    f1: float
+    mae_s: float
+
+
+@dataclass(frozen=True)
+class Matches:
+    """For each record: its counts, and its hit's residual (label less pick), or NaN."""
+
+    hits: Mask
+    picks: NDArray[np.intp]
+    labels: Mask
+    residual_s: Floats
+
+    def counts(self) -> Floats:
+        """(records, 4): hits, picks, labels, absolute error. Rows add up, across processes too."""
+        return np.column_stack([self.hits, self.picks, self.labels, np.nan_to_num(np.abs(self.residual_s))])
+
+    def score(self, where: Mask | slice = slice(None)) -> Score:
+        return Score(*ratios(self.counts()[where].sum(axis=0)).tolist())
+
+
+def match(picks: Candidates, label_s: Floats, is_noise: Mask, tolerance_s: float = TOLERANCE_S) -> Matches:
+    """Give each label its nearest pick. `label_s` has one time a record, NaN where there is none."""
+    label_s = np.where(is_noise, np.nan, label_s)
+    labelled = np.isfinite(label_s)
+    residuals = label_s[picks.record] - picks.time_s
+    near = np.flatnonzero(np.abs(residuals) <= tolerance_s + _SLACK_S)
+    near = near[np.argsort(np.abs(residuals[near]), kind="stable")]
+    records, nearest = np.unique(picks.record[near], return_index=True)
+    residual_s = np.full(len(label_s), np.nan)
+    residual_s[records] = residuals[near[nearest]]
+    counted = np.bincount(picks.record, minlength=len(label_s)) * (labelled | is_noise)
+    return Matches(np.isfinite(residual_s), counted, labelled, residual_s)
+
+
+def match_detections(probability: Floats, is_noise: Mask, threshold: float) -> Matches:
+    """Whole records as earthquake or noise, from each one's highest probability."""
+    called = probability >= np.float32(threshold)
+    return Matches(called & ~is_noise, called.astype(np.intp), ~is_noise, np.full(len(called), np.nan))
+
+
+def ratios(counts: Floats) -> Floats:
+    """Precision, recall, F1 and mean absolute error from summed counts, along the last axis."""
+    hits, picks, labels, error_s = np.moveaxis(counts, -1, 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        f1 = np.where(labels > 0, 2 * hits / (picks + labels), np.nan)
+        return np.stack([hits / picks, hits / labels, f1, error_s / hits], axis=-1)
+
+
+def sweep(picks: Candidates, label_s: Floats, is_noise: Mask) -> list[Score]:
+    """The score at each of THRESHOLDS."""
+    return [match(picks.above(threshold), label_s, is_noise).score() for threshold in THRESHOLDS]
+
+
+def best_threshold(picks: Candidates, label_s: Floats, is_noise: Mask) -> tuple[float, Score]:
+    return best_of(sweep(picks, label_s, is_noise))
+
+
+def best_of(scores: list[Score]) -> tuple[float, Score]:
+    """The threshold of a sweep with the highest F1; of several, the middle one."""
+    f1 = np.nan_to_num([score.f1 for score in scores])
+    tied = np.flatnonzero(f1 == f1.max())
+    best = tied[len(tied) // 2]
+    return THRESHOLDS[best], scores[best]
+
+
+def bootstrap(matches: Matches, events: NDArray[Any], seed: int = 0) -> tuple[Score, Score]:
+    """The ends of 95% intervals. Events are drawn whole, because their records succeed or fail together."""
+    _, group = np.unique(events, return_inverse=True)
+    totals = np.column_stack([np.bincount(group, column) for column in matches.counts().T])
+    generator = np.random.default_rng(seed)
+    size = len(totals)
+    draws = (np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES))
+    scores = ratios(np.array([draw @ totals for draw in draws]))
+    ends = [
+        np.percentile(column[np.isfinite(column)], [2.5, 97.5]) if np.isfinite(column).any() else [np.nan] * 2
+        for column in scores.T
+    ]
+    low, high = np.array(ends).T.tolist()
+    return Score(*low), Score(*high)

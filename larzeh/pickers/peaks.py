@@ -1,0 +1,102 @@
+"""From probability curves to arrivals.
+
+A peak is a sample that reaches the threshold and is the highest within a radius on both sides; of equal
+samples the first wins. The rule looks at no other peak, so raising the threshold only removes peaks, and
+one run at a low threshold serves a whole precision-recall curve.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.errors import UsageError
+
+PEAK_RADIUS_S = 1.0
+SNR_WINDOW_S = 2.0
+
+
+class Peak(NamedTuple):
+    sample: int
+    height: float
+
+
+def find_peaks(curve: NDArray[Any], threshold: float, radius: int) -> NDArray[np.intp]:
+    """Indices of a whole curve's peaks. Its first and last samples are never peaks."""
+    high = np.flatnonzero(curve[1:-1] >= threshold) + 1
+    if not len(high):
+        return high
+    tops = high[(curve[high] > curve[high - 1]) & (curve[high] >= curve[high + 1])]
+    keep = [
+        curve[max(top - radius, 0) : top + radius + 1].argmax() == min(top, radius) for top in tops.tolist()
+    ]
+    return tops[np.array(keep, dtype=bool)]
+
+
+class PeakFinder:
+    """`find_peaks` on a curve that comes in pieces. A peak is returned `radius` samples after it."""
+
+    def __init__(self, threshold: float, radius: int, first_sample: int = 0) -> None:
+        self._threshold, self._radius = threshold, radius
+        self._tail = np.empty(0, np.float32)
+        self._tail_start = self._settled = first_sample
+
+    def feed(self, values: NDArray[np.float32]) -> list[Peak]:
+        self._tail = np.concatenate([self._tail, values])
+        peaks = self._settle(self._tail_start + len(self._tail) - self._radius)
+        spent = max(len(self._tail) - 2 * self._radius, 0)
+        self._tail, self._tail_start = self._tail[spent:].copy(), self._tail_start + spent
+        return peaks
+
+    def flush(self) -> list[Peak]:
+        return self._settle(self._tail_start + len(self._tail))
+
+    def _settle(self, stop: int) -> list[Peak]:
+        start, self._settled = self._settled, max(stop, self._settled)
+        found = find_peaks(self._tail, self._threshold, self._radius).tolist()
+        peaks = (Peak(self._tail_start + index, float(self._tail[index])) for index in found)
+        return [peak for peak in peaks if start <= peak.sample < stop]
+
+
+def snr_db(samples: NDArray[np.float32], onset: int, phase: str, rate_hz: float) -> float | None:
+    """Power in the 2 s after an onset over that in the 2 s before, above about 1 Hz.
+
+    P is measured on the vertical and S on the horizontals, or on whatever is there if those are dead.
+    """
+    span, half = round(SNR_WINDOW_S * rate_hz), max(round(rate_hz / 4), 1)
+    start = max(onset - span, 0)
+    around = samples[:, start : onset + span].astype(np.float64)
+    chosen = around[:1] if phase == "P" else around[1:]
+    sides = np.split(chosen if chosen.any() else around, [onset - start], axis=1)
+    if min(side.shape[1] for side in sides) <= 3 * half:
+        return None
+    noise, signal = (_fast_power(side, half) for side in sides)
+    return 10 * math.log10(signal / noise) if noise > 0 and signal > 0 else None
+
+
+def _fast_power(samples: NDArray[np.float64], half: int) -> float:
+    """Power about a running mean, which takes out the microseism."""
+    sums = np.cumsum(samples, axis=1)
+    mean = (sums[:, 2 * half + 1 :] - sums[:, : -2 * half - 1]) / (2 * half + 1)
+    return float(np.mean((samples[:, half + 1 : -half] - mean) ** 2))
+
+
+def chosen_thresholds(
+    model: str, stored: Mapping[str, float], parameters: Mapping[str, Any]
+) -> dict[str, float]:
+    """A model's thresholds, overridden by parameters such as `p_threshold`, which may be text."""
+    keys = {f"{key.lower()}_threshold": key for key in stored}
+    thresholds = dict(stored)
+    for name, text in parameters.items():
+        if name not in keys:
+            raise UsageError(f"{model} has no parameter {name!r}; it takes {', '.join(keys)}")
+        try:
+            value = float(text)
+        except (TypeError, ValueError):
+            value = math.nan
+        if not 0 < value <= 1:
+            raise UsageError(f"{name} must be a number above 0 and at most 1, not {text!r}")
+        thresholds[keys[name]] = value
+    return thresholds

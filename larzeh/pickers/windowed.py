@@ -1,0 +1,202 @@
+"""A network that looks at fixed windows, run as a stream.
+
+Windows start at multiples of the hop counted from 1970, so the same ground motion meets the same windows
+however it was cut. One more window sits on each end of a record, so that no window is padded unless the
+whole record is shorter than one. Overlapping curves are averaged, trusting a window's ends least.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.errors import UsageError
+from larzeh.pickers.model_file import ModelFile, ModelSpec
+from larzeh.pickers.peaks import PEAK_RADIUS_S, SNR_WINDOW_S, Peak, PeakFinder, chosen_thresholds, snr_db
+from larzeh.pickers.protocol import Curves
+from larzeh.picks import Phase, Pick, Sensor
+from larzeh.waveforms.blocks import Block
+
+Samples = NDArray[np.float32]
+Network = Callable[[Samples], Samples]
+"""(batch, 3, samples) of Z, N, E to (batch, 3, samples) of event, P, S."""
+
+BATCH_WINDOWS = 16
+_PHASES: tuple[Phase, Phase] = ("P", "S")
+_STEP_SAMPLES = 1 << 17
+_EDGE_S = 0.1
+_FADE_S = 2.0
+_BLINDED_WEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where windows lie, and how far each of their samples is trusted."""
+
+    window: int
+    hop: int
+    weights: Samples
+    from_record_start: bool
+
+    @classmethod
+    def of(cls, spec: ModelSpec) -> "Layout":
+        sizes = spec.geometry
+        window, hop = sizes["window_samples"], sizes["hop_samples"]
+        if hop > window:
+            raise UsageError(f"{spec.name}: its windows leave data out; export it again with a shorter hop")
+        if "blind_start_samples" not in sizes:
+            distance = np.minimum(np.arange(1, window + 1), np.arange(window, 0, -1))
+            ramp = np.minimum(distance / max(window - hop, 1), 1)
+            return cls(window, hop, ramp.astype(np.float32), from_record_start=False)
+        # A SeisBench model keeps SeisBench's windows and its flat average, so that it picks as it does there.
+        weights = np.full(window, _BLINDED_WEIGHT, np.float32)
+        weights[sizes["blind_start_samples"] : window - sizes.get("blind_end_samples", 0)] = 1
+        return cls(window, hop, weights, from_record_start=True)
+
+
+class _Record:
+    """One sensor's unbroken samples. Positions count from its first sample."""
+
+    def __init__(self, block: Block, layout: Layout, thresholds: Mapping[str, float], radius: int) -> None:
+        self.sensor, self.rate_hz = block.sensor, block.rate_hz
+        self.start_ns, self.period_ns = block.start_ns, block.period_ns
+        self.finders = [PeakFinder(thresholds[phase], radius) for phase in _PHASES]
+        self.length = self.final = self.kept_from = 0
+        self.samples = np.empty((3, 0), np.float32)
+        self._layout = layout
+        self._history = radius + round(SNR_WINDOW_S * block.rate_hz)
+        self._grid = 0 if layout.from_record_start else -block.first_index % layout.hop
+        self._next, self._last = 0, -1
+        self._sums = np.empty((4, 0), np.float32)  # Three weighted curves and the weights, from `final` on.
+
+    def time_ns(self, position: int) -> int:
+        return self.start_ns + position * self.period_ns
+
+    def extend(self, samples: Samples) -> None:
+        spent = max(self.final - self._history - self.kept_from, 0)
+        self.samples = np.concatenate([self.samples[:, spent:], samples], axis=1)
+        self._sums = np.concatenate([self._sums, np.zeros((4, samples.shape[1]), np.float32)], axis=1)
+        self.kept_from += spent
+        self.length += samples.shape[1]
+
+    def due_windows(self, ended: bool) -> Iterator[int]:
+        window, hop = self._layout.window, self._layout.hop
+        while self._next + window <= self.length:
+            self._last = self._next
+            self._next += hop - (self._next - self._grid) % hop
+            yield self._last
+        if ended and self.length and max(self.length - window, 0) > self._last:
+            yield max(self.length - window, 0)
+
+    def window(self, start: int) -> Samples:
+        samples = self.samples[:, start - self.kept_from :][:, : self._layout.window]
+        return padded(samples, self._layout.window, self.rate_hz)
+
+    def add(self, start: int, curves: Samples) -> None:
+        sums = self._sums[:, start - self.final :][:, : self._layout.window]
+        weights = self._layout.weights[: sums.shape[1]]
+        sums[:3] += curves[:, : sums.shape[1]] * weights
+        sums[3] += weights
+
+    def take_final(self, ended: bool) -> Samples:
+        """The curves that no later window can reach."""
+        count = (self.length if ended else max(self.length - self._layout.window, 0)) - self.final
+        done, self._sums = self._sums[:, :count], self._sums[:, count:]
+        self.final += count
+        return np.minimum(done[:3] / done[3], 1)
+
+
+def padded(samples: Samples, length: int, rate_hz: float) -> Samples:
+    """Samples brought to a window's length. They fade to zero, because a step would look like an onset."""
+    count = samples.shape[1]
+    if count >= length:
+        return samples
+    window = np.zeros((len(samples), length), np.float32)
+    window[:, :count] = samples - samples.mean(axis=1, keepdims=True)
+    fade = np.cos(np.linspace(0, np.pi / 2, round(_FADE_S * rate_hz)))[: length - count] ** 2
+    window[:, count : count + len(fade)] = window[:, count - 1 : count] * fade
+    return window
+
+
+class WindowedPicker:
+    """A Picker and a CurveSource. Windows of all the sensors fed together share batches."""
+
+    def __init__(self, spec: ModelSpec, network: Network, parameters: Mapping[str, Any]) -> None:
+        self.name, self.rate_hz = spec.name, spec.rate_hz
+        self.thresholds = chosen_thresholds(spec.name, spec.thresholds, parameters)
+        self.on_curves: Callable[[Curves], None] | None = None
+        self._network, self._layout = network, Layout.of(spec)
+        self._radius = max(spec.geometry.get("peak_radius_samples", round(PEAK_RADIUS_S * self.rate_hz)), 1)
+        self.delay_s = self.warm_up_s = (self._layout.window + self._radius) / self.rate_hz
+        self._records: dict[Sensor, _Record] = {}
+
+    def feed(self, blocks: Sequence[Block]) -> list[Pick]:
+        picks: list[Pick] = []
+        waiting: dict[Sensor, _Record] = {}
+        held = 0
+        for block in blocks:
+            if block.sensor not in self._records:
+                self._records[block.sensor] = _Record(block, self._layout, self.thresholds, self._radius)
+            record = self._records[block.sensor]
+            for start in range(0, block.samples.shape[1], _STEP_SAMPLES):
+                piece = block.samples[:, start : start + _STEP_SAMPLES]
+                record.extend(piece)
+                waiting[block.sensor], held = record, held + piece.shape[1]
+                if held >= _STEP_SAMPLES:
+                    picks += self._advance(list(waiting.values()), ended=False)
+                    waiting, held = {}, 0
+        return picks + self._advance(list(waiting.values()), ended=False)
+
+    def flush(self, sensor: Sensor) -> list[Pick]:
+        record = self._records.pop(sensor, None)
+        return self._advance([record], ended=True) if record else []
+
+    def _advance(self, records: list[_Record], ended: bool) -> list[Pick]:
+        due = ((record, start) for record in records for start in record.due_windows(ended))
+        while batch := list(islice(due, BATCH_WINDOWS)):
+            curves = self._network(np.stack([record.window(start) for record, start in batch]))
+            for (record, start), values in zip(batch, np.fmax(curves, 0), strict=True):  # NaN becomes 0.
+                record.add(start, values)
+        return [pick for record in records for pick in self._settle(record, ended)]
+
+    def _settle(self, record: _Record, ended: bool) -> list[Pick]:
+        start_ns = record.time_ns(record.final)
+        curves = record.take_final(ended)
+        if self.on_curves and curves.size:
+            self.on_curves(Curves(record.sensor, start_ns, self.rate_hz, curves))
+        edge = round(_EDGE_S * self.rate_hz)
+        picks = [
+            self._pick(record, phase, peak)
+            for phase, finder, curve in zip(_PHASES, record.finders, curves[1:], strict=True)
+            for peak in finder.feed(curve) + (finder.flush() if ended else [])
+            if edge <= peak.sample < record.length - edge
+        ]
+        return sorted(picks, key=lambda pick: pick.time_ns)
+
+    def _pick(self, record: _Record, phase: Phase, peak: Peak) -> Pick:
+        needed = min(peak.sample + self._radius + self._layout.window, record.length - 1)
+        return Pick(
+            record.sensor,
+            phase,
+            time_ns=record.time_ns(peak.sample),
+            declared_ns=record.time_ns(needed),
+            model=self.name,
+            probability=peak.height,
+            snr_db=snr_db(record.samples, peak.sample - record.kept_from, phase, self.rate_hz),
+        )
+
+
+def from_model(file: ModelFile, parameters: Mapping[str, Any] | None = None) -> WindowedPicker:
+    def network(windows: Samples) -> Samples:
+        try:
+            curves = file.session.run(["curves"], {"waveforms": windows})[0]
+        except Exception as error:  # ONNX Runtime's errors share no narrower base.
+            raise UsageError(f"{file.path}: the model does not run ({error}); export it again") from error
+        if curves.shape != windows.shape:
+            raise UsageError(f"{file.path}: its curves do not match its window; export it again")
+        return curves
+
+    return WindowedPicker(file.spec, network, parameters or {})
