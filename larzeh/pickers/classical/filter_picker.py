@@ -1,0 +1,69 @@
+"""FilterPicker: P picks with uncertainty and polarity, from the vertical."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.pickers.classical.filter_bank import MAX_RISE_SAMPLES, FilterBank, Tuning
+from larzeh.pickers.classical.screening import LEAD_SAMPLES, Screen, ScreenSettings
+from larzeh.pickers.classical.sensors import Arrival, History, Samples
+from larzeh.pickers.classical.settings import RATE_HZ, samples_in, setting
+
+
+@dataclass(frozen=True)
+class FilterSettings(ScreenSettings):
+    filter_window_s: float = setting(0.64, 0.02, 40, "the longest period of a band")
+    long_window_s: float = setting(8.0, 1, 120, "the memory of the running statistics")
+    settle_s: float = setting(2.0, 0.5, 120, "no pick is made this soon after a record starts")
+    up_s: float = setting(0.5, 0.05, 3, "t_up, over which a trigger is confirmed")
+    trigger: float = setting(8.0, 2.5, 1000, "the first threshold, in standard deviations")
+    confirm: float = setting(5.0, 0.5, 1000, "the second threshold, on the mean over t_up")
+    rise_window_s: float = setting(0.05, 0.01, 1, "the smoothing of a band when its rise is traced back")
+    rise_level: float = setting(0.5, 0, 10, "the level at which that rise begins")
+
+    @property
+    def warm_up_s(self) -> float:
+        return self.settle_s + 15 * self.long_window_s + 2 * self.hold_s
+
+    @property
+    def delay_s(self) -> float:
+        return self.up_s + MAX_RISE_SAMPLES / RATE_HZ
+
+    def tuning(self, noisy: bool) -> Tuning:
+        lengths = map(samples_in, (self.filter_window_s, self.long_window_s, self.settle_s, self.up_s))
+        return Tuning(
+            noisy, *lengths, self.trigger, self.confirm, samples_in(self.rise_window_s), self.rise_level
+        )
+
+
+class FilterFollower:
+    def __init__(self, settings: FilterSettings, noisy: bool) -> None:
+        self._up = samples_in(settings.up_s)
+        self._bank = FilterBank(settings.tuning(noisy))
+        self._history = History(self._up + MAX_RISE_SAMPLES + LEAD_SAMPLES)
+        self._screen = Screen(settings)
+
+    def push(self, samples_zne: Samples) -> list[Arrival]:
+        self._history.append(samples_zne)
+        return self._arrivals(self._bank.push(samples_zne[0]))
+
+    def finish(self) -> list[Arrival]:
+        return self._arrivals(self._bank.finish())
+
+    def _arrivals(self, triggers: list[list[int]]) -> list[Arrival]:
+        arrivals = []
+        for onset, trigger in triggers:
+            stop = min(trigger + self._up, self._history.stop)
+            if self._screen.accepts(trigger, self._history.window(trigger - LEAD_SAMPLES, stop)[0]):
+                polarity = _polarity(self._history.window(onset, trigger + 1)[0])
+                arrivals.append(Arrival("P", onset, stop - 1, (trigger - onset) / RATE_HZ, polarity))
+        return arrivals
+
+
+def _polarity(rise: NDArray[np.float64]) -> Literal["up", "down"] | None:
+    slopes = np.diff(rise)
+    if 3 * abs(slopes.sum()) <= 2 * np.abs(slopes).sum():
+        return None
+    return "up" if slopes.sum() > 0 else "down"

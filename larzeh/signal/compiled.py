@@ -1,0 +1,24 @@
+"""Compilation with numba, kept on disk so that a command starts at once."""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """`function` as machine code, cached beside its module or, in a read-only install, in the user's cache."""
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:
+        _warn_of_no_cache()
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    logging.getLogger(__name__).warning(
+        "compiled code cannot be kept, so every start is slow; set NUMBA_CACHE_DIR to a writable folder"
+    )
