@@ -1,0 +1,28 @@
+"""Which picker to run, as a value that can be sent to a worker and stored with the results."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+from larzeh.pickers.protocol import Picker
+from larzeh.pickers.registry import DEFAULT_MODEL, load_picker
+
+
+@dataclass(frozen=True)
+class PickerChoice:
+    model: str = DEFAULT_MODEL
+    threads: int = 1
+    device: str = "cpu"
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    def load(self) -> Picker:
+        return load_picker(self.model, threads=self.threads, device=self.device, parameters=self.parameters)
+
+    def sha256(self) -> str | None:
+        """The hash of the model file. A classical picker has none."""
+        from larzeh.pickers.model_file import model_path
+
+        path = model_path(self.model)
+        return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None

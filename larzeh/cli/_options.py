@@ -1,0 +1,115 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from larzeh.errors import InputError, UsageError
+
+_CONFIG_KEYS = ("model", "threads", "device", "parameters")
+
+
+class Time(click.ParamType):
+    """A date and time in any spelling that tables may use, given to the command as nanoseconds."""
+
+    name = "time"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        from larzeh.tables import parse_time
+
+        try:
+            return value if isinstance(value, int) else parse_time(value)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+
+def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --model, --threads, --device, --set and --config, and pass them on as `choice`, a PickerChoice."""
+
+    @click.option(
+        "--model", "-m", metavar="NAME|FILE", help="A picker's name or a model file.  [default: stream]"
+    )
+    @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Cores to use.  [default: 1]")
+    @click.option("--device", type=click.Choice(["cpu", "cuda"], case_sensitive=False), help="[default: cpu]")
+    @click.option(
+        "--set",
+        "assignments",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A parameter of the picker, such as p_threshold=0.5. May be repeated.",
+    )
+    @click.option(
+        "--config",
+        "config_path",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="YAML with model, threads, device and parameters. Options override it.",
+    )
+    @functools.wraps(command)
+    def with_choice(assignments: Sequence[str], config_path: Path | None, **options: Any) -> Any:
+        _keep_libraries_to_one_thread()
+        from larzeh.archive.choice import PickerChoice
+
+        settings = _read_settings(config_path) if config_path else {}
+        given = {key: options.pop(key) for key in ("model", "threads", "device")}
+        settings |= {key: value for key, value in given.items() if value is not None}
+        settings["parameters"] = settings.get("parameters", {}) | _parse_assignments(assignments)
+        return command(choice=PickerChoice(**settings), **options)
+
+    return with_choice
+
+
+def _keep_libraries_to_one_thread() -> None:
+    # They read these when first imported, and would otherwise start a thread for every core.
+    for name in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
+        os.environ.setdefault(f"{name}_NUM_THREADS", "1")
+
+
+def _parse_assignments(assignments: Sequence[str]) -> dict[str, str]:
+    parameters = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals or not name.strip():
+            raise UsageError(f"--set {assignment}: write it as NAME=VALUE, such as p_threshold=0.5")
+        parameters[_key(name)] = _with_decimal_point(value.strip())
+    return parameters
+
+
+def _key(name: str) -> str:
+    return name.strip().lower().replace("-", "_")
+
+
+def _with_decimal_point(value: Any) -> Any:
+    """0,5 as 0.5. A list such as 2,10 is left alone: only a leading zero shows a decimal comma for sure."""
+    whole, comma, fraction = str(value).partition(",")
+    return f"0.{fraction}" if whole == "0" and comma and fraction.isdigit() else value
+
+
+def _read_settings(path: Path) -> dict[str, Any]:
+    from larzeh.tables import read_config
+
+    settings = {_key(key): value for key, value in read_config(path).items() if value is not None}
+    if unknown := sorted(settings.keys() - set(_CONFIG_KEYS)):
+        raise UsageError(
+            f"{path}: unknown setting {unknown[0]!r}; the settings are {', '.join(_CONFIG_KEYS)}"
+        )
+    parameters = settings.get("parameters", {})
+    if not isinstance(parameters, dict):
+        raise UsageError(f"{path}: under parameters, write one indented `name: value` on each line")
+    settings["parameters"] = {_key(name): _with_decimal_point(value) for name, value in parameters.items()}
+    if "threads" in settings:
+        if not str(settings["threads"]).isdecimal() or not 1 <= int(settings["threads"]) <= 1024:
+            raise UsageError(f"{path}: threads must be a whole number from 1 to 1024")
+        settings["threads"] = int(settings["threads"])
+    if "device" in settings:
+        settings["device"] = str(settings["device"]).lower()
+    if "model" in settings:
+        beside = path.parent / str(settings["model"])
+        settings["model"] = str(beside if beside.suffix and beside.is_file() else settings["model"])
+    return settings

@@ -1,0 +1,149 @@
+"""A typed table, read row by row, with errors that name the line and the column."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from larzeh.errors import InputError
+from larzeh.tables.header import Aliases, Header, find_header
+from larzeh.tables.moments import day_comes_first, parse_time
+from larzeh.tables.numerals import MISSING, decimal_marks, parse_number
+from larzeh.tables.text import MAX_TEXT_BYTES, NOT_UTF8, UNREADABLE, read_text, shown, tidy
+from larzeh.tables.writing import unguard
+
+MAX_ROWS = 1_000_000
+_ROWS_OF_EVIDENCE = 2_000
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    required: Sequence[str],
+    aliases: Aliases | None = None,
+    max_bytes: int = MAX_TEXT_BYTES,
+) -> Table:
+    """A table whose header names the `required` columns. `aliases` gives a column's other names."""
+    text = read_text(path, max_bytes)
+    if text.count("\n") > MAX_ROWS + 1:
+        raise InputError(f"{path}: more than the {MAX_ROWS:,} lines that a table may have; split it")
+    return Table(str(path), find_header(text, path, required, aliases or {}), text)
+
+
+class Table:
+    """The rows below the header, without empty rows and comments."""
+
+    def __init__(self, source: str, header: Header, text: str) -> None:
+        self.source = source
+        self.columns = [name for name in header.columns if name]
+        self.positions = {name: header.columns.index(name) for name in self.columns}
+        self._header = header
+        self._marks: dict[str, str | None] = {}
+        self.rows = list(self._read(text))
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def decimal_mark(self, column: str) -> str | None:
+        """What the column's numbers show the mark to be, or else what the whole table's do."""
+        if column not in self._marks:
+            sample = self.rows[:_ROWS_OF_EVIDENCE]
+            marks = decimal_marks(row.cells[self.positions[column]] for row in sample) or self._table_marks
+            self._marks[column] = next(iter(marks)) if len(marks) == 1 else None
+        return self._marks[column]
+
+    @cached_property
+    def _table_marks(self) -> set[str]:
+        return decimal_marks(cell for row in self.rows[:_ROWS_OF_EVIDENCE] for cell in row.cells)
+
+    @cached_property
+    def day_first(self) -> bool | None:
+        cells = (cell for row in self.rows for cell in row.cells)
+        return day_comes_first(cell for cell in cells if "/" in cell[:3] or "-" in cell[1:3])
+
+    @property
+    def expects_decimal_commas(self) -> bool:
+        # Spreadsheets separate with semicolons where the comma is the decimal mark.
+        return self._header.delimiter == ";"
+
+    def _read(self, text: str) -> Iterator[Row]:
+        header, width = self._header, len(self._header.columns)
+        lines = itertools.islice(io.StringIO(text), header.line, None)
+        # A comment is emptied before parsing, since a quote in it would swallow the lines below.
+        kept = ("\n" if line.startswith(("# ", "#\n", "```")) else line for line in lines)
+        reader = csv.reader(kept, delimiter=header.delimiter, skipinitialspace=True)
+        line = header.line + 1
+        try:
+            for raw in reader:
+                cells = [tidy(cell) for cell in raw]
+                row = Row(self, line, (cells + [""] * width)[:width])
+                line = header.line + reader.line_num + 1
+                if any(cells[width:]):
+                    cause = f"{len(cells)} cells under {width} columns"
+                    raise row.error(f"{cause}; put quotes around a value that holds {header.delimiter!r}")
+                if any(cell.count(header.delimiter) >= max(width - 1, 1) for cell in raw if "\n" in cell):
+                    raise row.error("a quote opens here and runs into the rows below; close it")
+                if any(cells) and not (cells[0].startswith("#") and not cells[0].isupper()):
+                    yield row
+        except csv.Error as error:
+            raise InputError(f"{self.source}, line {line}: {error}; look for an unclosed quote") from error
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    table: Table
+    line: int
+    cells: list[str]
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.table.source}, line {self.line}: {message}")
+
+    def has(self, column: str) -> bool:
+        """Whether a number or a time is given: the column exists, and the cell is not empty or `NaN`."""
+        return self.text(column).lower() not in MISSING
+
+    def text(self, column: str) -> str:
+        """The cell as typed, so that `NA` and `007` stay codes. It is empty if there is no such column."""
+        position = self.table.positions.get(column)
+        cell = "" if position is None else self.cells[position]
+        if UNREADABLE in cell:
+            raise self.error(f"{column} {shown(cell)} {NOT_UTF8}")
+        return unguard(cell)
+
+    def number(self, column: str, low: float = -math.inf, high: float = math.inf) -> float:
+        """A finite number from `low` to `high`. The unit that ends the column's name may follow it."""
+        cell = self._given(column).removesuffix("°")
+        if "_" in column:
+            cell = cell.removesuffix(column.rpartition("_")[2])
+        mark = self.table.decimal_mark(column)
+        if mark is None and "," in cell and self.table.expects_decimal_commas:
+            mark = ","
+        try:
+            value = parse_number(cell, mark)
+        except InputError as error:
+            raise self.error(f"{column} {error}") from error
+        if not low <= value <= high:
+            raise self.error(
+                f"{column} {shown(cell)} reads as {value:g}; it must be from {low:g} to {high:g}"
+            )
+        return value
+
+    def time_ns(self, column: str) -> int:
+        cell = self._given(column)
+        try:
+            return parse_time(cell, None if cell[:4].isdigit() else self.table.day_first)
+        except InputError as error:
+            raise self.error(f"{column} {error}") from error
+
+    def _given(self, column: str) -> str:
+        if not self.has(column):
+            raise self.error(f"no {column}; fill it in or remove the row")
+        return self.text(column)

@@ -1,0 +1,94 @@
+"""Bytes to text, however the file was saved.
+
+A code page cannot be told from a few bytes. Such bytes become `UNREADABLE`, and are an error only
+in a value that is used: a place name in a column that nobody reads does no harm.
+"""
+
+import codecs
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+from larzeh.errors import InputError
+
+MAX_TEXT_BYTES = 64 << 20
+UNREADABLE = "\ufffd"
+NOT_UTF8 = "is in an encoding that the file does not name; save the file as UTF-8"
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_BINARY = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "compressed",
+    b"PAR1": "a Parquet file",
+    b"\x89HDF": "an HDF5 file",
+}
+_INVISIBLE = re.compile("[\x00\x1a\u200b\u200e\u200f\ufeff]")
+
+
+def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """The file's text, with `\\n` at the end of each line."""
+    content = read_start(path, max_bytes + 1)
+    if len(content) > max_bytes:
+        raise too_large(path, max_bytes)
+    return decode(content, encoding_of(content, path))
+
+
+def read_start(path: str | os.PathLike[str], size: int) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(size)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from error
+
+
+def too_large(path: str | os.PathLike[str], max_bytes: int) -> InputError:
+    limit = f"{max_bytes / 2**20:g} MiB"
+    return InputError(
+        f"{path}: larger than the {limit} that such a file may be; check that it is the right one"
+    )
+
+
+def encoding_of(content: bytes, path: str | os.PathLike[str]) -> str:
+    for magic, kind in _BINARY.items():
+        if content.startswith(magic):
+            raise InputError(f"{path}: {kind}, not text; save it as text (a table as CSV UTF-8)")
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:400]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) == 0:
+        return "utf-16-le" if odd else "utf-16-be"
+    return "utf-8"
+
+
+def decode(content: bytes, encoding: str) -> str:
+    return content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def tidy(text: str) -> str:
+    """A value without the spaces and invisible marks around it, and with its accents composed."""
+    if text.isascii() and text.isprintable():
+        return text.strip()
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).strip()
+
+
+def plain_digits(text: str) -> str:
+    """Full-width, Persian and Arabic digits and signs as their ASCII forms."""
+    if text.isascii():
+        return text
+    text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–٫٬’", "--. '"))
+    return "".join(str(unicodedata.decimal(char, char)) for char in text)
+
+
+def shown(value: str) -> str:
+    """A value as an error message quotes it."""
+    return repr(value if len(value) <= 40 else f"{value[:40]}…")
