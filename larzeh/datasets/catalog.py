@@ -8,6 +8,7 @@ import pandas as pd
 
 from larzeh.datasets.folder import read_folder
 from larzeh.datasets.records import Dataset
+from larzeh.datasets.seisbench import cached_folder
 from larzeh.datasets.simulated import simulated_dataset
 from larzeh.datasets.splits import assign_splits
 from larzeh.errors import InputError, UsageError
@@ -55,6 +56,8 @@ def _open(source: str) -> Dataset:
         if colon and not (detail.isdecimal() and 1 <= int(detail) <= 1_000_000):
             raise UsageError(f"{source}: give a number of records up to a million, as in simulated:400")
         return simulated_dataset(int(detail)) if colon else simulated_dataset()
+    if kind == "seisbench" and colon:
+        return read_folder(cached_folder(detail))
     path = Path(source).expanduser()
     if source and path.exists():
         return read_folder(path)

@@ -8,6 +8,7 @@ from larzeh.datasets.hdf5 import Hdf5Source, Layout, read_layout
 from larzeh.datasets.metadata import read_metadata
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
+from larzeh.tables import read_text
 
 _ADDRESS = ["layout", "key", "components", "rate_hz"]
 
@@ -51,8 +52,8 @@ def find_pairs(path: Path) -> list[tuple[Path, Path]]:
                 "and NAME.csv needs NAME.hdf5"
             )
         return pairs
-    if (path / "chunks").is_file():
-        return _listed_chunks(path)
+    if (path / "chunks").is_file() and (pairs := _listed_chunks(path)):
+        return pairs
     pairs = _pairs_in(path) or [pair for folder in sorted(path.glob("*/")) for pair in _pairs_in(folder)]
     if not pairs:
         raise InputError(
@@ -75,7 +76,7 @@ def _pairs_in(folder: Path) -> list[tuple[Path, Path]]:
 
 
 def _listed_chunks(folder: Path) -> list[tuple[Path, Path]]:
-    chunks = [line.strip() for line in (folder / "chunks").read_text().splitlines() if line.strip()] or [""]
+    chunks = [line.strip() for line in read_text(folder / "chunks").splitlines() if line.strip()]
     pairs = [(folder / f"metadata{c}.csv", folder / f"waveforms{c}.hdf5") for c in dict.fromkeys(chunks)]
     for file in (file for pair in pairs for file in pair if not file.is_file()):
         raise InputError(f"{file}: missing; copy it here, or take its chunk out of {folder / 'chunks'}")

@@ -1,34 +1,137 @@
 """STEAD's and SeisBench's metadata under one set of column names."""
 
+import logging
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from larzeh.datasets.records import SPLITS
+from larzeh.errors import InputError
+from larzeh.tables import read_frame
+from larzeh.tables.writing import unguard
+
+log = logging.getLogger(__name__)
+
+_BRANCHES = ("", "1", "g", "n", "b")
+_ARRIVALS = {
+    phase: {f"trace_{phase}{b}_arrival_sample": f"trace_{phase}{b}_status" for b in _BRANCHES}
+    | {f"{phase}_arrival_sample": f"{phase}_status"}
+    for phase in "ps"
+}
+# Where several columns say the same thing, the first that is filled wins.
+_TEXTS = {
+    "name": ("trace_name_original", "trace_name"),
+    "split": ("split",),
+    "event": ("source_id", "source_origin_time"),
+    "network": ("station_network_code", "network_code"),
+    "station": ("station_code", "receiver_code"),
+    "collection": ("trace_collection",),
+    "category": ("trace_category", "source_type"),
+    "components": ("trace_component_order",),
+    "snr": ("trace_snr_db", "snr_db", "trace_z_snr_db"),
+}
+_NUMBERS = {
+    "magnitude": ("source_magnitude",),
+    "distance_km": ("path_ep_distance_km", "source_distance_km", "path_hyp_distance_km"),
+    "rate_hz": ("trace_sampling_rate_hz",),
+    "period_s": ("trace_dt_s",),
+}
+_SPLIT_NAMES = {name: name for name in SPLITS} | {
+    "training": "train",
+    "val": "dev",
+    "valid": "dev",
+    "validation": "dev",
+    "testing": "test",
+}
+_NOTHING = ("none", "nan", "null", "n/a")
 
 
 def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
-    raw = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""])
+    """A data set's columns, with arrivals still at the stored rate, and whether the table is STEAD's."""
+    raw = read_frame(
+        path,
+        ["trace_name"],
+        text=[c for group in (*_TEXTS.values(), *(a.values() for a in _ARRIVALS.values())) for c in group],
+        numbers=[c for group in (*_NUMBERS.values(), *_ARRIVALS.values()) for c in group],
+    )
+    if raw.empty or (raw["trace_name"] == "").any():
+        raise InputError(f"{path}: every row needs a trace_name, and there must be at least one row")
+    text = {name: _first_text(raw, columns) for name, columns in _TEXTS.items()}
+    number = {name: _first_number(raw, columns) for name, columns in _NUMBERS.items()}
+    (p_sample, p_manual), (s_sample, s_manual) = _arrival(raw, "p"), _arrival(raw, "s")
+    event = text["event"].mask(text["event"].str.lower().isin(_NOTHING))
+    unlabelled = text["category"].isna() & event.isna() & p_sample.isna() & s_sample.isna()
+    is_noise = text["category"].str.lower().str.contains("noise", na=False) | unlabelled
+    if unknown := int((event.isna() & ~is_noise).sum()):
+        log.warning("%s: %d earthquakes have no source_id, so each counts as its own event", path, unknown)
+    table = {
+        "name": text["name"],
+        "split": _splits(text["split"], path),
+        "event": event.fillna(text["name"]),
+        "station": text["network"].fillna("") + "." + text["station"].fillna(""),
+        "collection": text["collection"],
+        "is_noise": is_noise,
+        "p_sample": p_sample.mask(is_noise),
+        "s_sample": s_sample.mask(is_noise),
+        "p_manual": p_manual,
+        "s_manual": s_manual,
+        "magnitude": number["magnitude"],
+        "distance_km": number["distance_km"],
+        "snr_db": _mean_of_printed(text["snr"]),
+        "key": _first_text(raw, ["trace_name"]),
+        "components": text["components"],
+        "rate_hz": number["rate_hz"].fillna(1 / number["period_s"]),
+    }
+    return pd.DataFrame(table), "p_arrival_sample" in raw or "receiver_code" in raw
 
-    def text(name):
-        return raw[name] if name in raw else pd.Series(index=raw.index, dtype="str")
 
-    def number(name):
-        return text(name).astype(float)
+def _first_text(raw: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
+    found = pd.Series(index=raw.index, dtype="str")
+    for column in (raw[name].astype("str") for name in columns if name in raw):
+        found = found.fillna(column.mask(column == ""))
+    guarded = found.str.startswith("'", na=False)
+    return found.mask(guarded, found[guarded].map(unguard)) if guarded.any() else found
 
-    return pd.DataFrame(
-        {
-            "name": text("trace_name"),
-            "key": text("trace_name"),
-            "split": text("split"),
-            "event": text("source_id").fillna(text("trace_name")),
-            "station": text("station_network_code").fillna("") + "." + text("station_code").fillna(""),
-            "collection": text("trace_collection"),
-            "is_noise": text("trace_category") == "noise",
-            "p_sample": number("trace_p_arrival_sample"),
-            "s_sample": number("trace_s_arrival_sample"),
-            "magnitude": number("source_magnitude"),
-            "distance_km": number("path_ep_distance_km"),
-            "snr_db": number("trace_snr_db"),
-            "rate_hz": number("trace_sampling_rate_hz"),
-            "components": text("trace_component_order"),
-        }
-    ), False
+
+def _first_number(raw: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
+    found = pd.Series(np.nan, index=raw.index)
+    for name in (name for name in columns if name in raw):
+        found = found.fillna(raw[name])
+    return found
+
+
+def _arrival(raw: pd.DataFrame, phase: str) -> tuple[pd.Series, pd.Series]:
+    """The earliest branch of a phase, such as Pn before Pg, and whether a person picked it."""
+    sample, manual = pd.Series(np.nan, index=raw.index), pd.Series(False, index=raw.index)
+    for column, status in _ARRIVALS[phase].items():
+        if column in raw:
+            earlier = (raw[column] >= 0) & ~(sample <= raw[column])
+            sample = sample.mask(earlier, raw[column])
+            manual = manual.mask(earlier, _first_text(raw, [status]).str.lower() == "manual")
+    return sample, manual
+
+
+def _splits(typed: pd.Series, path: Path) -> pd.Series:
+    names = typed.str.lower()
+    for name in names.dropna().unique():
+        if name not in _SPLIT_NAMES and name not in _NOTHING:
+            raise InputError(f"{path}: unknown split {name!r}; write train, dev or test, or leave it empty")
+    return names.map(_SPLIT_NAMES) if names.notna().any() else names
+
+
+def _mean_of_printed(cells: pd.Series) -> np.ndarray:
+    """The mean of each cell's numbers, which may be one, or one a component: [56.8 55.4 47.4], 5|6|7."""
+    text = pa.array(cells.fillna(""), pa.large_string())
+    text = pc.replace_substring_regex(text, r"^(-?\d+),(\d+)$", r"\1.\2")
+    for mark in "[],|":
+        text = pc.replace_substring(text, mark, " ")
+    words = pc.ascii_split_whitespace(text)
+    rows, values = pc.list_parent_indices(words), pc.list_flatten(words)
+    is_number = pc.match_substring_regex(values, r"^-?\d+\.?\d*([eE][+-]?\d+)?$")
+    rows, values = rows.filter(is_number).to_numpy(), values.filter(is_number).cast("double").to_numpy()
+    counts = np.bincount(rows, minlength=len(cells))
+    return np.bincount(rows, values, len(cells)) / np.where(counts, counts, np.nan)

@@ -43,3 +43,42 @@ def assign_splits(metadata: pd.DataFrame, by: str = "event") -> pd.Series:
         sides = np.digitize(fractions, [TEST_SHARE, TEST_SHARE + DEV_SHARE])
         splits[unset] = pd.array(["test", "dev", "train"], dtype="str").take(sides)
     return splits
+
+
+def assign_folds(metadata: pd.DataFrame, folds: int, by: str = "event", seed: int = 0) -> NDArray[np.intp]:
+    """Each record's fold. A group is never divided, and earthquakes and noise are both spread evenly."""
+    if by not in GROUPINGS:
+        raise UsageError(f"cannot group by {by!r}; choose {', '.join(GROUPINGS)}")
+    numbers, names = pd.factorize(metadata[by])
+    sizes = np.bincount(numbers)
+    earthquakes = np.bincount(numbers, ~metadata["is_noise"].to_numpy())
+    if not 2 <= folds <= np.count_nonzero(earthquakes):
+        raise UsageError(
+            f"{folds} folds by {by} need at least 2 folds, and as many {by}s with earthquakes; "
+            f"the data has {np.count_nonzero(earthquakes)}"
+        )
+    order = np.lexsort((stable_fractions(names.tolist(), seed), -sizes))
+    fold_of_group = np.zeros(len(names), np.intp)
+    for groups in (order[earthquakes[order] > 0], order[earthquakes[order] == 0]):
+        loads = [0] * folds
+        for group, size in zip(groups.tolist(), sizes[groups].tolist(), strict=True):
+            fold_of_group[group] = lightest = loads.index(min(loads))
+            loads[lightest] += size
+    return fold_of_group[numbers]
+
+
+def fold_splits(metadata: pd.DataFrame, held_out: NDArray[np.bool_], seed: int = 0) -> NDArray[np.str_]:
+    """`test` where held out; the rest is `train`, with a tenth of its events as `dev` to choose on.
+
+    An event that another station or collection puts in `test` is `unused`.
+    """
+    events = metadata["event"]
+    splits = np.where(held_out, "test", np.where(events.isin(events[held_out]), "unused", "train"))
+    numbers, names = pd.factorize(events)
+    fractions = stable_fractions(names.tolist(), seed + 1)[numbers]
+    has_earthquake = np.bincount(numbers, ~metadata["is_noise"].to_numpy())[numbers] > 0
+    for kind in (has_earthquake, ~has_earthquake):
+        candidates = kind & (splits == "train")
+        if len(ranked := np.unique(fractions[candidates])) > 1:
+            splits[candidates & (fractions <= ranked[int(DEV_SHARE * len(ranked))])] = "dev"
+    return splits
