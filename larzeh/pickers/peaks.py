@@ -23,23 +23,32 @@ class Peak(NamedTuple):
     height: float
 
 
-def find_peaks(curve: NDArray[Any], threshold: float, radius: int) -> NDArray[np.intp]:
-    """Indices of a whole curve's peaks. Its first and last samples are never peaks."""
+def find_peaks(curve: NDArray[Any], threshold: float, radius: int, valley: float = 0.0) -> NDArray[np.intp]:
+    """Indices of a whole curve's peaks. Its first and last samples are never peaks.
+
+    Two tops with a sample below `valley` between them are both peaks, however close they are.
+    """
     high = np.flatnonzero(curve[1:-1] >= threshold) + 1
     if not len(high):
         return high
     tops = high[(curve[high] > curve[high - 1]) & (curve[high] >= curve[high + 1])]
-    keep = [
-        curve[max(top - radius, 0) : top + radius + 1].argmax() == min(top, radius) for top in tops.tolist()
-    ]
+    keep = [_stands_out(curve, top, radius, valley) for top in tops.tolist()]
     return tops[np.array(keep, dtype=bool)]
+
+
+def _stands_out(curve: NDArray[Any], top: int, radius: int, valley: float) -> bool:
+    around, middle = curve[max(top - radius, 0) : top + radius + 1], min(top, radius)
+    if valley:
+        hill = np.cumsum(around < valley)
+        around = around * (hill == hill[middle])
+    return around.argmax() == middle
 
 
 class PeakFinder:
     """`find_peaks` on a curve that comes in pieces. A peak is returned `radius` samples after it."""
 
-    def __init__(self, threshold: float, radius: int, first_sample: int = 0) -> None:
-        self._threshold, self._radius = threshold, radius
+    def __init__(self, threshold: float, radius: int, first_sample: int = 0, valley: float = 0.0) -> None:
+        self._threshold, self._radius, self._valley = threshold, radius, valley
         self._tail = np.empty(0, np.float32)
         self._tail_start = self._settled = first_sample
 
@@ -55,7 +64,7 @@ class PeakFinder:
 
     def _settle(self, stop: int) -> list[Peak]:
         start, self._settled = self._settled, max(stop, self._settled)
-        found = find_peaks(self._tail, self._threshold, self._radius).tolist()
+        found = find_peaks(self._tail, self._threshold, self._radius, self._valley).tolist()
         peaks = (Peak(self._tail_start + index, float(self._tail[index])) for index in found)
         return [peak for peak in peaks if start <= peak.sample < stop]
 

@@ -39,7 +39,10 @@ class Layout:
     window: int
     hop: int
     weights: Samples
-    from_record_start: bool
+    context: int = 0
+    """Samples on each side of a window that the network's filter needs; NaN where the record has ended."""
+    as_seisbench: bool = False
+    keep_highest: bool = False
 
     @classmethod
     def of(cls, spec: ModelSpec) -> "Layout":
@@ -50,11 +53,17 @@ class Layout:
         if "blind_start_samples" not in sizes:
             distance = np.minimum(np.arange(1, window + 1), np.arange(window, 0, -1))
             ramp = np.minimum(distance / max(window - hop, 1), 1)
-            return cls(window, hop, ramp.astype(np.float32), from_record_start=False)
-        # A SeisBench model keeps SeisBench's windows and its flat average, so that it picks as it does there.
+            return cls(window, hop, ramp.astype(np.float32))
+        # A SeisBench model keeps SeisBench's windows, stacking and re-arming, to pick as it does there.
         weights = np.full(window, _BLINDED_WEIGHT, np.float32)
         weights[sizes["blind_start_samples"] : window - sizes.get("blind_end_samples", 0)] = 1
-        return cls(window, hop, weights, from_record_start=True)
+        return cls(
+            window, hop, weights, sizes.get("context_samples", 0), True, bool(sizes.get("keep_highest"))
+        )
+
+    @property
+    def reach(self) -> int:
+        return self.window + self.context
 
 
 class _Record:
@@ -63,12 +72,15 @@ class _Record:
     def __init__(self, block: Block, layout: Layout, thresholds: Mapping[str, float], radius: int) -> None:
         self.sensor, self.rate_hz = block.sensor, block.rate_hz
         self.start_ns, self.period_ns = block.start_ns, block.period_ns
-        self.finders = [PeakFinder(thresholds[phase], radius) for phase in _PHASES]
+        rearm = 0.5 if layout.as_seisbench else 0.0
+        self.finders = [
+            PeakFinder(thresholds[key], radius, valley=rearm * thresholds[key]) for key in _PHASES
+        ]
         self.length = self.final = self.kept_from = 0
         self.samples = np.empty((3, 0), np.float32)
         self._layout = layout
-        self._history = radius + round(SNR_WINDOW_S * block.rate_hz)
-        self._grid = 0 if layout.from_record_start else -block.first_index % layout.hop
+        self._history = radius + round(SNR_WINDOW_S * block.rate_hz) + layout.context
+        self._grid = 0 if layout.as_seisbench else -block.first_index % layout.hop
         self._next, self._last = 0, -1
         self._sums = np.empty((4, 0), np.float32)  # Three weighted curves and the weights, from `final` on.
 
@@ -84,7 +96,7 @@ class _Record:
 
     def due_windows(self, ended: bool) -> Iterator[int]:
         window, hop = self._layout.window, self._layout.hop
-        while self._next + window <= self.length:
+        while self._next + (window if ended else self._layout.reach) <= self.length:
             self._last = self._next
             self._next += hop - (self._next - self._grid) % hop
             yield self._last
@@ -92,18 +104,23 @@ class _Record:
             yield max(self.length - window, 0)
 
     def window(self, start: int) -> Samples:
-        samples = self.samples[:, start - self.kept_from :][:, : self._layout.window]
-        return padded(samples, self._layout.window, self.rate_hz)
+        window, context = self._layout.window, self._layout.context
+        before = min(context, start)
+        samples = self.samples[:, start - before - self.kept_from :][:, : before + window + context]
+        samples = padded(samples, before + window, self.rate_hz)
+        missing = (context - before, before + window + context - samples.shape[1])
+        return np.pad(samples, ((0, 0), missing), constant_values=np.nan) if context else samples
 
     def add(self, start: int, curves: Samples) -> None:
         sums = self._sums[:, start - self.final :][:, : self._layout.window]
         weights = self._layout.weights[: sums.shape[1]]
-        sums[:3] += curves[:, : sums.shape[1]] * weights
-        sums[3] += weights
+        stack = np.maximum if self._layout.keep_highest else np.add
+        stack(sums[:3], curves[:, : sums.shape[1]] * weights, out=sums[:3])
+        stack(sums[3], weights, out=sums[3])
 
     def take_final(self, ended: bool) -> Samples:
         """The curves that no later window can reach."""
-        count = (self.length if ended else max(self.length - self._layout.window, 0)) - self.final
+        count = (self.length if ended else max(self.length - self._layout.reach, 0)) - self.final
         done, self._sums = self._sums[:, :count], self._sums[:, count:]
         self.final += count
         return np.minimum(done[:3] / done[3], 1)
@@ -130,7 +147,7 @@ class WindowedPicker:
         self.on_curves: Callable[[Curves], None] | None = None
         self._network, self._layout = network, Layout.of(spec)
         self._radius = max(spec.geometry.get("peak_radius_samples", round(PEAK_RADIUS_S * self.rate_hz)), 1)
-        self.delay_s = self.warm_up_s = (self._layout.window + self._radius) / self.rate_hz
+        self.delay_s = self.warm_up_s = (self._layout.reach + self._radius) / self.rate_hz
         self._records: dict[Sensor, _Record] = {}
 
     def feed(self, blocks: Sequence[Block]) -> list[Pick]:
@@ -177,7 +194,7 @@ class WindowedPicker:
         return sorted(picks, key=lambda pick: pick.time_ns)
 
     def _pick(self, record: _Record, phase: Phase, peak: Peak) -> Pick:
-        needed = min(peak.sample + self._radius + self._layout.window, record.length - 1)
+        needed = min(peak.sample + self._radius + self._layout.reach, record.length - 1)
         return Pick(
             record.sensor,
             phase,
@@ -195,7 +212,7 @@ def from_model(file: ModelFile, parameters: Mapping[str, Any] | None = None) -> 
             curves = file.session.run(["curves"], {"waveforms": windows})[0]
         except Exception as error:  # ONNX Runtime's errors share no narrower base.
             raise UsageError(f"{file.path}: the model does not run ({error}); export it again") from error
-        if curves.shape != windows.shape:
+        if curves.shape != (len(windows), 3, file.spec.geometry["window_samples"]):
             raise UsageError(f"{file.path}: its curves do not match its window; export it again")
         return curves
 
