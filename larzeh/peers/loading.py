@@ -22,7 +22,7 @@ def load_seisbench(name: str) -> tuple[sbm.WaveformModel, str]:
     is_pickblue = kind.lower() == "pickblue"
     if not source or not (is_pickblue or kind.lower() in classes):
         raise UsageError(
-            f"{name}: write seisbench:CLASS:NAME_OR_PATH, where CLASS is a waveform model of SeisBench such as "
+            f"{name}: write seisbench:CLASS:NAME_OR_PATH, where CLASS is a SeisBench model such as "
             "PhaseNet, EQTransformer, PickBlue, OBSTransformer or CRED"
         )
     choices = list(_PICKBLUE_BASES.values()) if is_pickblue else [classes[kind.lower()]]
