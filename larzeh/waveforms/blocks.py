@@ -24,7 +24,23 @@ class Packet:
 
     @property
     def last_ns(self) -> int:
+        if not self.rate_hz > 0:  # Logs have no rate.
+            return self.start_ns
         return self.start_ns + round((len(self.samples) - 1) * NS / self.rate_hz)
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """What a packet's header says."""
+
+    network: str
+    station: str
+    location: str
+    channel: str
+    start_ns: int
+    last_ns: int
+    rate_hz: float
+    count: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +48,7 @@ class Block:
     """Samples of one sensor at a picker's rate, which follow its last block with no gap.
 
     `samples` is finite float32 of shape (3, n), in the order Z, N, E, at any scale, and with the
-    recorder's constant offset taken out. A missing component is zeros.
+    recorder's constant offset taken out. A missing component is zeros; one that dies holds its last value.
     """
 
     sensor: Sensor

@@ -1,0 +1,81 @@
+"""miniSEED 2 and 3 through libmseed, keeping every sound record of a damaged file."""
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pymseed
+
+from larzeh.errors import InputError
+from larzeh.waveforms.blocks import Packet, Span
+
+_HEADER = re.compile(
+    rb"[0-9 \x00]{6}[DRQM][ \x00][ -~\x00]{12}....[\x00-\x17][\x00-\x3b][\x00-\x3c]|MS\x03", re.S
+)
+_SMALLEST_RECORD_BYTES = 64
+
+
+def is_miniseed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _HEADER.match(file.read(_SMALLEST_RECORD_BYTES)) is not None
+
+
+def read_miniseed(path: Path, name: str, warn: Callable[[str], None]) -> list[Packet]:
+    with _traces(path, name, warn, unpack=True) as traces:
+        return [
+            Packet(*_codes(trace.sourceid), part.starttime, part.samprate, _samples(part))
+            for trace in traces
+            for part in trace
+        ]
+
+
+def scan_miniseed(path: Path, name: str) -> list[Span]:
+    with _traces(path, name, lambda _: None, unpack=False) as traces:
+        return [
+            Span(*_codes(trace.sourceid), part.starttime, part.endtime, part.samprate, part.samplecnt)
+            for trace in traces
+            for part in trace
+        ]
+
+
+def _samples(part: "pymseed.mstracelist.MS3TraceSeg") -> np.ndarray:
+    return part.take_np_datasamples() if part.numsamples else np.empty(0, np.int32)
+
+
+def _codes(source_id: str) -> tuple[str, str, str, str]:
+    try:
+        network, station, location, channel = pymseed.sourceid2nslc(source_id)
+    except ValueError:
+        return "", source_id, "", ""
+    # A code of under three letters comes back with its parts still apart, as in U_D_.
+    return network, station, location, channel.replace("_", "")
+
+
+def _traces(path: Path, name: str, warn: Callable[[str], None], unpack: bool) -> pymseed.MS3TraceList:
+    traces = pymseed.MS3TraceList()
+    try:
+        traces.add_file(str(path), unpack_data=unpack)
+        return traces
+    except pymseed.MiniSEEDError:
+        traces.close()
+    raw = path.read_bytes()
+    sound = b"".join(_sound_records(raw))
+    pymseed.clear_error_messages()
+    if not sound:
+        raise InputError(f"{name}: miniSEED with no whole, sound record; copy it again")
+    warn(f"{name}: {len(raw) - len(sound)} bytes of damaged or truncated records were left out")
+    return pymseed.MS3TraceList.from_buffer(sound, unpack_data=unpack)
+
+
+def _sound_records(raw: bytes) -> Iterator[memoryview]:
+    view, offset = memoryview(raw), 0
+    while header := _HEADER.search(raw, offset):
+        offset = header.start()
+        try:
+            length = pymseed.MS3Record.parse(view[offset:], unpack_data=True).reclen
+        except pymseed.MiniSEEDError:
+            offset += 1
+            continue
+        yield view[offset : offset + length]
+        offset += length
