@@ -9,7 +9,7 @@ import numba
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """`function` as machine code, cached beside its module or, in a read-only install, in the user's cache."""
+    """`function` as machine code, cached beside its module or, failing that, in the user's cache."""
     try:
         return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     except RuntimeError:

@@ -6,17 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.pickers.classical.lanes import WIDTH, absolute, largest, load, sqrt, store, where_above
+from larzeh.pickers.classical.lanes import WIDTH, absolute, any_above, largest, load, sqrt, store, where_above
 from larzeh.signal.compiled import compiled
 
-CAP_RATIO = 5.0
-REARM_LEVEL = 2.0
-FLAT_SAMPLES = 100
-"""After this many equal samples the statistics start again, as they do at the start of a record."""
 MAX_RISE_SAMPLES = 100
 
-_TINY = 1e-300
-_HIGH, _LOW, _STAGES, _MEAN, _VARIANCE, _SMOOTH, _RISE, _ROWS = 0, 1, 2, 9, 10, 11, 12, 13
+_CAP_RATIO = 5.0
+_REARM_LEVEL = 2.0
+_FLAT_SAMPLES = 100
+
+# The variance of the energy goes as the fourth power of the record, which float32 holds only near 1. So a
+# gain follows the data, in powers of two, which round nothing.
+_GAIN_EVERY = 256
+_MAX_STEP = 1e8
+_TINY = 1e-18
+
+# Rows of the bands' table. Those from _STAGES to _MEAN are the filters' memories.
+_HIGH, _LOW, _STAGES, _MEAN, _SMOOTH, _VARIANCE, _RISE, _ROWS = 0, 1, 2, 9, 10, 11, 12, 13
 
 
 class Tuning(NamedTuple):
@@ -34,76 +40,111 @@ class Tuning(NamedTuple):
 
 
 class FilterBank:
-    """Turns one channel into confirmed triggers: rows of (onset, trigger), in samples from its start."""
+    """Turns one channel into confirmed triggers: pairs of (onset, trigger), in samples from its start."""
 
     def __init__(self, tuning: Tuning) -> None:
-        self._tuning = tuple(tuning)
-        self._up = tuning.up
-        periods = 2.0 ** np.arange(tuning.filter_window.bit_length())
+        self._tuning = tuning
+        self._numbers = np.array(tuning, np.float64)
+        periods = 2.0 ** np.arange(tuning.filter_window.bit_length())[-WIDTH:]
         width = periods / (2 * math.pi)
-        self._bands = np.zeros((_ROWS, WIDTH))
+        self._bands = np.zeros((_ROWS, WIDTH), np.float32)
         self._bands[_HIGH, : len(width)] = width / (width + 1)
         self._bands[_LOW, : len(width)] = 1 / (width + 1)
-        # The characteristic function and the onset of each of the last `up` samples.
+        # Rings of the last `up` samples: the characteristic function, and how long it had been rising.
         self._recent = np.zeros((2, tuning.up))
-        self._last = np.zeros(2)
+        self._levels = np.zeros(3)
         self._counts = np.zeros(5, np.int64)
 
     def push(self, samples: NDArray[np.float32]) -> list[list[int]]:
         found = np.empty((len(samples) // 2 + 1, 2), np.int64)
-        state = self._bands, self._recent, self._last, self._counts
+        state = self._bands, self._recent, self._levels, self._counts
         # A copy is always writable and contiguous, so one compiled form serves every caller.
-        return found[: _advance(samples.copy(), *state, found, *self._tuning)].tolist()
+        return found[: _advance(samples.copy(), self._numbers, *state, found)].tolist()
 
     def finish(self) -> list[list[int]]:
-        """The first trigger, if any, that passes on what the record holds of its last `up` samples."""
-        tuning, index, armed = Tuning(*self._tuning), int(self._counts[0]), not self._counts[4]
-        values, onsets = np.roll(self._recent, -index, axis=1)
-        for offset in range(1, self._up):
-            armed = armed or values[offset] <= REARM_LEVEL
-            if (
-                armed
-                and values[offset] > tuning.trigger
-                and values[offset:].sum() > tuning.confirm * self._up
-            ):
-                return [[int(onsets[offset]), index - self._up + offset]]
+        """The first trigger, if any, that passes on the part of its `up` samples that the record holds."""
+        tuning, index, armed = self._tuning, int(self._counts[0]), not self._counts[4]
+        values, rises = np.roll(self._recent, -index, axis=1)
+        for offset in range(1, tuning.up):
+            armed = armed or values[offset] <= _REARM_LEVEL
+            passes = values[offset] > tuning.trigger and values[offset:].sum() > tuning.confirm * tuning.up
+            if armed and passes:
+                trigger = index - tuning.up + offset
+                return [[trigger - int(rises[offset]), trigger]]
         return []
 
 
 @compiled
 def _advance(
     samples: NDArray[np.float32],
-    bands: NDArray[np.float64],
+    numbers: NDArray[np.float64],
+    bands: NDArray[np.float32],
     recent: NDArray[np.float64],
-    last: NDArray[np.float64],
+    levels: NDArray[np.float64],
     counts: NDArray[np.int64],
     found: NDArray[np.int64],
-    noisy: bool,
-    filter_window: int,
-    long_window: int,
-    settle: int,
-    up: int,
-    trigger: float,
-    confirm: float,
-    rise_window: int,
-    rise_level: float,
+) -> int:
+    start = total = 0
+    while start < len(samples):
+        stop = start + _GAIN_EVERY - counts[0] % _GAIN_EVERY
+        total += _run(samples[start:stop], numbers, bands, recent, levels, counts, found[total:])
+        if counts[0] % _GAIN_EVERY == 0:
+            _follow_level(bands, levels)
+        start = stop
+    return total
+
+
+@compiled
+def _follow_level(bands: NDArray[np.float32], levels: NDArray[np.float64]) -> None:
+    energy = largest(load(bands, _MEAN))
+    if energy > _TINY and not 1 / 256 < energy < 256:
+        factor = math.ldexp(1.0, -(math.frexp(energy)[1] // 2))
+        levels[1] *= factor
+        levels[2] *= factor
+        for row in range(_STAGES, _RISE):
+            power = 1 if row < _MEAN else 4 if row == _VARIANCE else 2
+            store(bands, row, load(bands, row) * factor**power)
+
+
+@compiled
+def _run(
+    samples: NDArray[np.float32],
+    numbers: NDArray[np.float64],
+    bands: NDArray[np.float32],
+    recent: NDArray[np.float64],
+    levels: NDArray[np.float64],
+    counts: NDArray[np.int64],
+    found: NDArray[np.int64],
 ) -> int:
     # One long function, because state that crosses a call leaves the registers.
+    noisy, long_window, settle, up = numbers[0] > 0, int(numbers[2]), int(numbers[3]), int(numbers[4])
+    trigger, confirm, rise_weight, rise_level = numbers[5], numbers[6], 1 / numbers[7], numbers[8]
     high, low = load(bands, _HIGH), load(bands, _LOW)
     a1, a2, a3 = load(bands, _STAGES), load(bands, _STAGES + 1), load(bands, _STAGES + 2)
     slope = load(bands, _STAGES + 3)
     b1, b2, b3 = load(bands, _STAGES + 4), load(bands, _STAGES + 5), load(bands, _STAGES + 6)
-    mean, variance = load(bands, _MEAN), load(bands, _VARIANCE)
-    smooth, rise = load(bands, _SMOOTH), load(bands, _RISE)
-    previous, previous_step = last[0], last[1]
+    mean, smooth = load(bands, _MEAN), load(bands, _SMOOTH)
+    variance, rise = load(bands, _VARIANCE), load(bands, _RISE)
+    previous, previous_step, gain = levels[0] if counts[0] else samples[0], levels[1], levels[2]
     index, age, flat, watch, resting = counts[0], counts[1], counts[2], counts[3], counts[4]
-    if index == 0:
-        previous = samples[0]
-    cap, rise_weight, total = CAP_RATIO * trigger, 1 / rise_window, 0
-    weight = 1 / min(max(age, 1), long_window)
+    cap, weight, total = _CAP_RATIO * trigger, np.float32(1 / long_window), 0
 
     for sample in samples:
         step = sample - previous
+        flat = flat + 1 if step == 0 else 0
+        if flat == _FLAT_SAMPLES:
+            # A dead channel: what follows is a new record.
+            a1 = a2 = a3 = slope = b1 = b2 = b3 = mean = smooth = variance = high * 0.0
+            gain = previous_step = 0.0
+        if gain == 0:
+            age = 0
+            if step != 0:
+                gain = math.ldexp(1.0, -math.frexp(step)[1])
+        step = min(max(gain * step, -_MAX_STEP), _MAX_STEP)
+        age += 1
+        if age <= long_window:
+            weight = np.float32(1 / age)
+
         next1 = high * (a1 + (step - previous_step))
         a2 = high * (a2 + (next1 - a1))
         next_slope = low * (a2 - a3)
@@ -116,13 +157,8 @@ def _advance(
             band = b3
         excess = band * band - mean
 
-        flat = flat + 1 if step == 0 else 0
-        age = 1 if flat >= FLAT_SAMPLES else age + 1
-        if age <= long_window:
-            weight = 1 / age
-
         # Squares are compared, so that quiet data needs no square root and no division.
-        if watch or (age > settle and largest(excess * absolute(excess) - trigger**2 * variance) > 0):
+        if watch or (age > settle and any_above(excess * absolute(excess), trigger**2 * variance)):
             deviation = sqrt(variance) + _TINY
             scores = excess / deviation
             best = largest(scores)
@@ -130,28 +166,27 @@ def _advance(
             slot = index % up
             recent[0, slot] = min(max(best, 0.0), cap)
             if best > trigger:
-                onset = largest(where_above(best, scores, 0.0, rise))
-                recent[1, slot] = max(onset, index - MAX_RISE_SAMPLES)
+                recent[1, slot] = min(largest(where_above(best, scores, 0.0, rise)) + 1, MAX_RISE_SAMPLES)
                 watch = up
             # Decisions run `up` samples behind, where the integral is known.
-            oldest = (index + 1) % up
-            if recent[0, oldest] <= REARM_LEVEL:
+            oldest = slot + 1 if slot + 1 < up else 0
+            if recent[0, oldest] <= _REARM_LEVEL:
                 resting = 0
             elif not resting and recent[0, oldest] > trigger and recent[0].sum() > confirm * up:
-                found[total, 0], found[total, 1] = recent[1, oldest], index + 1 - up
+                found[total, 0], found[total, 1] = index + 1 - up - int(recent[1, oldest]), index + 1 - up
                 total, resting = total + 1, 1
             watch = max(watch - 1, resting)
             if not watch:
                 recent[0] = 0.0
 
         smooth = smooth + rise_weight * (excess - smooth)
-        rise = where_above(smooth * absolute(smooth), rise_level**2 * variance, rise, float(index))
+        rise = where_above(smooth * absolute(smooth), rise_level**2 * variance, rise + 1.0, 0.0)
         mean = mean + weight * excess
-        variance = (1 - weight) * (variance + weight * (excess * excess))
+        variance = (np.float32(1) - weight) * (variance + weight * (excess * excess))
         index += 1
 
-    for row, lanes in enumerate((a1, a2, a3, slope, b1, b2, b3, mean, variance, smooth, rise)):
+    for row, lanes in enumerate((a1, a2, a3, slope, b1, b2, b3, mean, smooth, variance, rise)):
         store(bands, _STAGES + row, lanes)
-    last[0], last[1] = previous, previous_step
+    levels[0], levels[1], levels[2] = previous, previous_step, gain
     counts[0], counts[1], counts[2], counts[3], counts[4] = index, age, flat, watch, resting
     return total

@@ -1,8 +1,8 @@
-"""A short vector of float64 for numba kernels, held in the processor's SIMD registers.
+"""Eight float32 values for numba kernels, held in one SIMD register.
 
-A recursive filter cannot be vectorised over time, and LLVM does not vectorise a short loop over bands well
-because it keeps their state in memory. With one band a lane, the state stays in registers. LLVM splits the
-vector to fit whatever the processor has.
+A recursive filter cannot be vectorised over time, and LLVM vectorises a short loop over bands poorly
+because it keeps their state in memory. With one band a lane, the state stays in registers. The code is
+portable: LLVM maps it to whatever vector instructions the processor has.
 
 numba keys its cache on the kernel's own file: after a change here, delete the cached kernels.
 """
@@ -16,22 +16,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 12
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    pass
+
+
+_LANES = _LanesType("Lanes")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
-
-
-_LANES = _LanesType()
 
 
 def _broadcast(builder: Any, value: Any) -> Any:
@@ -47,7 +46,7 @@ def _typed(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *(_broadcast(builder, value) for value in values))
 
-    return result(*(_LANES if kind == _LANES else types.float64 for kind in arguments)), generate
+    return result(*(_LANES if kind == _LANES else types.float32 for kind in arguments)), generate
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
@@ -55,9 +54,7 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
     def apply(typing: Any, a: Any, b: Any) -> Any:
         return _typed(_LANES, (a, b), lambda builder, x, y: getattr(builder, instruction)(x, y))
 
-    @overload(symbol)
-    def _(a, b):  # type: ignore[no-untyped-def]  # numba compares annotations with the lambda's
-        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
 
 
 _define(operator.add, "fadd")
@@ -66,25 +63,24 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
-def _call(builder: Any, name: str, vector: Any) -> Any:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR])
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
-    return builder.call(function, [vector])
+def _call(builder: Any, name: str, vector: Any, result: Any = _VECTOR, flags: tuple[str, ...] = ()) -> Any:
+    signature = ir.FunctionType(result, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f32")
+    return builder.call(function, [vector], fastmath=flags)
 
 
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(
-        builder.gep(data, [builder.mul(values[1], values[1].type(WIDTH))]), _VECTOR.as_pointer()
-    )
+    first = builder.gep(data, [builder.mul(values[1], values[1].type(WIDTH))])
+    return builder.bitcast(first, _VECTOR.as_pointer())
 
 
 @intrinsic
 def load(typing: Any, table: Any, row: Any) -> Any:
-    """A row of a C-ordered float64 array of shape (rows, WIDTH)."""
+    """A row of a C-ordered float32 array of shape (rows, WIDTH)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, values), align=8, typ=_VECTOR)
+        return builder.load(_row_pointer(context, builder, signature, values), align=4)
 
     return _LANES(table, types.intp), generate
 
@@ -92,7 +88,7 @@ def load(typing: Any, table: Any, row: Any) -> Any:
 @intrinsic
 def store(typing: Any, table: Any, row: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _row_pointer(context, builder, signature, values), align=8)
+        builder.store(values[2], _row_pointer(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
     return types.void(table, types.intp, _LANES), generate
@@ -109,6 +105,14 @@ def absolute(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def largest(typing: Any, a: Any) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        return _call(builder, "vector.reduce.fmax", x, ir.FloatType(), ("nnan", "nsz"))
+
+    return _typed(types.float32, (a,), emit)
+
+
+@intrinsic
 def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, `then` if a > b, or else `otherwise`."""
 
@@ -119,11 +123,9 @@ def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def largest(typing: Any, a: Any) -> Any:
-    def emit(builder: Any, x: Any) -> Any:
-        signature = ir.FunctionType(ir.DoubleType(), [_VECTOR])
-        name = f"llvm.vector.reduce.fmax.v{WIDTH}f64"
-        function = cgutils.get_or_insert_function(builder.module, signature, name)
-        return builder.call(function, [x], fastmath=("nnan", "nsz"))
+def any_above(typing: Any, a: Any, b: Any) -> Any:
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", x, y), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return _typed(types.float64, (a,), emit)
+    return _typed(types.boolean, (a, b), emit)
