@@ -28,7 +28,7 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         text = read_text(path, MAX_CONFIG_BYTES)
     except InputError as error:
         raise UsageError(str(error)) from error
-    text = re.sub(r"(?m)^```.*$", "", text).replace("\u00a0", " ")
+    text = re.sub(r"(?m)^```.*$", "", UNREADABLE.sub("\ufffd", text)).replace("\u00a0", " ")
     try:
         root = yaml.compose(text, Loader=yaml.SafeLoader)
     except yaml.YAMLError as error:
@@ -90,7 +90,7 @@ class _Converter:
     def _text(self, node: yaml.Node) -> str:
         if not isinstance(node, yaml.ScalarNode):
             raise self._error(node, "a name must be plain text; put it in quotes")
-        if UNREADABLE in node.value:
+        if UNREADABLE.search(node.value):
             raise self._error(node, f"{shown(node.value)} {NOT_UTF8}")
         return node.value if node.style else tidy(node.value)
 

@@ -100,7 +100,7 @@ def _texts(column: pandas.Series) -> pandas.Series:
     codes, cells = pd.factorize(column)
     values = [tidy(cell) for cell in cells]
     for value in values:
-        if UNREADABLE in value:
+        if UNREADABLE.search(value):
             raise InputError(f"{shown(value)} {NOT_UTF8}")
     return pd.Series(pd.Series(values, dtype=object).to_numpy()[codes], index=column.index)
 

@@ -22,7 +22,7 @@ def parse_number(text: str, decimal: str | None = None) -> float:
     marks = _possible_marks(digits)
     if not marks:
         raise InputError(f"{shown(text)} is not a number; write it like -12.5")
-    mark = decimal if decimal in marks else marks[0]
+    mark = decimal if decimal and decimal in marks else marks[0]
     if decimal is None and "," in digits and _EITHER.fullmatch(digits):
         whole, fraction = digits.replace(",", ""), digits.replace(",", ".")
         raise InputError(f"{shown(text)} could be {whole} or {fraction}; write one of those")

@@ -5,8 +5,10 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import logging
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +17,23 @@ from larzeh.errors import InputError
 from larzeh.tables.header import Aliases, Header, find_header
 from larzeh.tables.moments import day_comes_first, parse_time
 from larzeh.tables.numerals import MISSING, decimal_marks, parse_number
-from larzeh.tables.text import MAX_TEXT_BYTES, NOT_UTF8, UNREADABLE, read_text, shown, tidy
+from larzeh.tables.text import (
+    MAX_TEXT_BYTES,
+    NOT_UTF8,
+    UNREADABLE,
+    likeliest_code_page,
+    read_text,
+    shown,
+    tidy,
+)
 from larzeh.tables.writing import unguard
 
 MAX_ROWS = 1_000_000
 _ROWS_OF_EVIDENCE = 2_000
+# A spreadsheet's errors, such as #REF!, begin as comments do.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+
+log = logging.getLogger(__name__)
 
 
 def read_table(
@@ -33,6 +47,10 @@ def read_table(
     if text.count("\n") > MAX_ROWS + 1:
         raise InputError(f"{path}: more than the {MAX_ROWS:,} lines that a table may have; split it")
     return Table(str(path), find_header(text, path, required, aliases or {}), text)
+
+
+def _raw(cell: str) -> bytes:
+    return cell.encode(errors="surrogateescape")
 
 
 class Table:
@@ -69,6 +87,17 @@ class Table:
         cells = (cell for row in self.rows for cell in row.cells)
         return day_comes_first(cell for cell in cells if "/" in cell[:3] or "-" in cell[1:3])
 
+    @cached_property
+    def code_page(self) -> str:
+        cells = (cell for row in self.rows for cell in row.cells if UNREADABLE.search(cell))
+        guess = likeliest_code_page(_raw(" ".join(itertools.islice(cells, _ROWS_OF_EVIDENCE))))
+        log.warning(
+            "%s: not UTF-8, so names were read as %s; if they look wrong, save it as UTF-8",
+            self.source,
+            guess,
+        )
+        return guess
+
     @property
     def expects_decimal_commas(self) -> bool:
         # Spreadsheets separate with semicolons where the comma is the decimal mark.
@@ -91,7 +120,7 @@ class Table:
                     raise row.error(f"{cause}; put quotes around a value that holds {header.delimiter!r}")
                 if any(cell.count(header.delimiter) >= max(width - 1, 1) for cell in raw if "\n" in cell):
                     raise row.error("a quote opens here and runs into the rows below; close it")
-                if any(cells) and not (cells[0].startswith("#") and not cells[0].isupper()):
+                if any(cells) and not _COMMENT.match(cells[0]):
                     yield row
         except csv.Error as error:
             raise InputError(f"{self.source}, line {line}: {error}; look for an unclosed quote") from error
@@ -112,11 +141,15 @@ class Row:
 
     def text(self, column: str) -> str:
         """The cell as typed, so that `NA` and `007` stay codes. It is empty if there is no such column."""
-        position = self.table.positions.get(column)
-        cell = "" if position is None else self.cells[position]
-        if UNREADABLE in cell:
+        cell = self._cell(column)
+        if UNREADABLE.search(cell):
             raise self.error(f"{column} {shown(cell)} {NOT_UTF8}")
-        return unguard(cell)
+        return cell
+
+    def label(self, column: str) -> str:
+        """Text that is only ever shown, for which a code page is guessed, with a warning."""
+        cell = self._cell(column)
+        return _raw(cell).decode(self.table.code_page, "replace") if UNREADABLE.search(cell) else cell
 
     def number(self, column: str, low: float = -math.inf, high: float = math.inf) -> float:
         """A finite number from `low` to `high`. The unit that ends the column's name may follow it."""
@@ -142,6 +175,10 @@ class Row:
             return parse_time(cell, None if cell[:4].isdigit() else self.table.day_first)
         except InputError as error:
             raise self.error(f"{column} {error}") from error
+
+    def _cell(self, column: str) -> str:
+        position = self.table.positions.get(column)
+        return "" if position is None else unguard(self.cells[position])
 
     def _given(self, column: str) -> str:
         if not self.has(column):

@@ -1,7 +1,7 @@
 """Bytes to text, however the file was saved.
 
-A code page cannot be told from a few bytes. Such bytes become `UNREADABLE`, and are an error only
-in a value that is used: a place name in a column that nobody reads does no harm.
+A code page cannot be told for sure from a few bytes. Such bytes are kept as escapes, which `UNREADABLE`
+finds, and matter only in a value that is used: a place name in a column that nobody reads does no harm.
 """
 
 import codecs
@@ -13,7 +13,7 @@ from pathlib import Path
 from larzeh.errors import InputError
 
 MAX_TEXT_BYTES = 64 << 20
-UNREADABLE = "\ufffd"
+UNREADABLE = re.compile("[\udc80-\udcff\ufffd]")
 NOT_UTF8 = "is in an encoding that the file does not name; save the file as UTF-8"
 
 _MARKS = [
@@ -30,6 +30,7 @@ _BINARY = {
     b"PAR1": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
 }
+_CODE_PAGES = ["cp1251", "cp1253", "cp1256", "gb18030", "cp932", "cp949"]
 _INVISIBLE = re.compile("[\x00\x1a\u200b\u200e\u200f\ufeff]")
 
 
@@ -71,7 +72,18 @@ def encoding_of(content: bytes, path: str | os.PathLike[str]) -> str:
 
 
 def decode(content: bytes, encoding: str) -> str:
-    return content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    return content.decode(encoding, errors).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def likeliest_code_page(content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # Western text has an accent here and there; in other scripts nearly every letter is above ASCII.
+    if sum(byte > 127 for byte in content) < 0.4 * len(content):
+        return "cp1252"
+    best = from_bytes(content, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
 
 
 def tidy(text: str) -> str:
@@ -91,4 +103,5 @@ def plain_digits(text: str) -> str:
 
 def shown(value: str) -> str:
     """A value as an error message quotes it."""
+    value = UNREADABLE.sub("?", value[:41])
     return repr(value if len(value) <= 40 else f"{value[:40]}…")
