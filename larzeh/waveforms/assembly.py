@@ -1,0 +1,221 @@
+"""Packets of any channels, in any state, to the blocks that pickers take."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate, zip_longest
+from operator import attrgetter
+
+import numpy as np
+
+from larzeh.picks import Sensor
+from larzeh.waveforms import channels, faults
+from larzeh.waveforms.blocks import Block, Packet
+from larzeh.waveforms.sensors import Aligner, End
+from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.summary import SensorSummary, Summary
+from larzeh.waveforms.tracks import STEP_SAMPLES, Track
+
+__all__ = ["Assembler", "End", "Settings", "segments"]
+
+Batch = list[Block | End]
+"""At most one item for each sensor."""
+Codes = tuple[str, str, str, str]
+
+_BATCH_SAMPLES = 1 << 22
+# The years 1800 to 2200, well inside what 64 bits of nanoseconds hold.
+_EARLIEST_NS, _LATEST_NS = -5_364_662_400 * 10**9, 7_258_118_400 * 10**9
+_MAX_REFUSED_CODES = 100_000
+
+
+class Assembler:
+    """The iterators that `feed` and `flush` return do the work, and must be run to their end."""
+
+    def __init__(
+        self, rate_hz: float, settings: Settings | None = None, summary: Summary | None = None
+    ) -> None:
+        self.summary = Summary() if summary is None else summary
+        self.aligners: dict[Sensor, Aligner] = {}
+        self._rate_hz, self._settings = rate_hz, settings or Settings()
+        self._components = channels.parse_components(self._settings.components)
+        self._routes: dict[Codes, tuple[Aligner, Track]] = {}
+        self._refused: set[Codes] = set()
+
+    def feed(self, packets: Iterable[Packet]) -> Iterator[Batch]:
+        ordered = sorted(filter(self._is_usable, packets), key=attrgetter("start_ns"))
+        routes = self._routes
+        touched: dict[Aligner, None] = {}
+        for packet in ordered:
+            route = routes.get((packet.network, packet.station, packet.location, packet.channel))
+            if route is None and (route := self._new_route(packet)) is None:
+                continue
+            aligner, track = route
+            if aligner not in touched:
+                if aligner.steps_back_to(packet.start_ns):
+                    yield from self.flush(aligner.sensor)
+                    aligner, track = self._new_route(packet) or route
+                touched[aligner] = None
+            track.sequencer.take(packet)
+        yield from self._run([aligner for aligner in touched if not self._is_ambiguous(aligner)], final=False)
+
+    def flush(self, sensor: Sensor | None = None) -> Iterator[Batch]:
+        """End one sensor's record, or every sensor's, and forget it."""
+        ending = (
+            list(self.aligners.values())
+            if sensor is None
+            else [self.aligners[sensor]]
+            if sensor in self.aligners
+            else []
+        )
+        yield from self._run(ending, final=True)
+        for aligner in ending:
+            del self.aligners[aligner.sensor]
+        self._refused.clear()
+        for codes in [
+            codes for codes, (aligner, _) in self._routes.items() if aligner.sensor not in self.aligners
+        ]:
+            del self._routes[codes]
+
+    def _is_usable(self, packet: Packet) -> bool:
+        samples = packet.samples
+        if samples.dtype.kind not in "iuf" or samples.ndim != 1:
+            self.summary.skip(_name(packet), "holds no numbers")
+        elif not channels.MIN_RATE_HZ <= packet.rate_hz <= channels.MAX_RATE_HZ:
+            self.summary.skip(_name(packet), channels.rate_objection(packet.rate_hz) or "")
+        elif not _EARLIEST_NS < packet.start_ns < _LATEST_NS:
+            self.summary.skip(
+                _name(packet), "has records dated outside 1800 to 2200; check its clock", problem=True
+            )
+        elif len(samples):
+            return True
+        return False
+
+    def _new_route(self, packet: Packet) -> tuple[Aligner, Track] | None:
+        codes = (packet.network, packet.station, packet.location, packet.channel)
+        if codes in self._refused:
+            return None
+        route = self._place(packet)
+        if route:
+            self._routes[codes] = route
+        elif len(self._refused) < _MAX_REFUSED_CODES:
+            self._refused.add(codes)
+        return route
+
+    def _place(self, packet: Packet) -> tuple[Aligner, Track] | None:
+        identity = channels.identify(packet, self._components)
+        if identity is None:
+            if channels.measures_something_else(packet.channel):
+                self.summary.skip(_name(packet), "not a seismometer's channel")
+            else:
+                self.summary.skip(
+                    _name(packet), f"cannot tell which way it points; {channels.REMEDY}", problem=True
+                )
+            return None
+        sensor, component = identity
+        if sensor not in self.aligners:
+            tally = self.summary.sensors.setdefault(sensor, SensorSummary())
+            self.aligners[sensor] = Aligner(sensor, self._rate_hz, self._settings, tally)
+        aligner = self.aligners[sensor]
+        for row, taken_by in aligner.components.items():
+            if taken_by == component:  # The same channel, spelled another way.
+                return aligner, aligner.tracks[row]
+        for row in channels.ROWS[component]:
+            if row not in aligner.tracks:
+                return aligner, aligner.add_track(row, component, packet.channel)
+        aligner.spare[component] = packet.channel
+        self.summary.skip(
+            ".".join((*sensor[:3], packet.channel)), "its sensor already has a channel in that direction"
+        )
+        return None
+
+    def _is_ambiguous(self, aligner: Aligner) -> bool:
+        """Of channels numbered 1 to 3, networks make the first, or the last, the vertical."""
+        if (
+            not aligner.spare
+            or 0 in aligner.tracks
+            or not {*aligner.spare, *aligner.components.values()} >= {*"123"}
+        ):
+            return False
+        if aligner.tally.channels:
+            codes = ", ".join(sorted([*aligner.tally.channels, *aligner.spare.values()]))
+            reason = f"cannot tell which of {codes} is vertical; {channels.REMEDY}"
+            self.summary.skip(str(aligner.sensor), reason, problem=True)
+            for code in aligner.spare.values():
+                self.summary.skipped.pop(".".join((*aligner.sensor[:3], code)), None)
+            aligner.tally.channels.clear()
+        for track in aligner.tracks.values():
+            track.sequencer.release()
+            track.sequencer.queue.clear()
+        return True
+
+    def _run(self, aligners: list[Aligner], final: bool) -> Iterator[Batch]:
+        for aligner in aligners:
+            aligner.listen(final)
+        while aligners:
+            taken = _advance(aligners)
+            for layer in zip_longest(*[aligner.drain(final) for aligner in aligners[:taken]]):
+                yield [item for item in layer if item is not None]
+            unfinished = []
+            for aligner in aligners[:taken]:
+                if aligner.scars:
+                    aligner.forget_old_scars()
+                if aligner.due_tracks():
+                    unfinished.append(aligner)
+            aligners = unfinished + aligners[taken:]
+
+
+def _advance(aligners: list[Aligner]) -> int:
+    """Move the first sensors on by a step, and say how many fitted in the batch."""
+    tracks: list[Track] = []
+    windows: list[faults.Samples] = []
+    taken = waiting = total = 0
+    for aligner in aligners:
+        for track in aligner.due_tracks():
+            window = track.load()
+            tracks.append(track)
+            windows.append(window)
+            waiting += len(window)
+            if waiting >= STEP_SAMPLES:
+                _screen_and_advance(tracks, windows)
+                tracks, windows, total, waiting = [], [], total + waiting, 0
+        taken += 1
+        if total > _BATCH_SAMPLES:
+            break
+    if tracks:
+        _screen_and_advance(tracks, windows)
+    return taken
+
+
+def _screen_and_advance(tracks: list[Track], windows: list[faults.Samples]) -> None:
+    """Screen many short windows end to end, since each NumPy call costs as much as a thousand samples."""
+    found = faults.suspects(windows[0] if len(windows) == 1 else np.concatenate(windows))
+    starts = np.array([0, *accumulate(map(len, windows))])
+    firsts = np.searchsorted(found, starts[:-1] + faults.LOOK_BACK).tolist()
+    stops = np.searchsorted(found, starts[1:]).tolist()
+    for rank, track in enumerate(tracks):
+        first, stop = firsts[rank], stops[rank]
+        track.advance((found[first:stop] - starts[rank]).tolist() if first < stop else [])
+
+
+def _name(packet: Packet) -> str:
+    return f"{packet.network}.{packet.station}.{packet.location}.{packet.channel}"
+
+
+def segments(
+    packets: Iterable[Packet],
+    rate_hz: float = 100.0,
+    *,
+    components: Mapping[str, str] | str | None = None,
+    summary: Summary | None = None,
+) -> list[Block]:
+    """Each sensor's stretches whole, as a picker would be given them, by sensor and time."""
+    assembler = Assembler(rate_hz, Settings(components=components), summary)
+    parts: dict[Sensor, list[Block]] = {}
+    whole = []
+    for batches in (assembler.feed(packets), assembler.flush()):
+        for item in (item for batch in batches for item in batch):
+            if isinstance(item, Block):
+                parts.setdefault(item.sensor, []).append(item)
+            else:
+                blocks = parts.pop(item.sensor)
+                samples = np.concatenate([block.samples for block in blocks], axis=1)
+                whole.append(Block(item.sensor, blocks[0].start_ns, rate_hz, samples))
+    return sorted(whole, key=attrgetter("sensor", "start_ns"))

@@ -1,0 +1,78 @@
+"""Which sensor a channel belongs to, and which way it points."""
+
+import os
+import re
+from collections.abc import Mapping
+
+from larzeh.errors import UsageError
+from larzeh.picks import Sensor
+from larzeh.waveforms.blocks import Packet, Span
+
+MIN_RATE_HZ, MAX_RATE_HZ = 5.0, 20_000.0
+REMEDY = "name them with --components, as in Z=ch1,N=ch2,E=ch3"
+
+# The rows of a block that each component may take. Horizontals need not point north and east.
+ROWS = {"Z": (0,), "N": (1,), "E": (2,), "1": (1, 2), "2": (2, 1), "3": (1, 2)}
+ROWS |= {"R": (1,), "T": (2,), "Y": (1,), "X": (2,)}
+
+_WORDS = {"UD": "Z", "NS": "N", "EW": "E", "UP": "Z", "U": "Z", "V": "Z", "": "Z"}
+_WORDS |= {"VERTICAL": "Z", "NORTH": "N", "EAST": "E"}
+_KIK_NET = re.compile(r"(UD|NS|EW)(\d)")
+# SEED's source codes for tilt, creep, calibration, pressure, weather, rotation, mass position, strain and so on.
+_OTHER_SOURCES = set("ABCDEFIJKMOQRSTUVW")
+
+
+def parse_components(text: str | Mapping[str, str] | None) -> dict[str, str]:
+    """Channel codes by component, from text such as "Z=ch1,N=ch2,E=ch3". One character matches a code's end."""
+    if not text:
+        return {}
+    pairs = (
+        [part.split("=") for part in text.split(",") if part.strip()]
+        if isinstance(text, str)
+        else text.items()
+    )
+    named = [[str(word).strip().upper() for word in pair] for pair in pairs]
+    if not all(len(pair) == 2 and pair[0] in ("Z", "N", "E") and pair[1] for pair in named) or any(
+        len(set(column)) < len(named) for column in zip(*named, strict=True)
+    ):
+        raise UsageError(f"components {text!r}: give Z, N and E a channel each, as in Z=ch1,N=ch2,E=ch3")
+    return {component: code for component, code in named}
+
+
+def identify(packet: Packet | Span, components: Mapping[str, str] | None = None) -> tuple[Sensor, str] | None:
+    """The sensor and the component, a key of ROWS; None for a channel that is not picked."""
+    parts = _split(packet.channel, parse_components(components))
+    if parts is None or rate_objection(packet.rate_hz):
+        return None
+    location = packet.location.strip()
+    sensor = Sensor(
+        packet.network.strip(), packet.station.strip(), "" if location == "--" else location, parts[0]
+    )
+    return sensor, parts[1]
+
+
+def rate_objection(rate_hz: float) -> str | None:
+    if MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+        return None
+    return f"sampled at {rate_hz:g} Hz, and picking takes {MIN_RATE_HZ:g} to {MAX_RATE_HZ:g} Hz"
+
+
+def measures_something_else(channel: str) -> bool:
+    code = channel.strip().upper()
+    return len(code) == 3 and code[1] in _OTHER_SOURCES
+
+
+def _split(channel: str, components: Mapping[str, str]) -> tuple[str, str] | None:
+    code = channel.strip().upper()
+    for component, named in components.items():
+        if code == named:
+            codes = list(components.values())
+            return os.path.commonprefix(codes) if len(codes) > 1 else code[:-1], component
+    if code.replace("-", "") in _WORDS:
+        return "", _WORDS[code.replace("-", "")]
+    if match := _KIK_NET.fullmatch(code):
+        return match[2], _WORDS[match[1]]
+    if measures_something_else(code):
+        return None
+    last = next((component for component, named in components.items() if named == code[-1]), code[-1])
+    return (code[:-1], last) if last in ROWS else None

@@ -1,0 +1,105 @@
+"""Array tests for samples that are not ground motion, and what to put in their place."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.float64]
+
+LOOK_BACK = 17
+"""A sample is judged by this many before it."""
+JUMP = 3.0
+LARGEST = 1e18
+
+
+def suspects(samples: Samples) -> NDArray[np.intp]:
+    """Where a sample is missing, jumps far beyond the steps before it, or ends 17 equal ones.
+
+    Every sample of every channel passes through here, and only the few suspects get a closer look.
+    """
+    if len(samples) <= LOOK_BACK:
+        return np.empty(0, np.intp)
+    with np.errstate(all="ignore"):
+        steps = np.subtract(samples[1:], samples[:-1]).astype(np.float32)
+        largest = np.abs(steps, out=steps)
+        for lag in (1, 2, 4, 8):
+            largest = np.maximum(largest[lag:], largest[:-lag])
+        ordinary = steps[LOOK_BACK - 1 :] <= largest[:-1] * np.float32(JUMP)
+        if not (largest.min() > 0 and largest.max() < LARGEST):
+            ordinary &= (largest[1:] > 0) & (largest[1:] < LARGEST)
+    return np.logical_not(ordinary, out=ordinary).nonzero()[0] + LOOK_BACK
+
+
+def is_number(samples: Samples) -> NDArray[np.bool_]:
+    return np.abs(samples) < LARGEST
+
+
+def next_other(samples: Samples, first: int, stop: int, dead_value: float) -> int:
+    """The first index from `first` that holds a number other than `dead_value`, or else `stop`."""
+    size = 256
+    while first < stop:
+        part = samples[first : min(first + size, stop)]
+        other = is_number(part) & (part != dead_value)
+        if other[found := int(other.argmax())]:
+            return first + found
+        first, size = first + size, 4 * size
+    return stop
+
+
+def run_length(samples: Samples) -> int:
+    """How many samples at the start are equal."""
+    differs = samples != samples[0]
+    return int(differs.argmax()) if differs.any() else len(samples)
+
+
+def is_coarse(samples: Samples) -> bool:
+    """Noise under one count, or heavy clipping: equal samples are then no fault."""
+    return 3 * np.count_nonzero(samples[1:] == samples[:-1]) >= len(samples) - 2
+
+
+def is_at_rail(value: float, history: Samples) -> bool:
+    """Whether a plateau lies where clipping would put it, allowing for a digitiser's overshoot."""
+    low, high = history.min(), history.max()
+    return bool(value != 0 and min(value - low, high - value) <= 0.1 * (high - low))
+
+
+def spike_width(around: Samples, widths: list[int], usual_step: float) -> int:
+    """How many samples after the first are a spike, or 0. The rest must be as calm as those before."""
+    with np.errstate(all="ignore"):
+        steps = np.abs(np.diff(around))
+        for width in widths:
+            height = min(steps[0], steps[width])
+            calm = max(2 * usual_step, height / 50)
+            returns = abs(around[width + 1] - around[0]) < height / 2
+            if returns and height > JUMP * usual_step * min(width, 2) and steps[width + 1 :].max() <= calm:
+                return width
+    return 0
+
+
+def is_step(around: Samples, usual_step: float) -> bool:
+    """Whether the level jumps after the first sample and the noise goes on as before."""
+    with np.errstate(all="ignore"):
+        steps = np.abs(np.diff(around))
+    return bool(steps[0] > 10 * usual_step and steps[1:].max() <= 2 * usual_step)
+
+
+def line(before: float, after: float, count: int) -> Samples:
+    return before + np.arange(1, count + 1) * ((after - before) / (count + 1))
+
+
+def mirrored(before: Samples, after: Samples, count: int) -> Samples:
+    """The samples before a gap, turned over and bent to meet those after it.
+
+    A straight line would be a silence, and the noise after it an onset.
+    """
+    last = before[-1]
+    earlier = before[-2 : -count - 3 : -1]
+    if len(earlier) <= count:
+        earlier = np.pad(before, (count + 1, 0), "reflect")[-2 : -count - 3 : -1]
+    fill = 2 * last - earlier
+    reach = min(len(after) - 1, count)
+    turn = (after[reach] - after[0] - fill[-1] + fill[-1 - reach]) / reach if reach > 4 else 0.0
+    steepest = np.abs(fill[1:] - fill[:-1]).max()
+    bend = (count + 1) * min(max(turn, -2 * steepest), 2 * steepest)
+    rise = after[0] - fill[-1]
+    along = np.arange(1, count + 1) / (count + 1)
+    return fill[:-1] + along * along * (3 * rise - bend + (bend - 2 * rise) * along)

@@ -1,0 +1,258 @@
+"""One channel's samples to runs of sound ones: spikes removed, short faults bridged, long ones cut out.
+
+Each verdict rests on a fixed number of samples either side, so packets cannot change it. A sample is
+held back only while it is a suspect.
+"""
+
+from bisect import bisect_left
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.times import NS
+from larzeh.waveforms import faults
+from larzeh.waveforms.faults import JUMP, LOOK_BACK, Samples
+from larzeh.waveforms.ordering import Clock
+from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.summary import ChannelSummary
+
+_START_SAMPLES = 2 * LOOK_BACK
+_TEXTURE_SAMPLES = 64
+_CALM_SAMPLES = 5
+_SLOPE_SAMPLES = 10
+_WIDEST_SPIKE_S = 0.03
+_STRAIGHT_BRIDGE_S = 0.05
+_FILLER_CONTEXT_S = 10.0
+_RAIL_HISTORY_S = 2.0
+# How long equal samples pass for ground motion: straight out of noise, at a rail, and under one count.
+_SUDDEN_PLATEAU_S, _CLIPPED_PLATEAU_S, _COARSE_PLATEAU_S = 0.5, 3.0, 30.0
+BEFORE_EDGE_NS, AFTER_EDGE_NS = NS // 10, 3 * NS // 10
+
+
+class Piece(NamedTuple):
+    start_ns: int | None
+    """Set when the piece starts a run."""
+    samples: Samples
+
+
+class Scar(NamedTuple):
+    """Times at which a pick would be an artefact of the fault that began at `fault_ns`."""
+
+    start_ns: int
+    end_ns: int
+    fault_ns: int
+
+
+class Mender:
+    def __init__(self, clock: Clock, settings: Settings, tally: ChannelSummary, scars: list[Scar]) -> None:
+        self.clock, self.running = clock, False
+        self._filler, self._tally, self._scars = settings.filler, tally, scars
+        self._max_gap = self._count(settings.max_gap_s)
+        self._context = self._count(_FILLER_CONTEXT_S) if self._filler else _SLOPE_SAMPLES
+        longest = max(self._max_gap, self._context, self._count(_RAIL_HISTORY_S), _TEXTURE_SAMPLES)
+        self._history = longest + LOOK_BACK
+        self._samples: Samples = np.empty(0)
+        self._origin = 0  # The clock's index of _samples[0].
+        self._floor = 0  # Where in _samples the run begins.
+        self._judged = 0  # Where in _samples the samples that await a verdict begin.
+        self._dead_value = np.nan
+        self._plateau_reached = self._plateau_limit = -1
+        self._plateau_is_coarse = False
+
+    @property
+    def judged_ns(self) -> int:
+        return self.clock.time_ns(self._origin + self._judged)
+
+    def screened_ending(self) -> list[int]:
+        """Load a gap long enough to settle everything before it, and return the suspects."""
+        gap = np.full(self._max_gap + self._context + _START_SAMPLES, np.nan)
+        return faults.suspects(self.load([gap])).tolist()
+
+    def load(self, parts: list[NDArray[Any]]) -> Samples:
+        """Take more samples, and return the window whose suspects `mend` needs."""
+        self._samples = np.concatenate((self._samples, *parts), dtype=np.float64)
+        return self._samples[self._judged - LOOK_BACK :] if self.running else self._samples
+
+    def mend(self, suspects: list[int]) -> list[Piece]:
+        if self.running and not suspects:
+            pieces = [Piece(None, self._samples[self._judged :])]
+            self._judged = len(self._samples)
+        else:
+            shift = self._judged - LOOK_BACK if self.running else 0
+            pieces = self._mend([index + shift for index in suspects])
+        keep_from = max(self._judged - self._history, self._floor) if self.running else self._judged
+        kept = self._samples[keep_from:]
+        # A view would keep a long packet alive.
+        self._samples = kept.copy() if keep_from > 1024 else kept
+        self._origin += keep_from
+        self._judged -= keep_from
+        self._floor = 0
+        return pieces
+
+    def _mend(self, suspects: list[int]) -> list[Piece]:
+        pieces = []
+        while True:
+            first, start_ns = self._judged, None
+            if not self.running:
+                if not self._find_start():
+                    return pieces
+                first = self._floor
+                start_ns = self.clock.time_ns(self._origin + first)
+            self._follow_run(suspects)
+            if self._judged > first:
+                pieces.append(Piece(start_ns, self._samples[first : self._judged]))
+            if self.running:
+                return pieces
+
+    def _find_start(self) -> bool:
+        """Move to the first samples that are neither missing, flat nor wild beside those that follow."""
+        samples = self._samples
+        while True:
+            self._judged = first = faults.next_other(samples, self._judged, len(samples), self._dead_value)
+            head = samples[first : first + _START_SAMPLES]
+            if len(head):
+                self._dead_value = np.nan
+            if len(head) < _START_SAMPLES:
+                return False
+            if not (numbers := faults.is_number(head)).all():
+                self._judged += int(numbers.argmin())
+                continue
+            steps = np.abs(head[1:] - head[:-1])
+            wild = (steps[:LOOK_BACK] > JUMP * steps[LOOK_BACK:].max()).nonzero()[0]
+            if not steps[: LOOK_BACK - 1].any():
+                self._dead_value = head[0]
+            elif len(wild) and (steps[LOOK_BACK:].any() or np.count_nonzero(steps) > 4):
+                self._judged += int(wild[-1]) + 1
+            else:
+                self.running, self._floor, self._judged = True, first, first + LOOK_BACK
+                return True
+
+    def _follow_run(self, suspects: list[int]) -> None:
+        """Judge suspects in turn, until the samples or the run end, or a verdict needs more samples."""
+        while self.running:
+            rank = bisect_left(suspects, self._judged)
+            if rank == len(suspects):
+                self._judged = len(self._samples)
+                return
+            self._judged = index = suspects[rank]
+            mended = self._judge(index)
+            if self._judged == index:
+                return
+            if mended:  # The next samples were screened against the fault.
+                first = self._judged - LOOK_BACK
+                again = faults.suspects(self._samples[first : self._judged + LOOK_BACK]) + first
+                stop = bisect_left(suspects, self._judged + LOOK_BACK)
+                suspects[rank:stop] = again.tolist()
+
+    def _judge(self, index: int) -> bool:
+        """Move past a suspect if its verdict can be given, and say whether samples were replaced."""
+        value = self._samples[index]
+        if not abs(value) < faults.LARGEST:
+            return self._bridge(index)
+        if value == self._samples[index - 1]:
+            return self._judge_plateau(index)
+        if self._plateau_reached == self._origin + index and not self._plateau_is_coarse:
+            self._plateau_reached = -1
+            self._scar(index, index)
+        return self._judge_jump(index)
+
+    def _judge_plateau(self, index: int) -> bool:
+        if self._plateau_reached != self._origin + index:
+            first = index - LOOK_BACK + 1
+            self._plateau_is_coarse = self._is_coarse(first + 1)
+            clipped = faults.is_at_rail(
+                self._samples[index], self._before(first + 1, self._count(_RAIL_HISTORY_S))
+            )
+            passes_s = _COARSE_PLATEAU_S if self._plateau_is_coarse else _CLIPPED_PLATEAU_S if clipped else 0
+            self._plateau_limit = self._origin + first + self._count(passes_s)
+        limit = self._plateau_limit - self._origin
+        if index >= limit:
+            return self._bridge(index)
+        self._judged = index + faults.run_length(self._samples[index:limit])
+        self._plateau_reached = self._origin + self._judged
+        return False
+
+    def _judge_jump(self, index: int) -> bool:
+        """An earthquake goes on shaking. A spike, a step or a filled stretch does not."""
+        samples = self._samples
+        usual = np.abs(np.diff(samples[index - LOOK_BACK : index])).max()
+        if usual == 0:
+            self._judged += 1
+            return False
+        longest = 3 if samples[index] == 0 else max(3, self._count(_SUDDEN_PLATEAU_S))
+        level = faults.run_length(samples[index : index + longest])
+        if level > 1 and samples[index] != 0 and self._is_coarse(index):
+            self._judged += 1
+            return False
+        if level == longest:
+            return self._bridge(index)
+        widths = sorted({*range(1, max(1, int(_WIDEST_SPIKE_S * self.clock.rate_hz)) + 1), level})
+        around = samples[index - 1 : index + widths[-1] + _CALM_SAMPLES]
+        if len(around) < 1 + widths[-1] + _CALM_SAMPLES:
+            return False
+        self._judged += 1
+        width = faults.spike_width(around, widths, usual)
+        if width:
+            samples[index : index + width] = faults.line(around[0], around[width + 1], width)
+            self._judged = index + width
+            self._tally.spikes += 1
+        elif level == 1 and faults.is_step(around[: 2 + _CALM_SAMPLES], usual):
+            self._scar(index, index)
+        return bool(width)
+
+    def _bridge(self, index: int) -> bool:
+        samples, limit = self._samples, index + self._max_gap + 1
+        end, dead_value = index, samples[index]
+        while True:
+            end = faults.next_other(samples, end, min(limit, len(samples)), dead_value)
+            if end == limit:
+                self.running, self._dead_value = False, dead_value
+                self._scar(index, index)
+                return False
+            after = samples[end : end + self._context]
+            if len(after) < self._context:
+                return False
+            if not after[0] == after[1] == after[2] == after[3] or self._is_coarse(index):
+                break
+            dead_value = after[0]
+        if not (numbers := faults.is_number(after)).all():
+            after = after[: numbers.argmin()]
+        samples[index:end] = self._fill(index, end - index, after)
+        self._judged = end
+        self._tally.bridged += 1
+        self._tally.bridged_s += (end - index) / self.clock.rate_hz
+        return True
+
+    def _fill(self, index: int, count: int, after: Samples) -> Samples:
+        is_brief = count <= max(1, _STRAIGHT_BRIDGE_S * self.clock.rate_hz)
+        if self._filler or not is_brief or self._shifts(index, after[0], count):
+            self._scar(index, index + count)
+        if self._filler:
+            before = self._before(index, self._context)
+            gappy = np.concatenate((before, np.full(count, np.nan), after))
+            fill = np.asarray(self._filler(gappy, self.clock.rate_hz), np.float64)[len(before) : -len(after)]
+            if faults.is_number(fill).all():
+                return fill
+        if is_brief:
+            return faults.line(self._samples[index - 1], after[0], count)
+        return faults.mirrored(self._before(index, count + 2), after[:_SLOPE_SAMPLES], count)
+
+    def _shifts(self, index: int, next_value: float, count: int) -> bool:
+        before = self._samples[index - LOOK_BACK : index]
+        return bool(
+            abs(next_value - before[-1]) > JUMP * (count + 1) * np.abs(before[1:] - before[:-1]).max()
+        )
+
+    def _scar(self, first: int, stop: int) -> None:
+        fault_ns, end_ns = self.clock.time_ns(self._origin + first), self.clock.time_ns(self._origin + stop)
+        self._scars.append(Scar(fault_ns - BEFORE_EDGE_NS, end_ns + AFTER_EDGE_NS, fault_ns))
+
+    def _is_coarse(self, index: int) -> bool:
+        return faults.is_coarse(self._before(index, _TEXTURE_SAMPLES))
+
+    def _before(self, index: int, count: int) -> Samples:
+        return self._samples[max(self._floor, index - count) : index]
+
+    def _count(self, seconds: float) -> int:
+        return round(seconds * self.clock.rate_hz)
