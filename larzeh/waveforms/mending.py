@@ -5,11 +5,13 @@ held back only while it is a suspect.
 """
 
 from bisect import bisect_left
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from larzeh.errors import InputError
 from larzeh.times import NS
 from larzeh.waveforms import faults
 from larzeh.waveforms.faults import JUMP, LOOK_BACK, Samples
@@ -231,9 +233,10 @@ class Mender:
         if self._filler:
             before = self._before(index, self._context)
             gappy = np.concatenate((before, np.full(count, np.nan), after))
-            fill = np.asarray(self._filler(gappy, self.clock.rate_hz), np.float64)[len(before) : -len(after)]
-            if faults.is_number(fill).all():
-                return fill
+            with suppress(InputError):  # Too little beside the gap to learn from.
+                fill = self._filler(gappy, self.clock.rate_hz)[len(before) : -len(after)]
+                if faults.is_number(fill).all():
+                    return np.asarray(fill, np.float64)
         if is_brief:
             return faults.line(self._samples[index - 1], after[0], count)
         return faults.mirrored(self._before(index, count + 2), after[:_SLOPE_SAMPLES], count)

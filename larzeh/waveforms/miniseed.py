@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pymseed
 
 from larzeh.errors import InputError
+from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet, Span
 
 _HEADER = re.compile(
@@ -21,8 +23,13 @@ def is_miniseed(path: Path) -> bool:
         return _HEADER.match(file.read(_SMALLEST_RECORD_BYTES)) is not None
 
 
-def read_miniseed(path: Path, name: str, warn: Callable[[str], None]) -> list[Packet]:
-    with _traces(path, name, warn, unpack=True) as traces:
+def read_miniseed(
+    path: Path, name: str, warn: Callable[[str], None], start_ns: int | None, end_ns: int | None
+) -> list[Packet]:
+    """Only the records that touch the window are decoded."""
+    first = None if start_ns is None else iso(start_ns - NS)
+    last = None if end_ns is None else iso(end_ns + NS)
+    with _traces(path, name, warn, unpack_data=True, starttime=first, endtime=last) as traces:
         return [
             Packet(*_codes(trace.sourceid), part.starttime, part.samprate, _samples(part))
             for trace in traces
@@ -31,7 +38,7 @@ def read_miniseed(path: Path, name: str, warn: Callable[[str], None]) -> list[Pa
 
 
 def scan_miniseed(path: Path, name: str) -> list[Span]:
-    with _traces(path, name, lambda _: None, unpack=False) as traces:
+    with _traces(path, name, lambda _: None, unpack_data=False) as traces:
         return [
             Span(*_codes(trace.sourceid), part.starttime, part.endtime, part.samprate, part.samplecnt)
             for trace in traces
@@ -52,10 +59,10 @@ def _codes(source_id: str) -> tuple[str, str, str, str]:
     return network, station, location, channel.replace("_", "")
 
 
-def _traces(path: Path, name: str, warn: Callable[[str], None], unpack: bool) -> pymseed.MS3TraceList:
+def _traces(path: Path, name: str, warn: Callable[[str], None], **options: Any) -> pymseed.MS3TraceList:
     traces = pymseed.MS3TraceList()
     try:
-        traces.add_file(str(path), unpack_data=unpack)
+        traces.add_file(str(path), **options)
         return traces
     except pymseed.MiniSEEDError:
         traces.close()
@@ -65,7 +72,7 @@ def _traces(path: Path, name: str, warn: Callable[[str], None], unpack: bool) ->
     if not sound:
         raise InputError(f"{name}: miniSEED with no whole, sound record; copy it again")
     warn(f"{name}: {len(raw) - len(sound)} bytes of damaged or truncated records were left out")
-    return pymseed.MS3TraceList.from_buffer(sound, unpack_data=unpack)
+    return pymseed.MS3TraceList.from_buffer(sound, **options)
 
 
 def _sound_records(raw: bytes) -> Iterator[memoryview]:

@@ -71,14 +71,25 @@ def _files_under(path: Path, visited: set[Path]) -> Iterator[Path]:
                 yield from _files_under(child, visited)
 
 
-def read_packets(path: PathLike, warn: Callable[[str], None] | None = None) -> list[Packet]:
-    """Every continuous stretch in a file. `warn` hears of damaged parts that were left out."""
+def read_packets(
+    path: PathLike,
+    warn: Callable[[str], None] | None = None,
+    start_ns: int | None = None,
+    end_ns: int | None = None,
+) -> list[Packet]:
+    """Every continuous stretch in a file, `trimmed` to a window if one is given.
+
+    `warn` hears of damaged parts that were left out.
+    """
     warn = warn or (lambda _: None)
 
     def read(file: Path, name: str) -> list[Packet]:
-        return read_miniseed(file, name, warn) if is_miniseed(file) else read_other(file, name)
+        if is_miniseed(file):
+            return read_miniseed(file, name, warn, start_ns, end_ns)
+        return read_other(file, name)
 
-    return _from_members(Path(path), read, warn)
+    packets = _from_members(Path(path), read, warn)
+    return packets if start_ns is None and end_ns is None else trimmed(packets, start_ns, end_ns)
 
 
 def scan(path: PathLike) -> list[Span]:
@@ -93,16 +104,18 @@ def scan(path: PathLike) -> list[Span]:
 def _from_members(path: Path, read: Callable[[Path, str], list], warn: Callable[[str], None]) -> list:
     found: list = []
     errors: list[InputError] = []
+    any_read = False
     try:
         for file, name in members(path, warn):
             try:
                 found += read(file, name)
+                any_read = True
             except InputError as error:
                 errors.append(error)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from error
     damage = [error for error in errors if not isinstance(error, NotWaveformError)]
-    if not found:
+    if not any_read:
         raise (damage or errors or [NotWaveformError(f"{path}: holds no waveforms")])[0]
     for fault in damage:
         warn(str(fault))
