@@ -21,7 +21,13 @@ Kind = Literal["window", "stream", "detector"]
 _GEOMETRY = {
     "window": {"window_samples", "hop_samples"},
     "detector": {"window_samples"},
-    "stream": {"frame_samples", "early_delay_samples", "late_delay_samples", "memory_samples"},
+    "stream": {
+        "frame_samples",
+        "curve_step_samples",
+        "early_delay_samples",
+        "late_delay_samples",
+        "memory_samples",
+    },
 }
 _THRESHOLDS = {"window": {"P", "S"}, "detector": {"event"}, "stream": {"P", "S", "provisional"}}
 

@@ -1,0 +1,3 @@
+# Set data.source to the folder with STEAD's files.
+source: ???
+workers: 4

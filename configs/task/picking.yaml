@@ -1,0 +1,24 @@
+_target_: larzeh.training.picking.PickingTask
+# The provisional curve is the streaming picker's alone.
+bce_weights: {event: 0.05, P: 1.0, S: 1.0, provisional: 0.3}
+l1_weights: {event: 0.005, P: 0.05, S: 0.05, provisional: 0.0}
+sampling:
+  noise_share: 0.12
+  balance: 0.4
+  p_label_shift_s: {sichuan_axi: 0.08}
+# The chance of each change to a window.
+augmentation:
+  stretch: 0.85
+  low_rate: 0.1
+  rupture: 0.06
+  swell: 0.4
+  second_event: 0.4
+  noise: 0.5
+  traffic: 0.4
+  turn: 1.0
+  tilt: 0.6
+  clip: 0.06
+  glitch: 0.1
+  gap: 0.08
+  drop_channels: 0.1
+  short_record: 0.0

@@ -1,0 +1,92 @@
+"""The task of a picker: its windows, its six-term loss and its scores."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from larzeh.datasets.labels import EVENT, P, S
+from larzeh.datasets.records import RATE_HZ, Dataset
+from larzeh.datasets.windows import Augmentation, Sampling, TrainingWindows, ValidationWindows
+from larzeh.evaluation import scoring
+
+Batch = dict[str, Tensor]
+# A streaming model's fourth curve, the provisional P, learns the P label.
+_LABEL_OF_CURVE = (EVENT, P, S, P)
+_CURVE_NAMES = ("event", "P", "S", "provisional")
+
+
+def six_term_loss(logits: Tensor, labels: Tensor, mask: Tensor, bce: Tensor, l1: Tensor) -> Tensor:
+    """Cross-entropy and absolute error of each curve, each with its own weight."""
+    logits = logits.float()
+    entropy = functional.binary_cross_entropy_with_logits(logits, labels, mask, reduction="none")
+    distance = (torch.sigmoid(logits) - labels).abs() * mask
+    return entropy.mean(dim=(0, 2)) @ bce + distance.mean(dim=(0, 2)) @ l1
+
+
+class PickingTask:
+    def __init__(
+        self,
+        bce_weights: Mapping[str, float],
+        l1_weights: Mapping[str, float],
+        augmentation: Mapping[str, float],
+        sampling: Mapping[str, Any],
+    ) -> None:
+        self._weights = torch.tensor(
+            [[each[name] for name in _CURVE_NAMES] for each in (bce_weights, l1_weights)]
+        )
+        self._augmentation, self._sampling = Augmentation(**augmentation), Sampling(**sampling)
+
+    def training_examples(
+        self, dataset: Dataset, model: Any, noise: Sequence[NDArray[Any]], seed: int
+    ) -> TrainingWindows:
+        return TrainingWindows(dataset, model.window_samples, noise, self._augmentation, self._sampling, seed)
+
+    def validation_examples(self, dataset: Dataset, model: Any) -> ValidationWindows:
+        length, tail = getattr(model, "validation_window", (model.window_samples, 0))
+        return ValidationWindows(dataset, length, tail)
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        return self._loss(model, model.logits(batch["waveforms"]), batch)
+
+    def _loss(self, model: Any, logits: Tensor, batch: Batch) -> Tensor:
+        _, curves, steps = logits.shape
+        rows, step = list(_LABEL_OF_CURVE[:curves]), getattr(model, "curve_step", 1)
+        labels, mask = (batch[key][:, :, : steps * step : step][:, rows] for key in ("labels", "mask"))
+        with torch.autocast(logits.device.type, enabled=False):
+            return six_term_loss(logits, labels, mask, *self._weights[:, :curves].to(labels))
+
+    def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
+        logits = model.logits(batch["waveforms"])
+        curves = getattr(model, "probabilities", torch.sigmoid)(logits.float()).float().cpu().numpy()
+        step = getattr(model, "curve_step", 1)
+        ends = (batch["recorded"] // step).int().tolist()
+        label_s, is_noise = batch["picks"].cpu().numpy().T / RATE_HZ, batch["is_noise"].cpu().numpy() > 0
+        recorded = [each[:, :end] for each, end in zip(curves, ends, strict=True)]
+        highest = np.array([each[EVENT].max(initial=0) for each in recorded])
+        matches = [[scoring.match_detections(highest, is_noise, each) for each in scoring.THRESHOLDS]]
+        for row in range(1, curves.shape[1]):
+            picks = scoring.Candidates.from_curves((each[row] for each in recorded), RATE_HZ / step)
+            labels = label_s[_LABEL_OF_CURVE[row] - P]
+            matches.append(
+                [scoring.match(picks.above(each), labels, is_noise) for each in scoring.THRESHOLDS]
+            )
+        counts = np.array([[each.counts().sum(axis=0) for each in sweep] for sweep in matches])
+        return self._loss(model, logits, batch), torch.from_numpy(counts)
+
+    def summarise(self, counts: NDArray[Any]) -> tuple[dict[str, float], dict[str, float]]:
+        metrics, thresholds = {}, {}
+        for name, sweep in zip(_CURVE_NAMES, scoring.ratios(counts).tolist(), strict=False):
+            threshold, best = scoring.best_of([scoring.Score(*each) for each in sweep])
+            scores = best._asdict()
+            if name == "event":
+                del scores["mae_s"]
+            else:
+                thresholds[name] = threshold
+            metrics |= {f"{name.lower()}_{key}": value for key, value in scores.items()}
+        metrics["f1"] = float(np.nan_to_num([metrics["p_f1"], metrics["s_f1"]]).mean())
+        return metrics, thresholds
