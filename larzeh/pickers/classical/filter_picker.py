@@ -1,7 +1,7 @@
 """FilterPicker: P picks with uncertainty and polarity, from the vertical."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from larzeh.pickers.classical.settings import RATE_HZ, samples_in, setting
 
 @dataclass(frozen=True)
 class FilterSettings(ScreenSettings):
+    noisy: ClassVar[bool] = False
     filter_window_s: float = setting(0.64, 0.02, 40, "the longest period of a band")
     long_window_s: float = setting(8.0, 1, 120, "the memory of the running statistics")
     settle_s: float = setting(2.0, 0.5, 120, "no pick is made this soon after a record starts")
@@ -28,25 +29,34 @@ class FilterSettings(ScreenSettings):
         return self.settle_s + 15 * self.long_window_s + 2 * self.hold_s
 
     @property
-    def delay_s(self) -> float:
+    def trigger_delay_s(self) -> float:
         return self.up_s + MAX_RISE_SAMPLES / RATE_HZ
 
-    def tuning(self, noisy: bool) -> Tuning:
+    @property
+    def delay_s(self) -> float:
+        return self.trigger_delay_s
+
+    def tuning(self) -> Tuning:
         lengths = map(samples_in, (self.filter_window_s, self.long_window_s, self.settle_s, self.up_s))
         return Tuning(
-            noisy, *lengths, self.trigger, self.confirm, samples_in(self.rise_window_s), self.rise_level
+            self.noisy, *lengths, self.trigger, self.confirm, samples_in(self.rise_window_s), self.rise_level
         )
 
 
+@dataclass(frozen=True)
+class NoisyFilterSettings(FilterSettings):
+    noisy: ClassVar[bool] = True
+
+
 class FilterFollower:
-    def __init__(self, settings: FilterSettings, noisy: bool) -> None:
+    def __init__(self, settings: FilterSettings) -> None:
         self._up = samples_in(settings.up_s)
-        self._bank = FilterBank(settings.tuning(noisy))
+        self._bank = FilterBank(settings.tuning())
         self._history = History(self._up + MAX_RISE_SAMPLES + LEAD_SAMPLES)
         self._screen = Screen(settings)
 
     def push(self, samples_zne: Samples) -> list[Arrival]:
-        self._history.append(samples_zne)
+        self._history.append(samples_zne[0])
         return self._arrivals(self._bank.push(samples_zne[0]))
 
     def finish(self) -> list[Arrival]:
@@ -56,8 +66,8 @@ class FilterFollower:
         arrivals = []
         for onset, trigger in triggers:
             stop = min(trigger + self._up, self._history.stop)
-            if self._screen.accepts(trigger, self._history.window(trigger - LEAD_SAMPLES, stop)[0]):
-                polarity = _polarity(self._history.window(onset, trigger + 1)[0])
+            if self._screen.accepts(trigger, self._history.window(trigger - LEAD_SAMPLES, stop)):
+                polarity = _polarity(self._history.window(onset, trigger + 1))
                 arrivals.append(Arrival("P", onset, stop - 1, (trigger - onset) / RATE_HZ, polarity))
         return arrivals
 

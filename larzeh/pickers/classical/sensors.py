@@ -35,31 +35,36 @@ class Follower(Protocol):
     def finish(self) -> list[Arrival]: ...
 
 
+def in_order(arrivals: list[Arrival]) -> list[Arrival]:
+    """As they would come sample by sample."""
+    return sorted(arrivals, key=lambda arrival: (arrival.declared, arrival.phase))
+
+
 class History:
     """The latest piece of a record and `keep` samples before it, addressed from the record's start."""
 
     def __init__(self, keep: int) -> None:
         self._keep = keep
-        self._buffer = np.empty((3, 0), np.float32)
+        self._buffer = np.empty(0, np.float32)
         self._first = 0
         self.stop = 0
 
     def append(self, samples: Samples) -> None:
-        used, count = self.stop - self._first, samples.shape[1]
-        if used + count > self._buffer.shape[1]:
+        used, count = self.stop - self._first, samples.shape[-1]
+        if used + count > self._buffer.shape[-1]:
             kept = min(used, self._keep)
             # Spare room, so that small packets do not each copy the whole history.
-            buffer = np.empty((3, kept + count + self._keep // 2), np.float32)
-            buffer[:, :kept] = self._buffer[:, used - kept : used]
+            buffer = np.empty((*samples.shape[:-1], kept + count + self._keep // 2), np.float32)
+            buffer[..., :kept] = self._buffer[..., used - kept : used]
             self._buffer, self._first, used = buffer, self.stop - kept, kept
-        self._buffer[:, used : used + count] = samples
+        self._buffer[..., used : used + count] = samples
         self.stop += count
 
     def window(self, start: int, stop: int) -> NDArray[np.float64]:
         """The samples from `start` to `stop`, cut short at the ends of the record."""
         start, stop = max(start, 0), min(stop, self.stop)
         assert start >= self._first, "the history is shorter than the window"
-        return self._buffer[:, start - self._first : stop - self._first].astype(np.float64)
+        return self._buffer[..., start - self._first : stop - self._first].astype(np.float64)
 
 
 class ClassicalPicker:

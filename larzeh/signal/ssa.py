@@ -1,0 +1,105 @@
+"""Gap filling by singular spectrum analysis (after Kondrashov and Ghil 2006)."""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import linalg
+from scipy.interpolate import CubicSpline
+
+Floats = NDArray[np.float64]
+
+_SAMPLES_PER_PERIOD = 8
+_SIDE_SAMPLES = 1000
+_LEADING_SHARE = 1e-6
+"""An eigenvector leads if its eigenvalue is above this share of the largest."""
+_GUESS_WEIGHT = 0.3
+_MAX_ROUNDS = 4
+_SETTLED = 0.02
+
+
+def fill_by_ssa(
+    before: Floats, after: Floats, count: int, window: int, guess: Floats | None = None
+) -> Floats:
+    """The `count` samples between two stretches, with lag vectors of at most `window` points.
+
+    The fill leans towards `guess` wherever the two stretches say little.
+    """
+    period = _period(before, after)
+    if period < 2 * _SAMPLES_PER_PERIOD:
+        return _fill(before, after, count, window, guess)
+    # A slow record is filled on a coarser grid, so that a small window spans several of its periods.
+    steps = math.ceil((count + 1) / min(period / _SAMPLES_PER_PERIOD, max(len(before), len(after), 16) / 16))
+    stride = (count + 1) / steps
+    before, after = _every(stride, before[::-1])[::-1], _every(stride, after)
+    if guess is not None:
+        guess = np.interp(np.arange(1, steps) * stride - 1, np.arange(count), guess)
+    coarse = np.concatenate([before[-8:], _fill(before, after, steps - 1, window, guess), after[:8]])
+    times = (np.arange(len(coarse)) - len(before[-8:]) + 1) * stride - 1
+    return CubicSpline(times, coarse)(np.arange(count))
+
+
+def _period(before: Floats, after: Floats) -> float:
+    """In samples. Taken from slopes and bends, it leans to the fastest part of the record."""
+    slope, bend = (sum(np.square(np.diff(side, n)).sum() for side in (before, after)) for n in (1, 2))
+    return 2 * math.pi * math.sqrt(slope / bend) if bend else math.inf
+
+
+def _every(stride: float, samples: Floats) -> Floats:
+    samples = samples[: math.ceil(_SIDE_SAMPLES * stride)]
+    if len(samples) < 2:
+        return samples
+    return CubicSpline(np.arange(len(samples)), samples)(np.arange(0, len(samples) - 1 + 1e-9, stride))
+
+
+def _fill(before: Floats, after: Floats, count: int, window: int, guess: Floats | None) -> Floats:
+    before, after = before[-_SIDE_SAMPLES:], after[:_SIDE_SAMPLES]
+    window = min(window, (len(before) + len(after)) // 8)
+    level = np.concatenate([before, after]).mean()
+    if not count or window < 2:
+        return np.linspace(before[-1], after[0], count + 2)[1:-1]
+    series = np.concatenate([before - level, np.zeros(count), after - level])
+    gap = series[len(before) : len(before) + count]
+    vectors = np.concatenate(
+        [sliding_window_view(s - level, window) for s in (before, after) if len(s) >= window]
+    )
+    for _ in range(_MAX_ROUNDS):
+        if not vectors.any():
+            break
+        previous = gap.copy()
+        gap[:] = _fixed_point(before - level, after - level, count, _rejection(vectors), guess, level)
+        if linalg.norm(gap - previous) <= _SETTLED * linalg.norm(gap):
+            break
+        vectors = sliding_window_view(series, window).copy()
+    return gap + level
+
+
+def _rejection(vectors: Floats) -> Floats:
+    """The matrix that gives what the leading eigenvectors of the lag covariance leave of a lag vector.
+
+    The cut is soft: with a hard one, a fill can grow without limit along the eigenvectors that are kept.
+    """
+    covariance = vectors.T @ vectors
+    values, axes = linalg.eigh(covariance + covariance[::-1, ::-1], driver="evd")
+    floor = _LEADING_SHARE * values[-1]
+    return (axes * (floor / (np.abs(values) + floor))) @ axes.T
+
+
+def _fixed_point(
+    before: Floats, after: Floats, count: int, rejection: Floats, guess: Floats | None, level: float
+) -> Floats:
+    """The values that rebuilding and copying into the gap leave as they are, from one banded solve."""
+    reach = len(rejection) - 1
+    taps = np.array([np.trace(rejection, lag) for lag in range(reach + 1)])
+    # A side that is too short is mirrored, since zeros would put a step beside the gap.
+    left = np.pad(before, (reach, 0), "reflect", reflect_type="odd")[-reach:]
+    right = np.pad(after, (0, reach), "reflect", reflect_type="odd")[:reach]
+    known = np.concatenate([left, np.zeros(count), right])
+    pull = -np.convolve(known, np.concatenate([taps[:0:-1], taps]), "valid")
+    band = np.repeat(taps[:count, None], count, axis=1)
+    if guess is not None:
+        weight = _GUESS_WEIGHT * _LEADING_SHARE * len(taps)
+        band[0] += weight
+        pull += weight * (guess - level)
+    return linalg.cho_solve_banded((linalg.cholesky_banded(band, lower=True), True), pull)
