@@ -1,0 +1,87 @@
+"""A picker run over a data set's records, by the same path that files and live streams take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm import tqdm
+
+from larzeh.datasets.records import RATE_HZ, Dataset
+from larzeh.evaluation.correlation import correlations
+from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, Floats, Mask, match
+from larzeh.pickers.detector import Detector
+from larzeh.pickers.pipeline import pick_array
+from larzeh.pickers.protocol import Curves, CurveSource, Picker
+from larzeh.picks import Phase
+from larzeh.times import NS
+
+PHASES: tuple[Phase, Phase] = ("P", "S")
+
+
+@dataclass(frozen=True)
+class Labels:
+    time_s: dict[Phase, Floats]
+    is_noise: Mask
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Labels":
+        table = dataset.metadata
+        time_s = {phase: table[f"{phase.lower()}_sample"].to_numpy(float) / RATE_HZ for phase in PHASES}
+        return cls(time_s, table["is_noise"].to_numpy(bool))
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What a model made of each record."""
+
+    picks: dict[Phase, Candidates]
+    event_probability: Floats
+    """The top of the event curve, or of a detector's windows; or else the likeliest pick's probability."""
+    pearson: Floats
+    """(records, 3): event, P and S curves against their label curves. NaN where either is missing."""
+
+
+def pick_records(
+    picker: Picker,
+    dataset: Dataset,
+    *,
+    event_curve: bool = True,
+    cut_samples: list[int] | None = None,
+    progress: str | None = None,
+) -> Outputs:
+    """Run each record by itself. `cut_samples` come off its start; times still count from before them."""
+    labels = Labels.of(dataset)
+    rows: dict[Phase, list[tuple[int, float, float]]] = {phase: [] for phase in PHASES}
+    event_probability, pearson = np.zeros(len(dataset)), np.full((len(dataset), 3), np.nan)
+    for record in tqdm(range(len(dataset)), progress, leave=False, disable=None if progress else True):
+        cut = cut_samples[record] if cut_samples else 0
+        curves: list[Curves] = []
+        if isinstance(picker, CurveSource):
+            picker.on_curves = curves.append
+        tops = [0.0]
+        for pick in pick_array(picker, dataset.waveform(record)[:, cut:], RATE_HZ):
+            tops.append(1.0 if pick.probability is None else pick.probability)
+            rows[pick.phase].append((record, pick.time_ns / NS + cut / RATE_HZ, tops[-1]))
+        if isinstance(picker, Detector):
+            tops += [found.probability for found in picker.take()]
+        if curves and event_curve:
+            tops = [float(each.values[0].max(initial=0)) for each in curves]
+        event_probability[record] = max(tops)
+        if curves and not labels.is_noise[record]:
+            pearson[record] = correlations(
+                curves, *(labels.time_s[key][record] - cut / RATE_HZ for key in PHASES)
+            )
+    if isinstance(picker, CurveSource):
+        picker.on_curves = None
+    if not event_curve:
+        pearson[:, 0] = np.nan
+    return Outputs({phase: Candidates.of(rows[phase]) for phase in PHASES}, event_probability, pearson)
+
+
+def score_picker(picker: Picker, dataset: Dataset) -> dict[str, dict[str, float]]:
+    """Precision, recall, f1, mae_s and f1_tight (at 0.1 s) for P and S, at the picker's own thresholds."""
+    labels, scores = Labels.of(dataset), {}
+    for phase, picks in pick_records(picker, dataset).picks.items():
+        tight = match(picks, labels.time_s[phase], labels.is_noise, TIGHT_TOLERANCE_S).score()
+        loose = match(picks, labels.time_s[phase], labels.is_noise).score()
+        scores[str(phase)] = {**loose._asdict(), "f1_tight": tight.f1}
+    return scores
