@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 RATE_HZ = 100.0
-FRAME_SAMPLES = 10
-FILTER_FRAMES = 8
+FRAME_SAMPLES = 20
+FILTER_FRAMES = 4
 _VANISHING_MOMENTS = 3
 _DECAY_PER_CYCLE = 2.5
 # A dead component borrows a faint copy of the others, so that it never divides by zero.
@@ -31,6 +31,13 @@ def causal_wavelet(frequency_hz: float, taps: int) -> NDArray[np.complex128]:
     return wavelet / np.linalg.norm(wavelet)
 
 
+def tap_places(frames: int, taps: int) -> tuple[Tensor, Tensor]:
+    """The frame and the tap of each row, when every frame is given `taps` rows."""
+    rows = torch.arange(frames * taps)
+    frame = torch.div(rows, taps, rounding_mode="trunc")
+    return frame, rows - frame * taps
+
+
 class BankState(NamedTuple):
     """All zeros at the start of a record."""
 
@@ -40,7 +47,7 @@ class BankState(NamedTuple):
 
 
 class FilterBank(nn.Module):
-    """One vector of features for each frame of 0.1 s.
+    """One vector of features for each frame of 0.2 s.
 
     Every feature is a ratio of energies, so the scale of the input drops out. The horizontals' energies
     are added, so their orientation does too. Band `i` is read `steps[i]` times a frame.
@@ -78,21 +85,22 @@ class FilterBank(nn.Module):
         return [(3, FILTER_FRAMES - 1, FRAME_SAMPLES), (self.long_frames, self.levels), (1, 1)]
 
     def forward(self, frames: Tensor, state: BankState) -> tuple[Tensor, BankState]:
-        """From (batch, 3, frames, 10) to (batch, frames, features)."""
+        """From (batch, 3, frames, 20) to (batch, frames, features)."""
         count = frames.shape[2]
         clock = torch.arange(count, device=frames.device)
         # Until the filters are full they see the start of the record as a step, so they are ignored.
         heard = state.age + (clock.unsqueeze(1) + (2 - FILTER_FRAMES)).float()
         ready = heard.clamp(0, 1)
         samples = torch.cat([state.samples, frames], dim=2)
-        energy = self._energy(samples, clock) * ready
+        energy = self._energy(samples, count) * ready
         # The fourth root keeps one loud frame, or a silent one, from ruling the mean.
         levels = torch.cat([state.levels, (energy @ self.to_bands).sqrt().sqrt()], dim=1)
         sums = levels.double().cumsum(dim=1)
         short, long = (self._mean_energy(sums, heard, span) for span in (self.short_frames, self.long_frames))
         fine = (energy / (short @ self.to_steps) + 0.25).log()
-        trend = (short / long).log().clamp(-8, 8)
-        shape = ((short / short[:, :, :1]).log() @ self.contrasts).clamp(-9, 9)
+        log_short = short.log()
+        trend = (log_short - long.log()).clamp(-8, 8)
+        shape = (log_short @ self.contrasts).clamp(-9, 9)
         after = BankState(
             samples[:, :, 1 - FILTER_FRAMES :],
             levels[:, -self.long_frames :],
@@ -100,10 +108,10 @@ class FilterBank(nn.Module):
         )
         return torch.cat([fine, trend, shape], dim=2), after
 
-    def _energy(self, samples: Tensor, clock: Tensor) -> Tensor:
-        taps = clock.unsqueeze(1) + torch.arange(FILTER_FRAMES, device=clock.device)
-        windows = samples.index_select(2, taps.flatten())
-        windows = windows.reshape(samples.shape[0], 3, clock.shape[0], FILTER_FRAMES * FRAME_SAMPLES)
+    def _energy(self, samples: Tensor, count: int) -> Tensor:
+        frame, tap = tap_places(count, FILTER_FRAMES)
+        windows = samples.index_select(2, (frame + tap).to(samples.device))
+        windows = windows.reshape(samples.shape[0], 3, count, FILTER_FRAMES * FRAME_SAMPLES)
         real, imaginary = windows @ self.real, windows @ self.imaginary
         vertical, north, east = (real * real + imaginary * imaginary).unbind(dim=1)
         horizontal = north + east

@@ -11,6 +11,7 @@ from larzeh.datasets.labels import P_WIDTH_S, S_WIDTH_S
 
 RARE_LOGIT = -4.0
 _HALF_BASE_S = 0.6
+_BEND = 0.9
 
 
 def mass_kernels(half_steps: int, rate_hz: float) -> Tensor:
@@ -19,3 +20,9 @@ def mass_kernels(half_steps: int, rate_hz: float) -> Tensor:
     tent = (1 - offset_s.abs() / _HALF_BASE_S).clamp(min=0)
     labels = [torch.exp(-0.5 * (offset_s / width_s) ** 2) for width_s in (P_WIDTH_S, S_WIDTH_S)]
     return torch.stack([tent / tent.sum(), *(tent / (tent @ label) for label in labels)]).unsqueeze(1)
+
+
+def capped(mass: Tensor) -> Tensor:
+    """Under 1, by a gradual bend, because a flat top would lose the time of its peak."""
+    excess = torch.relu(mass - _BEND)
+    return mass - excess + excess / (1 + excess / (1 - _BEND))

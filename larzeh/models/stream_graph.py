@@ -5,12 +5,23 @@ a layer over all stations and frames together.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from larzeh.models.filter_bank import FRAME_SAMPLES, BankState
+from larzeh.models.filter_bank import FRAME_SAMPLES, BankState, tap_places
+from larzeh.models.peak_mass import capped
 from larzeh.models.stream import SMOOTHING_FRAMES, STEPS_PER_FRAME, Layer, StreamNet
+
+
+class _Sizes(NamedTuple):
+    """Worked out once, and shared by the layers."""
+
+    batch: int
+    frames: int
+    frame: Tensor
+    tap: Tensor
 
 
 class _Taps(nn.Module):
@@ -22,12 +33,11 @@ class _Taps(nn.Module):
         self.state_shape = ((count - 1) * dilation, weight.shape[1] // count)
         self.linear = _linear(weight, bias)
 
-    def forward(self, rows: Tensor, past: Tensor, clock: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, rows: Tensor, past: Tensor, sizes: _Sizes) -> tuple[Tensor, Tensor]:
         """`rows` is (batch x frames, channels)."""
         kept, channels = self.state_shape
-        joined = torch.cat([past, rows.reshape(past.shape[0], clock.shape[0], channels)], dim=1)
-        taps = clock.unsqueeze(1) + torch.arange(self.count) * self.dilation
-        windows = joined.index_select(1, taps.flatten()).reshape(-1, self.count * channels)
+        joined = torch.cat([past, rows.reshape(sizes.batch, sizes.frames, channels)], dim=1)
+        windows = joined.index_select(1, sizes.frame + sizes.tap * self.dilation).reshape(-1, self.count * channels)
         return self.linear(windows), joined[:, -kept:]
 
 
@@ -59,20 +69,21 @@ class StreamGraph(nn.Module):
         parts = state.split(self.sizes, dim=1)
         past = [part.reshape(-1, *shape) for part, shape in zip(parts, self.shapes, strict=True)]
         features, bank_state = self.bank(frames, BankState(*past[:3]))
-        after, clock = list(bank_state), torch.arange(count)
+        after, sizes = list(bank_state), _Sizes(batch, count, *tap_places(count, 3))
         rows = torch.relu(self.stem(features.reshape(-1, self.bank.features)))
         for number, layer in enumerate(self.layers):
             if number == self.early_layers:
                 provisional = torch.sigmoid(self.early_head(rows))
-            rows, kept = layer(rows, past[len(after)], clock)
+            rows, kept = layer(rows, past[len(after)], sizes)
             rows = torch.relu(rows)
             after.append(kept)
-        mass, kept = self.smoothing(torch.sigmoid(self.late_head(rows)), past[-1], clock)
-        curves = torch.cat([mass, provisional], dim=1).reshape(batch, count, 4, STEPS_PER_FRAME)
+        sizes = _Sizes(batch, count, *tap_places(count, self.smoothing.count))
+        mass, kept = self.smoothing(torch.sigmoid(self.late_head(rows)), past[-1], sizes)
+        curves = torch.cat([capped(mass), provisional], dim=1).reshape(batch, count, 4, STEPS_PER_FRAME)
         return (
             curves.transpose(1, 2).reshape(batch, 4, count * STEPS_PER_FRAME),
             samples[:, :, count * FRAME_SAMPLES :],
-            torch.cat([part.flatten(1) for part in (*after, kept)], dim=1),
+            torch.cat([part.reshape(-1, size) for part, size in zip((*after, kept), self.sizes, strict=True)], dim=1),
         )
 
 

@@ -133,7 +133,7 @@ class Track:
             if self.end is not None:
                 known = min(known, self.end - 1)
             if timing.blind + timing.step < sample < self._last_pickable():
-                yield _Peak(sample, min(float(curve[top]), 1.0), known)
+                yield _Peak(sample, float(curve[top]), known)
 
     def _last_pickable(self) -> int:
         return self.done if self.end is None else self.end - self._timing.samples(_BLIND_END_S)
