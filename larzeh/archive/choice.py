@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from larzeh.pickers.protocol import Picker
@@ -16,6 +17,8 @@ class PickerChoice:
     threads: int = 1
     device: str = "cpu"
     parameters: dict[str, Any] = field(default_factory=dict)
+    config: Path | None = None
+    """The file that these were read from, if any."""
 
     def load(self) -> Picker:
         return load_picker(self.model, threads=self.threads, device=self.device, parameters=self.parameters)
@@ -26,3 +29,8 @@ class PickerChoice:
 
         path = model_path(self.model)
         return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+
+    def anywhere(self) -> PickerChoice:
+        """The same choice for a worker that runs in another folder."""
+        path = Path(self.model)
+        return replace(self, model=str(path.absolute())) if path.suffix and path.is_file() else self

@@ -60,15 +60,15 @@ def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
         given = {key: options.pop(key) for key in ("model", "threads", "device")}
         settings |= {key: value for key, value in given.items() if value is not None}
         settings["parameters"] = settings.get("parameters", {}) | _parse_assignments(assignments)
-        return command(choice=PickerChoice(**settings), **options)
+        return command(choice=PickerChoice(**settings, config=config_path), **options)
 
     return with_choice
 
 
 def _keep_libraries_to_one_thread() -> None:
     # They read these when first imported, and would otherwise start a thread for every core.
-    for name in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
-        os.environ.setdefault(f"{name}_NUM_THREADS", "1")
+    for name in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{name}_NUM_THREADS"] = "1"
 
 
 def _parse_assignments(assignments: Sequence[str]) -> dict[str, str]:

@@ -1,0 +1,71 @@
+"""Picks as QuakeML 1.2, written one at a time: ObsPy would hold an archive's picks in memory at once."""
+
+import json
+import re
+import uuid
+from collections.abc import Iterable, Mapping
+from typing import IO, Any
+
+from lxml import etree
+from lxml.builder import E
+
+from larzeh.picks import Pick
+from larzeh.times import iso
+
+_ROOT = "{http://quakeml.org/xmlns/quakeml/1.2}quakeml"
+_NAMESPACES = {None: "http://quakeml.org/xmlns/bed/1.2", "q": "http://quakeml.org/xmlns/quakeml/1.2"}
+_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def write_quakeml(picks: Iterable[Pick], file: IO[bytes], provenance: Mapping[str, Any]) -> None:
+    """QuakeML keeps picks only in events, so one event with no origin holds them all."""
+    run = json.dumps(provenance)
+    with etree.xmlfile(file, encoding="utf-8") as xml:
+        xml.write_declaration()
+        with (
+            xml.element(_ROOT, nsmap=_NAMESPACES),
+            xml.element("eventParameters", publicID=_identifier("run", run)),
+        ):
+            xml.write("\n", E.comment(E.text(run)), pretty_print=True)
+            with xml.element("event", publicID=_identifier("unassociated", run)):
+                for pick in picks:
+                    xml.write(_pick(pick), pretty_print=True)
+                    if amplitude_m_s := getattr(pick, "amplitude_m_s", None):
+                        xml.write(_amplitude(pick, amplitude_m_s), pretty_print=True)
+
+
+def _identifier(kind: str, name: str) -> str:
+    return f"smi:local/larzeh/{kind}/{uuid.uuid5(uuid.NAMESPACE_URL, _text(name))}"
+
+
+def _text(text: str) -> str:
+    return _NOT_XML.sub("\ufffd", text)
+
+
+def _pick(pick: Pick) -> Any:
+    names = ("networkCode", "stationCode", "locationCode", "channelCode")
+    uncertainty = [] if pick.uncertainty_s is None else [E.uncertainty(f"{pick.uncertainty_s:.3f}")]
+    element = E.pick(
+        E.time(E.value(iso(pick.time_ns)), *uncertainty),
+        E.waveformID(dict(zip(names, map(_text, pick.sensor), strict=True))),
+        E.phaseHint(pick.phase),
+        E.evaluationMode("automatic"),
+        E.creationInfo(E.author(_text(f"larzeh {pick.model}")[:128])),
+        publicID=_identifier("pick", pick.id),
+    )
+    if pick.polarity:
+        element.append(E.polarity("positive" if pick.polarity == "up" else "negative"))
+    for name in ("probability", "snr_db"):
+        if (value := getattr(pick, name)) is not None:
+            element.append(E.comment(E.text(f"{name}={value:.3f}")))
+    return element
+
+
+def _amplitude(pick: Pick, amplitude_m_s: float) -> Any:
+    return E.amplitude(
+        E.genericAmplitude(E.value(f"{amplitude_m_s:.4e}")),
+        E.type("PGV"),
+        E.unit("m/s"),
+        E.pickID(_identifier("pick", pick.id)),
+        publicID=_identifier("amplitude", pick.id),
+    )
