@@ -15,7 +15,7 @@ class Bus:
         self._subscribers: dict[object, tuple[Callable[..., object], tuple[type, ...]]] = {}
 
     def subscribe(self, callback: Callable[..., object], *types: type) -> Callable[[], object]:
-        """Call `callback(message)` for messages of these types, or of all. Returns a function that ends it."""
+        """Call `callback(message)` for these types, or for all. Returns a function that ends it."""
         token = object()
         self._subscribers[token] = callback, types
         return lambda: self._subscribers.pop(token, None)

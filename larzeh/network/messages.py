@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, fields, is_dataclass
 from functools import cache
@@ -16,15 +17,25 @@ from larzeh.times import NS, iso
 
 VERSION = 1
 MAX_STATION_BYTES = 4096
-MAX_BYTES = 512 * 1024
+MAX_BYTES = 1_000_000
 MAX_TEXT = 500
 MOTION_STEP_S = 0.1
 # Leaves room to add any window to a time without overflowing 64 bits.
 _MAX_INTEGER = 9 * 10**18
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 class MessageError(InputError):
     """A message that is malformed, too large or of a newer version."""
+
+
+def is_text(text: str) -> bool:
+    """Whether a message may carry it: short, on one line, and fit for XML."""
+    return len(text) <= MAX_TEXT and not _CONTROL.search(text)
+
+
+def as_text(text: str) -> str:
+    return _CONTROL.sub(" ", text[:MAX_TEXT])
 
 
 def _require(condition: bool, problem: str) -> None:
@@ -62,7 +73,7 @@ class Motion:
 
 @dataclass(frozen=True, slots=True)
 class Heartbeat:
-    """A station has been heard up to `heard_ns`, and has announced its picks from `since_ns` to `settled_ns`."""
+    """A station is heard up to `heard_ns`, and has announced its picks from `since_ns` to `settled_ns`."""
 
     network: str
     station: str
@@ -271,7 +282,7 @@ _SCALARS: dict[type, Callable[[Any], bool]] = {
     bool: lambda value: type(value) is bool,
     int: lambda value: type(value) is int and abs(value) <= _MAX_INTEGER,
     float: lambda value: type(value) in (int, float) and abs(value) < 1e30 and math.isfinite(value),
-    str: lambda value: type(value) is str and len(value) <= MAX_TEXT and value.isprintable(),
+    str: lambda value: type(value) is str and is_text(value),
 }
 
 

@@ -224,7 +224,7 @@ def _row_station(row: Row) -> Station:
         row.number("latitude", -90, 90),
         longitude - 360 if longitude > 180 else longitude,
         row.number("elevation_m", -12_000, 9_000) if row.has("elevation_m") else 0.0,
-        row.text("name"),
+        row.label("name"),
         tuple(_row_gain(row, start_ns, end_ns)),
         start_ns,
         end_ns,

@@ -1,0 +1,27 @@
+from pathlib import Path
+
+import click
+
+from larzeh.cli._options import _keep_libraries_to_one_thread
+
+
+@click.command()
+@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@click.option("--check", is_flag=True, help="Read the config, its stations and its certificates, and exit.")
+def command(config_path: Path, check: bool) -> None:
+    """Run a station node or a gateway until it is stopped.
+
+    It reads SeedLink, and sends picks or waveforms to the bus. `larzeh deploy` writes a CONFIG.
+    """
+    _keep_libraries_to_one_thread()
+    from larzeh.network.service.config import NodeConfig, load_config
+    from larzeh.network.service.node import NodeService
+    from larzeh.network.service.process import log_as_json, run_until_stopped
+
+    config = load_config(NodeConfig, config_path)
+    if check:
+        NodeService.check(config)
+        click.echo(f"{config_path}: the config is sound")
+        return
+    log_as_json(config.name, [config.bus.secret(), *(source.secret() for source in config.sources)])
+    run_until_stopped(lambda stop: NodeService(config).run(stop))

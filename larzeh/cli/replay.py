@@ -1,0 +1,167 @@
+"""larzeh replay: recorded files through the whole early-warning chain."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from larzeh.cli._options import picker_options
+from larzeh.errors import InputError, UsageError
+
+if TYPE_CHECKING:
+    from larzeh.archive.choice import PickerChoice
+    from larzeh.network.replay import Replay
+    from larzeh.network.settings import Settings
+    from larzeh.waveforms.summary import Summary
+
+_FILE = click.Path(path_type=Path)
+
+
+def _speed(_: click.Context, __: click.Parameter, text: str) -> float | None:
+    from larzeh.tables import parse_number
+
+    word = text.strip().lower()
+    try:
+        speed = None if word == "max" else parse_number(word.removesuffix("x"))
+    except InputError:
+        speed = math.nan
+    if speed is not None and not speed >= 0.001:
+        raise click.BadParameter(f"{text!r} is neither max nor a number from 0.001 up")
+    return speed
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option("--stations", required=True, type=_FILE, metavar="FILE", help="StationXML or CSV.")
+@click.option("--output", "-o", required=True, type=_FILE, metavar="DIR", help="The folder for the results.")
+@click.option("--speed", default="max", callback=_speed, metavar="N|max", help="Times real time.")
+@click.option(
+    "--chunk", type=click.FloatRange(0.01, 30), default=0.1, metavar="SECONDS", help="Packet length."
+)
+@click.option("--sites", type=_FILE, metavar="FILE", help="CSV of places to warn: name, latitude, longitude.")
+@click.option(
+    "--settings", type=_FILE, metavar="FILE", help="YAML: policy, velocity model, receivers and more."
+)
+@click.option(
+    "--serve", type=click.IntRange(0, 65535), metavar="PORT", help="Serve the web views, until Ctrl-C."
+)
+@click.option("--host", default="127.0.0.1", help="The address that --serve listens on.")
+@click.option("--verbose", "-v", is_flag=True, help="Also print each pick, and why candidates were dropped.")
+@picker_options
+def command(
+    inputs: Sequence[str], stations: Path, output: Path, choice: PickerChoice, **options: Any
+) -> None:
+    """Play recorded waveforms through picking, location and alerts, and print a timeline.
+
+    Writes events.csv, alerts.jsonl, events.xml (QuakeML), picks.csv and catalogue.sqlite. Its alerts are
+    exercises. Larzeh is not a certified public warning system.
+    """
+    if run_replay(inputs, stations, output, model=choice, **options):
+        raise click.exceptions.Exit(1)
+
+
+def run_replay(
+    inputs: Sequence[str | os.PathLike[str]],
+    stations: Path,
+    output: Path,
+    *,
+    model: PickerChoice | str = "stream",
+    speed: float | None = None,
+    chunk: float = 0.1,
+    sites: Path | None = None,
+    settings: Path | None = None,
+    serve: int | None = None,
+    host: str = "127.0.0.1",
+    verbose: bool = False,
+) -> list[str]:
+    """Do all that the command does, and give the inputs that could not be used."""
+    from larzeh.archive.choice import PickerChoice
+    from larzeh.network import recordings
+    from larzeh.network.replay import Replay
+    from larzeh.waveforms.stations import read_stations
+    from larzeh.waveforms.summary import Summary
+
+    if output.exists() and not output.is_dir():
+        raise UsageError(f"{output}: a file, but the output must be a folder; name another")
+    recordings.refuse_to_overwrite(filter(None, (stations, sites, settings)), output)
+    chosen, known = _read_settings(settings, sites), read_stations(stations)
+    picker = (PickerChoice(model) if isinstance(model, str) else model).load()
+    reading = Summary()
+    packets = recordings.with_known_stations(
+        recordings.read_recordings(inputs, reading, output), known, reading
+    )
+    if not packets:
+        raise InputError(
+            "; ".join(reading.problems[:5]) or "the inputs hold no waveforms; name miniSEED files"
+        )
+    heard = known.subset({f"{packet.network.strip()}.{packet.station.strip()}" for packet in packets})
+    with recordings.new_catalogue(output) as catalogue, ExitStack() as stack:
+        replay = Replay(packets, heard, picker, chosen, catalogue, chunk)
+        for warning in (*reading.warnings, *replay.centre.problems()):
+            click.echo(f"warning: {warning}", err=True)
+        view = None
+        if serve is not None:
+            from larzeh.web.replaying import serving
+
+            view = stack.enter_context(serving(replay, port=serve, speed=speed, host=host))
+        finish = _attach(replay, stack, verbose)
+        for step in replay.steps(speed):
+            if view:
+                view.on_step(step)
+        recordings.write_results(catalogue, output)
+        summary = finish(reading)
+        if view:
+            view.wait()
+            recordings.write_results(catalogue, output)  # An operator may have cancelled an event since.
+    return summary.problems
+
+
+def _read_settings(path: Path | None, sites: Path | None) -> Settings:
+    from larzeh.network.settings import Settings
+    from larzeh.tables import read_config
+
+    settings = Settings.from_mapping(read_config(path), path) if path else Settings()
+    return replace(settings, sites=Settings.from_mapping({"sites": sites}).sites) if sites else settings
+
+
+def _attach(replay: Replay, stack: ExitStack, verbose: bool) -> Callable[[Summary], Summary]:
+    """Join the receivers and the timeline to the bus. Gives the function that prints the closing account."""
+    from larzeh.network.delivery import Dispatcher
+    from larzeh.network.messages import Alert
+    from larzeh.network.timeline import Timeline
+
+    centre, timeline = replay.centre, Timeline(replay.centre, every_pick=verbose)
+    dispatcher = Dispatcher(centre.settings.receivers, centre.catalogue.add_delivery)
+    stack.callback(dispatcher.close)
+    replay.bus.subscribe(dispatcher.send, Alert)
+    replay.bus.subscribe(lambda message: _print(timeline.lines(message)))
+    if verbose:
+        logging.getLogger("larzeh.network").setLevel(logging.INFO)
+    if quiet := [receiver.name for receiver in centre.settings.receivers if not receiver.exercises]:
+        click.echo(
+            f"an exercise, so nothing goes to {', '.join(quiet)}; `exercises: true` sends it", err=True
+        )
+
+    def finish(reading: Summary) -> Summary:
+        _print(timeline.summary())
+        summary = replay.node.pipeline.summary
+        summary.merge(replace(reading, notes=[]))
+        click.echo("\n".join(summary.lines()), err=True)
+        return summary
+
+    return finish
+
+
+def _print(lines: Iterable[str]) -> None:
+    # The results are still wanted when the reader of the timeline, such as `head`, has left.
+    with suppress(BrokenPipeError, UnicodeEncodeError):
+        for line in lines:
+            click.echo(line)

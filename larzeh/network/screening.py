@@ -1,0 +1,192 @@
+"""Reasons to doubt that a set of picks is a local earthquake."""
+
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from statistics import median
+
+import numpy as np
+
+from larzeh.network.geometry import to_plane_km
+from larzeh.network.quakes import Onset, Onsets, Quake, paths
+from larzeh.network.roster import Roster
+from larzeh.network.travel import TravelTimes
+
+MIN_P_STATIONS = 3
+DOUBTFUL = 0.5
+"""What an S pick or a doubtful P counts for, against 1 for a clear P."""
+NEW_SOURCE_SNR = 12.0
+"""An onset this far above what came before is no later phase of it."""
+
+_WEAK_SNR = 1.5
+_CLEAR_IN_CODA_SNR = 3.0
+_SAME_ONSET_S = 3.0
+_LONG_RUPTURE_MAGNITUDE = 6.0
+_HABIT_S = 300.0
+_HABIT_PICKS = 3
+_DISTANT_HZ = 1.4
+_LOCAL_HZ = 3.0
+_DISTANT_SLOWNESS_S_KM = 0.09
+_SIMULTANEOUS_S = 0.12
+_SMALL_NETWORK_KM = 25.0
+_WATCHED_STATIONS = 40
+
+
+class Screen:
+    def __init__(self, onsets: Onsets, roster: Roster, travel: TravelTimes) -> None:
+        self._onsets = onsets
+        self._roster = roster
+        self._travel = travel
+
+    def doubt(self, quake: Quake, others: Sequence[Quake], needed: float) -> str | None:
+        """Why a candidate should not be declared, or None. `others` are the earthquakes around its time."""
+        firsts = list(quake.of_phase("P").values())
+        shadows = self.shadows(firsts, others)
+        weights = [min(shadow, self._weight(onset)) for onset, shadow in zip(firsts, shadows, strict=True)]
+        own = {onset.station.code for onset, weight in zip(firsts, weights, strict=True) if weight}
+        if len(own) < MIN_P_STATIONS:
+            return (
+                f"{len(own)} stations have a P that no other earthquake explains, of {MIN_P_STATIONS} needed"
+            )
+        evidence = sum(weights) + DOUBTFUL * len(own & _stations_with_s(quake))
+        if evidence < needed:
+            return f"its picks count for {evidence:g} stations, of {needed:g} needed"
+        return _simultaneous(quake) or self._distant(quake) or self._unheard(quake, others, allowed=0.6)
+
+    def refutation(self, quake: Quake, others: Sequence[Quake], needed: float) -> str | None:
+        """Why a declared earthquake should be withdrawn, or None. It takes more than a doubt."""
+        firsts = list(quake.of_phase("P").values())
+        stronger = [other for other in others if len(other.matches) > len(quake.matches)]
+        own = {
+            o.station.code for o, shadow in zip(firsts, self.shadows(firsts, stronger), strict=True) if shadow
+        }
+        if len(own) < min(MIN_P_STATIONS, len(firsts)) or 3 * len(own) < len(firsts):
+            return "its picks are those of another earthquake"
+        if len(own) < MIN_P_STATIONS or len(own) + DOUBTFUL * len(_stations_with_s(quake)) < needed:
+            return f"only {len(own)} stations still support it"
+        return self._distant(quake) or self._unheard(quake, others, allowed=1.25)
+
+    def shadows(self, onsets: Sequence[Onset], others: Sequence[Quake]) -> list[float]:
+        """For each onset: 0 if it may be a wave of another earthquake, DOUBTFUL if weak in its coda, or 1."""
+        weights = [1.0] * len(onsets)
+        for other in others:
+            picked = other.of_phase("P")
+            _, p_times, s_times = paths(self._travel, other.source, [onset.station for onset in onsets])
+            for i, (onset, p_s, s_s) in enumerate(zip(onsets, p_times, s_times, strict=True)):
+                weights[i] = min(weights[i], _shadow(onset, other, picked.get(onset.station.code), p_s, s_s))
+        return weights
+
+    def _weight(self, onset: Onset) -> float:
+        if onset.snr is not None and onset.snr < _WEAK_SNR:
+            return DOUBTFUL
+        habit = [
+            earlier
+            for earlier in self._onsets.at(
+                onset.station.code, onset.time_s - _HABIT_S, onset.time_s - _SAME_ONSET_S
+            )
+            if earlier.quake is None
+            and (earlier.pick.phase, earlier.pick.sensor) == ("P", onset.pick.sensor)
+            and (earlier.snr is None or onset.snr is None or 3 * earlier.snr > onset.snr)
+        ]
+        return DOUBTFUL if len(habit) >= _HABIT_PICKS else 1.0
+
+    def _unheard(self, quake: Quake, others: Sequence[Quake], allowed: float) -> str | None:
+        """Whether too many stations were silent: those nearer than the picks, or near for its magnitude."""
+        picked = quake.of_phase("P")
+        near = list(
+            islice(self._roster.nearest(quake.source.latitude, quake.source.longitude), _WATCHED_STATIONS)
+        )
+        stations = [station for station, _ in near]
+        busy = [paths(self._travel, other.source, stations) for other in others]
+        away_km, p_times, _ = paths(self._travel, quake.source, stations)
+        heard = [i for i, station in enumerate(stations) if station.code in picked]
+        silent = [
+            i
+            for i, station in enumerate(stations)
+            if station.code not in picked
+            and self._roster.settled_s(station.code, p_times[i] + 0.2) is not None
+            and self._roster.settled_s(station.code, p_times[i] - 1) is not None
+            and not any(path.p_s[i] - 1 < p_times[i] < path.s_s[i] + 5 for path in busy)
+        ]
+        # The stations that picked are counted outwards, so that one far pick cannot condemn the rest.
+        counts = range(min(4, len(heard)), len(heard) + 1) if heard else ()
+        if all(sum(i < heard[count - 1] for i in silent) > allowed * count for count in counts):
+            return f"the stations nearest to it are silent: {_named(stations[i].code for i in silent)}"
+        sure_km = 0 if quake.magnitude is None else 8 * 2 ** (quake.magnitude - 3)
+        overdue = [
+            i for i in silent if away_km[i] < sure_km and self._is_overdue(stations[i].code, p_times[i])
+        ]
+        if len(overdue) > 1.25 * len(picked):
+            return f"stations that would feel it are silent: {_named(stations[i].code for i in overdue)}"
+        return None
+
+    def _is_overdue(self, code: str, p_s: float) -> bool:
+        late = self._roster.settled_s(code, p_s + 3) is not None
+        return late and not self._onsets.at(code, p_s - 3, p_s + 3)
+
+    def _distant(self, quake: Quake) -> str | None:
+        firsts = list(quake.of_phase("P").values())
+        frequencies = [
+            o.motion.frequency_hz for o in firsts[:12] if o.motion and o.motion.frequency_hz is not None
+        ]
+        frequency_hz = median(frequencies) if len(frequencies) >= 2 else None
+        if frequency_hz is not None and frequency_hz < _DISTANT_HZ:
+            return f"a distant earthquake: its P waves are near {frequency_hz:.1f} Hz"
+        if len(firsts) < 4 or len(_stations_with_s(quake)) >= max(2, len(firsts) / 3):
+            return None
+        slowness_s_km, misfit_s, width_km = _plane_wave(firsts)
+        # A deep local source also crosses a few close stations quickly, but with high frequencies.
+        telling = len(firsts) >= 6 and width_km > 80 and misfit_s < 0.003 * width_km
+        dull = frequency_hz is not None and frequency_hz < _LOCAL_HZ and misfit_s < 0.5
+        if slowness_s_km < _DISTANT_SLOWNESS_S_KM and (telling or dull):
+            return f"a distant earthquake: a plane wave crosses the stations at {1 / max(slowness_s_km, 1e-3):.0f} km/s"
+        return None
+
+
+def _shadow(onset: Onset, other: Quake, its_p: Onset | None, p_s: float, s_s: float) -> float:
+    travel_s = p_s - other.source.time_s
+    slack_s = 1 + 0.1 * travel_s + min(other.source.uncertainty_km, 30) / 10
+    if its_p and abs(onset.time_s - its_p.time_s) < _SAME_ONSET_S:
+        return 0.0
+    if not its_p and -slack_s < onset.time_s - p_s < 1.5 * slack_s:
+        return 0.0
+    if not p_s < onset.time_s < s_s + 5 + 2 * slack_s:
+        return 1.0
+    if (other.magnitude or 0) >= _LONG_RUPTURE_MAGNITUDE:
+        return 0.0
+    if (onset.snr or 0) < NEW_SOURCE_SNR and -slack_s < onset.time_s - s_s < 1.5 * slack_s:
+        return 0.0
+    return 1.0 if (onset.snr or 0) >= _CLEAR_IN_CODA_SNR else DOUBTFUL
+
+
+def _stations_with_s(quake: Quake) -> set[str]:
+    return {m.onset.station.code for m in quake.matches if m.phase == m.onset.pick.phase == "S"}
+
+
+def _simultaneous(quake: Quake) -> str | None:
+    firsts = list(quake.of_phase("P").values())
+    middle_s = median(onset.time_s for onset in firsts)
+    together = sum(abs(onset.time_s - middle_s) <= _SIMULTANEOUS_S for onset in firsts)
+    if together < 0.75 * len(firsts) or len(_stations_with_s(quake)) >= 2:
+        return None
+    # A source deep under a small network does reach its stations together, and then goes on shaking them.
+    lasting = all(
+        onset.motion and onset.motion.window_s >= 0.9 and onset.motion.snr >= 3 for onset in firsts[:4]
+    )
+    if lasting and _plane_wave(firsts)[2] < _SMALL_NETWORK_KM:
+        return None
+    return f"{together} stations triggered at the same instant"
+
+
+def _plane_wave(onsets: Sequence[Onset]) -> tuple[float, float, float]:
+    """The slowness of the plane that fits best, its median misfit in seconds, and the stations' width in km."""
+    places = np.array([(onset.station.latitude, onset.station.longitude) for onset in onsets])
+    east_km, north_km = to_plane_km(places[0, 0], places[0, 1], places[:, 0], places[:, 1])
+    design = np.column_stack([east_km - east_km.mean(), north_km - north_km.mean(), np.ones(len(onsets))])
+    times_s = np.array([onset.time_s - onsets[0].time_s for onset in onsets])
+    solution = np.linalg.lstsq(design, times_s, rcond=1e-3)[0]
+    misfit_s = float(np.median(np.abs(design @ solution - times_s)))
+    return float(np.hypot(*solution[:2])), misfit_s, float(np.hypot(np.ptp(east_km), np.ptp(north_km)))
+
+
+def _named(codes: Iterable[str]) -> str:
+    return ", ".join(islice(codes, 5))

@@ -1,0 +1,1 @@
+"""The shells that run nodes and centres as services: SeedLink in, NATS between."""

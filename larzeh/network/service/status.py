@@ -1,0 +1,33 @@
+"""What nodes and centres say about themselves every second or two. None of it is stored."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+Text = Annotated[str, Field(max_length=500)]
+Delays = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], Field(max_length=200)]
+
+
+class NodeStatus(BaseModel):
+    v: Literal[1] = 1
+    send: Text = "picks"
+    stations: list[Text] = []
+    spool_depth: Annotated[int, Field(ge=0, le=2**53)] = 0
+    dropped: Annotated[int, Field(ge=0, le=2**53)] = 0
+    problems: Annotated[list[Text], Field(max_length=20)] = []
+    stages: Annotated[dict[Text, Delays], Field(max_length=10)] = {}
+
+
+class CentreStatus(BaseModel):
+    v: Literal[1] = 1
+    cluster: list[Text] = []
+    """Patterns of station codes."""
+    served: list[tuple[Text, Text, int]] = []
+    """The latest deliveries, as receiver key, alert id and version."""
+
+
+class Question(BaseModel):
+    """A centre's request for a station's recent waveforms."""
+
+    start_ns: int
+    end_ns: int

@@ -1,0 +1,43 @@
+"""The names on the bus. docs/formats/bus.md describes them for other languages."""
+
+ALERTS = "larzeh.alerts"
+PROPOSALS = "larzeh.proposals"
+ACTIONS = "larzeh.actions"
+STORED_TYPES = ("pick", "motion", "onsite")
+
+PICK_STREAM = "LARZEH_PICKS"
+WAVEFORM_STREAM = "LARZEH_WAVEFORMS"
+ALERT_STREAM = "LARZEH_ALERTS"
+
+ID_HEADER = "Nats-Msg-Id"
+RECEIVED_HEADER = "Larzeh-Received"
+SENT_HEADER = "Larzeh-Sent"
+DRILL_HEADER = "Larzeh-Drill"
+
+
+def station(code: str, kind: str = "*") -> str:
+    return f"larzeh.station.{code}.{kind}"
+
+
+def waveform(gateway: str, code: str = "*.*") -> str:
+    return f"larzeh.waveform.{gateway}.{code}"
+
+
+def ask(code: str) -> str:
+    return f"larzeh.ask.{code}"
+
+
+def node_status(name: str) -> str:
+    return f"larzeh.node.{name}"
+
+
+def centre_status(name: str) -> str:
+    return f"larzeh.centre.{name}"
+
+
+def delivery(receiver_key: str) -> str:
+    return f"larzeh.deliver.{receiver_key}"
+
+
+def inbox(name: str) -> str:
+    return f"_INBOX.{name}"

@@ -1,0 +1,231 @@
+"""A simulated network and earthquakes with known answers, for tests, drills and the demo. None of it is real."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from larzeh.files import atomic_path
+from larzeh.network.geometry import distance_km, from_plane
+from larzeh.network.magnitude import KuyukAllen
+from larzeh.network.messages import MOTION_STEP_S, Heartbeat, Motion, StationMessage
+from larzeh.network.travel import TravelTimes
+from larzeh.picks import Phase, Pick, Sensor
+from larzeh.tables import write_csv
+from larzeh.times import NS, iso
+from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.stations import Gain, Station, Stations
+
+COUNTS_PER_M_S2 = 2e5
+_NOISE_COUNTS = 10.0
+_NOISE_M = 2e-7
+_START_NS = 1_767_225_600 * NS  # 2026-01-01
+
+
+class Earthquake(NamedTuple):
+    time_ns: int
+    latitude: float
+    longitude: float
+    depth_km: float
+    magnitude: float
+
+
+class Scenario(NamedTuple):
+    stations: Stations
+    earthquakes: Sequence[Earthquake]
+    start_ns: int
+    seconds: float
+
+
+class Truth(NamedTuple):
+    """What an earthquake does at a station."""
+
+    p_ns: int
+    s_ns: int
+    displacement_m: float
+
+
+def scatter_stations(
+    count: int, latitude: float, longitude: float, width_km: float, seed: int = 0
+) -> Stations:
+    """Accelerometers XX.S000, XX.S001, ... spread unevenly over a disc of that width."""
+    rng = np.random.default_rng(seed)
+    reach_km = width_km / 2 * np.sqrt((np.arange(count) + rng.uniform(0.1, 0.9, count)) / count)
+    bearings = np.arange(count) * math.pi * (3 - math.sqrt(5)) + rng.uniform(-0.4, 0.4, count)
+    gains = (Gain(COUNTS_PER_M_S2, "acceleration"),)
+    return Stations(
+        Station(
+            f"XX.S{i:03}", *from_plane(latitude, longitude, r * math.sin(b), r * math.cos(b)), gains=gains
+        )
+        for i, (r, b) in enumerate(zip(reach_km, bearings, strict=True))
+    )
+
+
+def truth(earthquake: Earthquake, station: Station, travel: TravelTimes | None = None) -> Truth:
+    travel, relation = travel or TravelTimes(), KuyukAllen()
+    away_km = float(
+        distance_km(earthquake.latitude, earthquake.longitude, station.latitude, station.longitude)
+    )
+    p_s, s_s = (float(travel.seconds(phase, away_km, earthquake.depth_km)) for phase in ("P", "S"))
+    exponent = (earthquake.magnitude - relation.magnitude(1, away_km, earthquake.depth_km)) / relation.a
+    return Truth(
+        earthquake.time_ns + round(p_s * NS), earthquake.time_ns + round(s_s * NS), 10**exponent / 100
+    )
+
+
+def simulate_packets(
+    stations: Stations,
+    earthquakes: Sequence[Earthquake],
+    start_ns: int,
+    seconds: float,
+    rate_hz: float = 100.0,
+    seed: int = 0,
+) -> list[Packet]:
+    """One packet of accelerometer counts for each channel: noise, and bursts of shaped noise for P and S."""
+    rng, travel = np.random.default_rng(seed), TravelTimes()
+    times_s = np.arange(round(seconds * rate_hz)) / rate_hz
+    packets = []
+    for station in stations:
+        counts = rng.normal(0, _NOISE_COUNTS, (3, len(times_s)))
+        for earthquake in earthquakes:
+            arrival = truth(earthquake, station, travel)
+            after_p_s = times_s - (arrival.p_ns - start_ns) / NS
+            counts += COUNTS_PER_M_S2 * _acceleration(rng, after_p_s, arrival, earthquake.magnitude, rate_hz)
+        network, _, code = station.code.partition(".")
+        for component, samples in zip("ZNE", counts.round().astype(np.int32), strict=True):
+            packets.append(Packet(network, code, "", f"HN{component}", start_ns, rate_hz, samples))
+    return packets
+
+
+def _acceleration(
+    rng: np.random.Generator, after_p_s: NDArray[Any], arrival: Truth, magnitude: float, rate_hz: float
+) -> NDArray[np.float64]:
+    from scipy.signal import butter, sosfilt
+
+    def burst(after_s: NDArray[Any], decay_s: float, top_hz: float) -> NDArray[Any]:
+        envelope = (after_s > 0) * np.exp(-np.abs(after_s) / decay_s)
+        # Displacement is flat up to a corner that falls as the source grows.
+        corner_hz = float(np.clip(10 ** (2.2 - 0.35 * magnitude), 0.8, 6))
+        filters = (2, 0.4, "highpass"), (2, corner_hz, "lowpass"), (2, min(top_hz, 0.4 * rate_hz), "lowpass")
+        sections = np.vstack([butter(*each, fs=rate_hz, output="sos") for each in filters])
+        return sosfilt(sections, envelope * rng.normal(size=(3, len(after_s))))
+
+    s_delay_s = (arrival.s_ns - arrival.p_ns) / NS
+    p_wave = burst(after_p_s, 2 + s_delay_s / 2, 14) * [[1], [0.4], [0.4]]
+    s_wave = burst(after_p_s - s_delay_s, max(magnitude - 1.5, 1), 7) * [[2], [6], [6]]
+    early = sosfilt(butter(2, 3, fs=rate_hz, output="sos"), p_wave[0])[after_p_s < min(s_delay_s, 4)]
+    if not early.any():
+        return np.zeros_like(p_wave)
+    displacement_m = (p_wave + s_wave) * arrival.displacement_m / np.abs(early).max()
+    return np.diff(displacement_m, 2, prepend=np.zeros((3, 2))) * rate_hz**2
+
+
+def simulate_messages(
+    stations: Stations,
+    earthquakes: Sequence[Earthquake],
+    start_ns: int,
+    seconds: float,
+    *,
+    error_s: float = 0.1,
+    missed: float = 0.0,
+    swapped: float = 0.0,
+    false_per_hour: float = 0.0,
+    travel: TravelTimes | None = None,
+    seed: int = 0,
+) -> list[tuple[int, StationMessage]]:
+    """What nodes would say, with no waveforms, each with the time it is sent.
+
+    `missed` and `swapped` are the parts of the picks that are left out and given the wrong phase.
+    """
+    rng, travel = np.random.default_rng(seed), travel or TravelTimes()
+    sent: list[tuple[int, StationMessage]] = []
+    for station in stations:
+        network, _, code = station.code.partition(".")
+        waves: list[tuple[Phase, int, float]] = [
+            ("P", start_ns + round(rng.uniform(0, seconds) * NS), _NOISE_M * rng.uniform(2, 10))
+            for _ in range(rng.poisson(false_per_hour * seconds / 3600))
+        ]
+        for earthquake in earthquakes:
+            p_ns, s_ns, peak_m = truth(earthquake, station, travel)
+            if peak_m > 3 * _NOISE_M:
+                waves += [("P", p_ns, peak_m * 10 ** rng.normal(0, 0.15)), ("S", s_ns, 3 * peak_m)]
+        for phase, time_ns, peak_m in waves:
+            label: Phase = "P" if (phase == "P") != (rng.random() < swapped) else "S"
+            time_ns += round(rng.normal(0, error_s * (1 if phase == "P" else 2)) * NS)
+            if rng.random() >= missed:
+                snr = min(peak_m / _NOISE_M, 1000) if phase == "P" else 3
+                sent += pick_messages(Sensor(network, code, "", "HN"), label, time_ns, peak_m, snr)
+        for time_ns in range(start_ns, start_ns + round(seconds * NS), NS):
+            sent.append((time_ns, Heartbeat(network, code, time_ns, start_ns, time_ns - NS // 2)))
+    return sorted((item for item in sent if item[0] <= start_ns + seconds * NS), key=lambda item: item[0])
+
+
+def pick_messages(
+    sensor: Sensor, phase: Phase, time_ns: int, peak_m: float, snr: float, frequency_hz: float = 6.0
+) -> Iterator[tuple[int, StationMessage]]:
+    """One pick's messages and their times: a P is announced after 0.5 s and any pick confirmed after 2.5 s."""
+    announced_ns, confirmed_ns = time_ns + NS // 2, time_ns + 5 * NS // 2
+    pick = Pick(sensor, phase, time_ns, announced_ns if phase == "P" else confirmed_ns, "simulated", 0.9)
+    if phase == "P":
+        yield announced_ns, replace(pick, status="provisional")
+        peaks_m = tuple(peak_m * min(0.3 + step / 20, 1) for step in range(40))
+        for window_s in (0.5, 1.5, 2.5, 4.0):
+            so_far = peaks_m[: round(window_s / MOTION_STEP_S)]
+            motion = Motion(sensor, pick.id, time_ns, window_s, snr, frequency_hz, displacements_m=so_far)
+            yield time_ns + round(window_s * NS), replace(motion, noise_m=_NOISE_M, highpass_hz=0.075)
+    yield confirmed_ns, pick
+
+
+def write_scenario(
+    folder: str | os.PathLike[str],
+    stations: Stations | None = None,
+    earthquakes: Sequence[Earthquake] | None = None,
+) -> Scenario:
+    """Write waveforms/*.mseed, stations.xml, catalog.csv and sites.csv. By default an M5.8 east of Tehran."""
+    from obspy import Stream, Trace, UTCDateTime
+
+    folder = Path(folder)
+    stations = stations or scatter_stations(12, 35.72, 52.0, 110)
+    earthquakes = earthquakes or [Earthquake(_START_NS + 15 * NS, 35.68, 52.2, 10.0, 5.8)]
+    start_ns = min(earthquake.time_ns for earthquake in earthquakes) - 15 * NS
+    seconds = (max(earthquake.time_ns for earthquake in earthquakes) - start_ns) / NS + 45
+    streams: dict[str, Stream] = {}
+    for packet in simulate_packets(stations, earthquakes, start_ns, seconds):
+        header = {name: getattr(packet, name) for name in ("network", "station", "location", "channel")}
+        header |= {"starttime": UTCDateTime(ns=start_ns), "sampling_rate": packet.rate_hz}
+        streams.setdefault(f"{packet.network}.{packet.station}", Stream()).append(
+            Trace(packet.samples, header)
+        )
+    for code, stream in streams.items():
+        with atomic_path(folder / "waveforms" / f"{code}.mseed") as scratch:
+            stream.write(str(scratch), format="MSEED", reclen=512)
+    _write_station_xml(stations, folder / "stations.xml")
+    rows = [(iso(earthquake.time_ns), *earthquake[1:], "simulated") for earthquake in earthquakes]
+    write_csv(folder / "catalog.csv", ("time", *Earthquake._fields[1:], "agency"), rows)
+    sites = ("Tehran", 35.69, 51.39), ("Karaj", 35.83, 50.99), ("Semnan", 35.58, 53.39), ("Qom", 34.64, 50.88)
+    write_csv(folder / "sites.csv", ("name", "latitude", "longitude"), sites)
+    return Scenario(stations, earthquakes, start_ns, seconds)
+
+
+def _write_station_xml(stations: Stations, path: Path) -> None:
+    from obspy.core import inventory as xml
+
+    sensitivity = xml.InstrumentSensitivity(COUNTS_PER_M_S2, 1.0, "M/S**2", "COUNTS")
+    response = xml.Response(instrument_sensitivity=sensitivity)
+    networks: dict[str, Any] = {}
+    for station in stations:
+        network, _, code = station.code.partition(".")
+        place = station.latitude, station.longitude, station.elevation_m
+        channels = [
+            xml.Channel(f"HN{letter}", "", *place, 0, sample_rate=100, response=response) for letter in "ZNE"
+        ]
+        entry = xml.Station(code, *place, channels=channels, site=xml.Site(f"Simulated {code}"))
+        networks.setdefault(network, xml.Network(network)).stations.append(entry)
+    with atomic_path(path) as scratch:
+        inventory = xml.Inventory(list(networks.values()), source="Larzeh network simulator")
+        inventory.write(str(scratch), format="STATIONXML")
