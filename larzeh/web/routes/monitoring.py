@@ -1,0 +1,47 @@
+"""Health and Prometheus metrics."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from fastapi import APIRouter, Response
+from fastapi.responses import JSONResponse, PlainTextResponse
+from prometheus_client import generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from larzeh.errors import LarzehError
+from larzeh.web.board import Board, TheBoard
+
+router = APIRouter(tags=["monitoring"])
+
+
+class _Gauges(Collector):
+    def __init__(self, board: Board) -> None:
+        self._board = board
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        board = self._board
+        for name, meaning, value in (
+            ("healthy", "1 while the network could warn", not board.problems()),
+            ("viewers", "Open connections to the push feed", board.feed.viewers),
+            ("stations", "Stations in the network", len(board.status.stations)),
+            ("stations_live", "Stations that are heard and not muted", board.live),
+            ("current_alerts", "Events alerted in the last ten minutes", len(board.public_status()["alerts"])),
+        ):
+            yield GaugeMetricFamily(f"larzeh_web_{name}", meaning, value)
+
+
+@router.get("/health", responses={503: {"description": "The network could not warn now"}})
+async def health(board: TheBoard) -> Response:
+    """200 while the network could warn; otherwise 503 with the reasons."""
+    problems = board.problems()
+    return JSONResponse({"ok": not problems, "problems": problems}, 503 if problems else 200)
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def metrics(board: TheBoard) -> Response:
+    """The views' metrics and the centre's, in Prometheus's text format."""
+    centre_text = b""
+    with suppress(LarzehError):
+        centre_text = await board.link.shared_call("metrics") or b""
+    return Response(generate_latest(_Gauges(board)) + centre_text, media_type="text/plain; version=0.0.4")

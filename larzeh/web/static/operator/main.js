@@ -1,0 +1,74 @@
+import { byId, element, setText } from "../shared/dom.js";
+import { Feed, getJson, showLink } from "../shared/feed.js";
+import { number, say, startLanguage } from "../shared/language.js";
+import { QuakeMap } from "../shared/map.js";
+import { Events } from "./events.js";
+import { ask, showSignIn, startSignIn } from "./session.js";
+import { Stations } from "./stations.js";
+import { showCentres, showLog, showStages } from "./tables.js";
+import { Waveforms } from "./waveforms.js";
+
+const REFRESH_MS = 1500;
+const FRONTS_FOR_MS = 180_000;
+
+let started = false;
+let refreshing = false;
+
+startLanguage(refresh);
+startSignIn(refresh);
+const map = new QuakeMap("map");
+const feed = new Feed({ onAlert: refresh, onStatus: showMoment });
+const waveforms = new Waveforms();
+const stations = new Stations(map, waveforms, refresh);
+const events = new Events(map, feed, refresh);
+refresh();
+setInterval(() => document.hidden || byId("sign-in").hidden === false || refresh(), REFRESH_MS);
+setInterval(showMoment, 250);
+
+async function refresh() {
+  if (refreshing) return;
+  refreshing = true;
+  try {
+    const [network, recent, log] = await Promise.all(["network", "events", "log"].map((path) => ask(path)));
+    showSignIn(false);
+    showNetwork(network);
+    events.show(recent);
+    showLog(log);
+    waveforms.refresh();
+    byId("panels").classList.remove("stale");
+  } catch (error) {
+    if (error.status === 401) showSignIn(true);
+    else byId("panels").classList.add("stale");
+  } finally {
+    refreshing = false;
+  }
+}
+
+function showNetwork(network) {
+  if (!started && network.stations.length) {
+    started = true;
+    const live = network.stations.filter((station) => station.state === "live");
+    for (const station of (live.length ? live : network.stations).slice(0, 2)) waveforms.toggle(station.code);
+    getJson("api/area").then((area) => map.useTiles(area.tiles));
+  }
+  const heard = network.stations.filter(({ state }) => state === "live" || state === "late");
+  const delays = heard.map((station) => station.delay_s).sort((a, b) => a - b);
+  setText("figure-live", say("share", { some: number(heard.length), all: number(network.stations.length) }));
+  setText("figure-delay", number(delays[delays.length >> 1], 1));
+  setText("figure-spool", number(network.stations.reduce((sum, station) => sum + (station.spool_depth ?? 0), 0)));
+  byId("problems").replaceChildren(...network.problems.map((problem) => element("li", {}, problem)));
+  stations.show(network.stations);
+  showStages(network.stages);
+  showCentres(network);
+}
+
+function showMoment() {
+  const nowMs = feed.nowMs;
+  const active = [...feed.alerts.values()].filter((a) => a.kind !== "cancel" && nowMs - Date.parse(a.time) < FRONTS_FOR_MS);
+  showLink(feed, feed.status?.exercise);
+  document.title = `${say("operatorView")} · ${say("name")}`;
+  setText("clock", nowMs ? `${new Date(nowMs).toISOString().slice(0, 19).replace("T", " ")} UTC` : "");
+  setText("figure-alerts", number(active.length));
+  byId("figure-alerts").classList.toggle("bad", active.length > 0);
+  map.drawFronts(active, nowMs);
+}

@@ -1,0 +1,79 @@
+import { byId, element } from "../shared/dom.js";
+import { number, say } from "../shared/language.js";
+
+export const pill = (kind, text) => element("span", { class: `pill ${kind}` }, text);
+export const name = (text) => element("bdi", {}, text ?? "–");
+export const utc = (iso) => element("bdi", { dir: "ltr" }, iso.slice(0, 21).replace("T", " "));
+export const figure = (title, value, digits = 0) => [title, (row) => number(value(row), digits), "number"];
+
+const drawn = new Map();
+
+// A column is [the key of its title, what to show of a row, a class]. A table that has not changed is
+// left alone, which keeps the reader's selection and focus.
+export function fillTable(id, columns, rows, attributes = () => ({})) {
+  const state = JSON.stringify([say("name"), rows]);
+  if (drawn.get(id) === state) return;
+  drawn.set(id, state);
+  const titles = columns.map(([title, , kind]) => element("th", { class: kind }, title ? say(title) : ""));
+  const cells = (row) => columns.map(([, show, kind]) => element("td", { class: kind }, ...[show(row)].flat()));
+  const lines = rows.map((row) => element("tr", attributes(row), ...cells(row)));
+  const empty = element("tr", {}, element("td", { class: "empty", colspan: columns.length }, say("nothing")));
+  const body = element("tbody", {}, ...(lines.length ? lines : [empty]));
+  byId(id).replaceChildren(element("thead", {}, element("tr", {}, ...titles)), body);
+}
+
+export function showStages(stages) {
+  // Stages run from microseconds to seconds, so the bar is logarithmic.
+  const bar = (stage) => element("meter", { max: 4.5, value: Math.log10(1 + Math.max(0, stage.median_ms ?? 0)) });
+  const columns = [
+    ["stage", (stage) => name(say(`stage ${stage.name}`, {}, stage.name))],
+    figure("medianMs", (stage) => stage.median_ms, 1),
+    figure("p99Ms", (stage) => stage.p99_ms, 1),
+    [null, bar],
+  ];
+  fillTable("stages", columns, stages);
+}
+
+export function showCentres({ centres, clusters }) {
+  const centreColumns = [
+    ["centre", (centre) => name(centre.name)],
+    ["cluster", (centre) => name(centre.cluster ?? say("allStations"))],
+    ["role", ({ role }) => pill(role === "active" ? "live" : "", say(`role ${role}`, {}, role ?? "–"))],
+    figure("heardAgo", (centre) => centre.heard_s, 1),
+  ];
+  fillTable("centres", centreColumns, centres);
+  const clusterColumns = [
+    ["cluster", (cluster) => name(cluster.name)],
+    figure("stations", (cluster) => cluster.stations),
+    figure("stationsLive", (cluster) => cluster.live),
+  ];
+  byId("clusters").hidden = !clusters.length;
+  fillTable("clusters", clusterColumns, clusters);
+}
+
+function deliveryPill({ receiver, state, attempts, detail }) {
+  const tries = attempts > 1 ? ` ×${number(attempts)}` : "";
+  const node = pill(state, name(receiver));
+  node.append(`: ${say(`delivery ${state}`, {}, state)}${tries}`);
+  node.title = detail ?? "";
+  return node;
+}
+
+export function showLog({ alerts, actions }) {
+  const alertColumns = [
+    ["time", (alert) => utc(alert.issued)],
+    ["event", (alert) => name(alert.id)],
+    ["kind", (alert) => pill(alert.kind, `${say(alert.kind)} ${number(alert.version)}`)],
+    figure("magnitude", (alert) => alert.magnitude, 1),
+    ["delivery", (alert) => (alert.deliveries.length ? alert.deliveries.map(deliveryPill) : "–")],
+  ];
+  fillTable("alerts", alertColumns, alerts);
+  const actionColumns = [
+    ["time", (action) => utc(action.time)],
+    ["action", (action) => say(action.kind === "cancel" ? "cancelAlert" : action.kind)],
+    ["target", (action) => name(action.target)],
+    ["operator", (action) => name(action.operator)],
+    ["reason", (action) => name(action.reason)],
+  ];
+  fillTable("actions", actionColumns, actions);
+}

@@ -1,0 +1,45 @@
+import { number, say } from "./language.js";
+
+const EARTH_RADIUS_KM = 6371;
+const RADIANS = Math.PI / 180;
+const COMPASS = ["north", "northEast", "east", "southEast", "south", "southWest", "west", "northWest"];
+
+export function distanceKm(from, to) {
+  const [a, b] = [from.latitude * RADIANS, to.latitude * RADIANS];
+  const across = Math.sin(((to.longitude - from.longitude) * RADIANS) / 2);
+  const chord = Math.sin((b - a) / 2) ** 2 + Math.cos(a) * Math.cos(b) * across ** 2;
+  return 2 * EARTH_RADIUS_KM * Math.asin(Math.min(1, Math.sqrt(chord)));
+}
+
+function compassPoint(from, to) {
+  const [a, b, across] = [from.latitude, to.latitude, to.longitude - from.longitude].map((d) => d * RADIANS);
+  const northward = Math.cos(a) * Math.sin(b) - Math.sin(a) * Math.cos(b) * Math.cos(across);
+  const eighths = Math.atan2(Math.sin(across) * Math.cos(b), northward) / (Math.PI / 4);
+  return COMPASS[(Math.round(eighths) + 8) % 8];
+}
+
+export function whereIs(event, sites) {
+  const [nearest] = sites.map((site) => [distanceKm(site, event), site]).sort((a, b) => a[0] - b[0]);
+  if (!nearest || nearest[0] > 300) return event.region;
+  const [km, site] = nearest;
+  if (km < 3) return say("near", { place: site.name });
+  return say("awayFrom", { km: number(km), direction: say(compassPoint(site, event)), place: site.name });
+}
+
+// Linear between the points of a rising table, and along its last segment beyond them.
+export function interpolate(x, xs, ys) {
+  const found = xs.findIndex((value) => value > x);
+  const right = found < 0 ? xs.length - 1 : Math.max(1, found);
+  const share = (x - xs[right - 1]) / (xs[right] - xs[right - 1] || 1);
+  return ys[right - 1] + share * (ys[right] - ys[right - 1]);
+}
+
+export function shakingAt(place, alert) {
+  const { distance_km: distances, s_s: times, intensity } = alert.profile;
+  const km = distanceKm(alert, place);
+  return {
+    km,
+    arrivalMs: Date.parse(alert.time) + 1000 * interpolate(km, distances, times),
+    intensity: alert.magnitude == null ? null : Math.min(10, Math.max(1, Math.round(interpolate(km, distances, intensity)))),
+  };
+}
