@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from larzeh.network.messages import Heartbeat, Motion, OnsiteWarning, StationMessage, station_of
 from larzeh.network.motion import LEAD_S, P_WINDOW_S, measure, record_around
@@ -85,12 +85,12 @@ class Node:
             if station and station.heard_ns // self._heartbeat_ns != station.beat:
                 station.beat = station.heard_ns // self._heartbeat_ns
                 due.append(station)
-        picks = self.pipeline.feed(packets)
+        picks = [_bounded(pick) for pick in self.pipeline.feed(packets)]
         return [*picks, *self._follow(picks), *map(self._heartbeat, due)]
 
     def flush(self) -> list[StationMessage]:
         """End every record, and settle the picks that are pending."""
-        picks = self.pipeline.flush()
+        picks = [_bounded(pick) for pick in self.pipeline.flush()]
         messages = [*picks, *self._follow(picks, final=True)]
         self._waves.clear()
         return messages
@@ -179,3 +179,8 @@ class Node:
         if self._onsite_cm is None or motion.spike or not motion.displacements_m:
             return False
         return 100 * motion.displacements_m[-1] >= self._onsite_cm and motion.snr >= 3
+
+
+def _bounded(pick: Pick) -> Pick:
+    """A picker may be anyone's, and a centre refuses a probability over 1."""
+    return replace(pick, probability=1.0) if (pick.probability or 0) > 1 else pick
