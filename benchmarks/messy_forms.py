@@ -18,7 +18,12 @@ RECORD_S = 75
 ONSET_S = 45
 """The main P wave comes about this far into a record, and faults are put in the noise before it."""
 FAULT_S = 14
-_RECORDINGS = ("pleasant_hill_2019_m4.5", "ridgecrest_2019_m7.1", "hawaii_2019_m5.3", "mesetas_2019_continuous")
+_RECORDINGS = (
+    "pleasant_hill_2019_m4.5",
+    "ridgecrest_2019_m7.1",
+    "hawaii_2019_m5.3",
+    "mesetas_2019_continuous",
+)
 
 Record = list[Packet]
 
@@ -127,7 +132,9 @@ def _at_rate(rate_hz):
     ratio = Fraction(str(rate_hz)) / 100
 
     def change(samples):
-        return resample_poly(samples - samples[:1000].mean(), ratio.numerator, ratio.denominator, padtype="edge")
+        return resample_poly(
+            samples - samples[:1000].mean(), ratio.numerator, ratio.denominator, padtype="edge"
+        )
 
     return lambda record: [replace(packet, rate_hz=rate_hz) for packet in _samples(change)(record)]
 

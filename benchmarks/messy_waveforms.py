@@ -9,7 +9,16 @@ from pathlib import Path
 from benchmarks.messy_forms import FORMS, confirmed, near_fault, real_records, unmatched
 from larzeh.pickers.registry import load_picker
 
-MODELS = ["stream", "multitask", "stalta", "filterpicker", "filterpicker-noisy", "ar", "wavelet-ar", "stransform"]
+MODELS = [
+    "stream",
+    "multitask",
+    "stalta",
+    "filterpicker",
+    "filterpicker-noisy",
+    "ar",
+    "wavelet-ar",
+    "stransform",
+]
 
 
 def main() -> None:

@@ -65,7 +65,15 @@ def live_us_per_packet(stations: int, packet_s: float, rate_hz: float) -> float:
     for tick in range(warm_up + rounds):
         start_ns = START.ns + round(tick * packet_s * NS)
         packets = [
-            Packet("XX", f"S{n // 3}", "", f"HH{'ZNE'[n % 3]}", start_ns, rate_hz, samples[n + tick * size :][:size])
+            Packet(
+                "XX",
+                f"S{n // 3}",
+                "",
+                f"HH{'ZNE'[n % 3]}",
+                start_ns,
+                rate_hz,
+                samples[n + tick * size :][:size],
+            )
             for n in range(3 * stations)
         ]
         before = time.process_time()
@@ -80,7 +88,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
     pieces, to_day = round(5000 * options.hours / 24), 24 / options.hours
-    print("| station-day | reading, s | reading to picker, s | ObsPy read, merge, resample, s |\n|---|---|---|---|")
+    print(
+        "| station-day | reading, s | reading to picker, s | ObsPy read, merge, resample, s |\n|---|---|---|---|"
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "day.mseed"
         for name, rate_hz, fragments, gap_s in (
@@ -91,7 +101,10 @@ def main() -> None:
             ("200 Hz", 200, 1, 0),
         ):
             write_record(path, options.hours, rate_hz, fragments, gap_s)
-            ours = [cpu_s(lambda work=work: work(path), options.repeats) for work in (read_packets, through_larzeh)]
+            ours = [
+                cpu_s(lambda work=work: work(path), options.repeats)
+                for work in (read_packets, through_larzeh)
+            ]
             # ObsPy's merge takes time quadratic in the fragments.
             theirs = f"{to_day * cpu_s(lambda: through_obspy(path), 1):.2f}" if fragments == 1 else "not run"
             print(f"| {name} | {to_day * ours[0]:.2f} | {to_day * ours[1]:.2f} | {theirs} |", flush=True)

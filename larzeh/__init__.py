@@ -1,7 +1,13 @@
 """Wavelet deep-learning earthquake pickers, and an early-warning network that runs them."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from larzeh.archive.api import pick as pick
+    from larzeh.errors import LarzehError as LarzehError
+    from larzeh.picks import Pick as Pick
+    from larzeh.picks import Picks as Picks
 
 __version__ = "0.1.0"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from larzeh.archive.selection import Pattern, Selection, StationCode, station_code
+from larzeh.archive.sources import Need, Warn
 from larzeh.errors import InputError, UsageError
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import read_packets
@@ -36,11 +37,11 @@ class Request:
     def stamp(self) -> str:
         return f"{self.service} {self.pattern}"
 
-    def read(self, start_ns: int, end_ns: int, warn: Callable[[str], None]) -> list[Packet]:
+    def read(self, need: Need, warn: Warn) -> list[Packet]:
         name = f"{self.service} ({'.'.join(self.pattern[:2])})"
         with tempfile.TemporaryDirectory(prefix="larzeh-") as folder:
             path = Path(folder) / "answer"
-            query = _query(self.pattern, start_ns, end_ns)
+            query = _query(self.pattern, need.start_ns, need.end_ns)
             _ask(name, lambda: _client(self.service).get_waveforms(**query, filename=str(path)))
             if not path.exists() or not path.stat().st_size:
                 return []

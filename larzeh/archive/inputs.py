@@ -1,7 +1,6 @@
 """What the inputs hold, found from names and headers without decoding any samples."""
 
 import os
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,18 +8,15 @@ from pathlib import Path
 from larzeh.archive import fdsn, sds
 from larzeh.archive.plan import SPILL_NS, Index
 from larzeh.archive.progress import Progress
-from larzeh.archive.selection import DAY_NS, Selection, StationCode, station_code
-from larzeh.archive.sources import File, InMemory
+from larzeh.archive.selection import DAY_NS, Selection, station_code
+from larzeh.archive.sources import File, InMemory, by_station
 from larzeh.errors import InputError
 from larzeh.waveforms.blocks import Packet, Span
-from larzeh.waveforms.channels import rate_objection
+from larzeh.waveforms.channels import BROKEN_CLOCK, EARLIEST_NS, LATEST_NS, rate_objection
 from larzeh.waveforms.reading import NotWaveformError, find_files, scan
 from larzeh.waveforms.summary import Summary
 
 Input = str | os.PathLike[str] | Packet
-
-# The years 1800 to 2200. Data dated outside them has a broken clock.
-_PLAUSIBLE_NS = range(-5_364_662_400 * 10**9, 7_258_118_400 * 10**9)
 
 
 class Finder:
@@ -75,10 +71,7 @@ class Finder:
             self.index.add(station, request, start_ns, end_ns)
 
     def _add_packets(self, packets: Sequence[Packet]) -> None:
-        by_station: dict[StationCode, list[Packet]] = defaultdict(list)
-        for packet in packets:
-            by_station[station_code(packet.network, packet.station)].append(packet)
-        for own in by_station.values():
+        for own in by_station(packets).values():
             self._add_stretches(own, InMemory(own))
 
     def _add_file(self, path: Path, named: bool) -> None:
@@ -95,7 +88,8 @@ class Finder:
             self._summary.skip(str(path), str(error), problem=not is_stray)
             return
         stations = {station_code(span.network, span.station) for span in spans}
-        self._add_stretches(spans, File(absolute, shared=len(stations) > 1))
+        is_shared = len(stations) > 1 or len({span.start_ns // DAY_NS for span in spans}) > 2
+        self._add_stretches(spans, File(absolute, is_shared * sum(span.count for span in spans)))
 
     def _add_stretches(self, stretches: Iterable[Span | Packet], source: File | InMemory) -> None:
         for stretch in stretches:
@@ -104,10 +98,8 @@ class Finder:
                 continue
             if objection := rate_objection(stretch.rate_hz):
                 self._summary.skip(".".join(codes), objection)
-            elif stretch.start_ns not in _PLAUSIBLE_NS:
-                self._summary.skip(
-                    ".".join(codes), "dated outside 1800 to 2200; check its clock", problem=True
-                )
+            elif not EARLIEST_NS < stretch.start_ns < LATEST_NS:
+                self._summary.skip(".".join(codes), BROKEN_CLOCK, problem=True)
             else:
                 end_ns = max(stretch.start_ns, stretch.last_ns) + 1
                 self.index.add(station_code(*codes[:2]), source, stretch.start_ns, end_ns)

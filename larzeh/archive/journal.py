@@ -6,7 +6,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,9 @@ def open_journal(path: Path | None) -> Iterator[Journal]:
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         if database.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
             raise UsageError(f"{path}: left by a newer Larzeh; upgrade, or delete it to start again")
+        # A log needs no wait for the disk after each job. A power cut loses the last jobs, never the file.
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = NORMAL")
         database.executescript(_SCHEMA)
         yield Journal(database)
     except sqlite3.Error as error:
@@ -54,6 +57,11 @@ def _explained(error: sqlite3.Error, path: Path | None) -> Exception:
     )
 
 
+def _encoded(pick: Pick) -> str:
+    values = {field.name: getattr(pick, field.name) for field in fields(pick)}
+    return json.dumps(values, default=lambda number: number.item())  # A plug-in may give NumPy's numbers.
+
+
 class Journal:
     """Only the jobs named to `want` count, so a run with other settings neither uses nor erases the rest."""
 
@@ -71,7 +79,7 @@ class Journal:
 
     def add(self, key: str, picks: Iterable[Pick], summary: dict[str, Any], whole: bool) -> None:
         """Store a job's result in one transaction. A job that is not `whole` is done again on resuming."""
-        rows = ((key, pick.time_ns // 1000, ascii(pick.id), json.dumps(asdict(pick))) for pick in picks)
+        rows = ((key, pick.time_ns // 1000, ascii(pick.id), _encoded(pick)) for pick in picks)
         with self._database:
             self._database.execute("DELETE FROM picks WHERE job = ?", (key,))
             self._database.executemany("INSERT INTO picks VALUES (?, ?, ?, ?)", rows)
@@ -85,9 +93,9 @@ class Journal:
         """In order of time, then of station."""
         query = "SELECT pick FROM picks JOIN wanted ON job = key ORDER BY time_us, id"
         for (text,) in self._database.execute(query):
-            fields = json.loads(text)
-            kind = MeasuredPick if "amplitude_m_s" in fields else Pick
-            yield kind(**fields | {"sensor": Sensor(*fields["sensor"])})
+            values = json.loads(text)
+            kind = MeasuredPick if "amplitude_m_s" in values else Pick
+            yield kind(**values | {"sensor": Sensor(*values["sensor"])})
 
     def is_empty(self) -> bool:
         return self._database.execute("SELECT 1 FROM picks").fetchone() is None

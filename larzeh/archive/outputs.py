@@ -38,7 +38,7 @@ class Outputs:
         return self.path.with_name(self.path.name + suffix)
 
     def files(self) -> list[Path]:
-        suffixes = ["", ".json", ".resume", ".resume-journal", ".stations.csv"]
+        suffixes = ["", ".json", ".resume", ".resume-wal", ".stations.csv"]
         return [path for path in map(self.beside, suffixes) if path]
 
     def check(self, inputs: Iterable[str | Path], folders: Iterable[Path | None]) -> None:

@@ -47,7 +47,6 @@ class Run:
         self._cores = task.choice.threads
         choice = replace(task.choice.anywhere(), threads=1)
         self._task = replace(task, choice=choice, sha256=choice.sha256())
-        release()
         picker = self._task.picker()
         if task.curves and not isinstance(picker, CurveSource):
             raise UsageError(f"{picker.name} has no probability curves; use a network, such as stream")

@@ -1,13 +1,24 @@
 """Where a job's samples come from."""
 
-import threading
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from larzeh.archive.selection import StationCode, station_code
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import read_packets
+
+MAX_KEPT_SAMPLES = 50_000_000
+
+Warn = Callable[[str], None]
+
+
+class Need(NamedTuple):
+    stations: Sequence[StationCode]
+    start_ns: int
+    end_ns: int
 
 
 class Source(Protocol):
@@ -15,16 +26,16 @@ class Source(Protocol):
         """Text that changes if the data does, so that a resumed run never mixes old picks with new data."""
         ...
 
-    def read(self, start_ns: int, end_ns: int, warn: Callable[[str], None]) -> list[Packet]:
-        """Packets that hold at least what lies between the two times."""
+    def read(self, need: Need, warn: Warn) -> list[Packet]:
+        """Packets that hold at least what is needed."""
         ...
 
 
 @dataclass(frozen=True, slots=True)
 class File:
     path: str
-    shared: bool = False
-    """Whether it holds several stations, so that the next job is likely to need it too."""
+    shared_samples: int = 0
+    """Its size, if it holds several stations or days, so that the next job is likely to need it too."""
 
     def stamp(self) -> str:
         try:
@@ -33,8 +44,9 @@ class File:
             return self.path
         return f"{self.path} {status.st_size} {status.st_mtime_ns}"
 
-    def read(self, start_ns: int, end_ns: int, warn: Callable[[str], None]) -> list[Packet]:
-        return read_packets(self.path, warn)
+    def read(self, need: Need, warn: Warn) -> list[Packet]:
+        station = need.stations[0][1] if self.shared_samples and len(need.stations) == 1 else None
+        return read_packets(self.path, warn, need.start_ns, need.end_ns, station)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +56,31 @@ class InMemory:
     def stamp(self) -> str:
         return f"memory {id(self)}"
 
-    def read(self, start_ns: int, end_ns: int, warn: Callable[[str], None]) -> list[Packet]:
+    def read(self, need: Need, warn: Warn) -> list[Packet]:
         return list(self.packets)
 
 
-class Reader(threading.local):
-    """Keeps a file of many stations from one job to the next, so that it is decoded once."""
+def by_station(packets: Sequence[Packet]) -> dict[StationCode, list[Packet]]:
+    grouped = defaultdict(list)
+    for packet in packets:
+        grouped[station_code(packet.network, packet.station)].append(packet)
+    return grouped
+
+
+class Reader:
+    """Keeps shared files from one job to the next, as far as they fit, so that each is decoded once."""
 
     def __init__(self) -> None:
-        self._kept: dict[tuple[str, int, int], list[Packet]] = {}
+        self._kept: dict[File, dict[StationCode, list[Packet]]] = {}
 
-    def keep_only(self, sources: Sequence[Source], start_ns: int, end_ns: int) -> None:
-        keys = [(source.stamp(), start_ns, end_ns) for source in sources] if self._kept else []
-        self._kept = {key: self._kept[key] for key in keys if key in self._kept}
+    def keep_only(self, sources: Sequence[Source]) -> None:
+        self._kept = {file: self._kept[file] for file in self._kept.keys() & sources}
 
-    def read(self, source: Source, start_ns: int, end_ns: int, warn: Callable[[str], None]) -> list[Packet]:
-        if not (isinstance(source, File) and source.shared):
-            return source.read(start_ns, end_ns, warn)
-        key = source.stamp(), start_ns, end_ns
-        if key not in self._kept:
-            self._kept[key] = source.read(start_ns, end_ns, warn)
-        return self._kept[key]
+    def read(self, source: Source, need: Need, warn: Warn) -> list[Packet]:
+        if not isinstance(source, File) or not source.shared_samples:
+            return source.read(need, warn)
+        if source not in self._kept:
+            if sum(file.shared_samples for file in (source, *self._kept)) > MAX_KEPT_SAMPLES:
+                return source.read(need, warn)
+            self._kept[source] = by_station(read_packets(source.path, warn))
+        return [packet for station in need.stations for packet in self._kept[source].get(station, ())]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import threading
+import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
@@ -18,7 +19,7 @@ from larzeh.archive import amplitudes, curves, fdsn
 from larzeh.archive.choice import PickerChoice
 from larzeh.archive.plan import Job
 from larzeh.archive.selection import Selection, station_code
-from larzeh.archive.sources import File, Reader
+from larzeh.archive.sources import File, Need, Reader
 from larzeh.archive.tallies import own_share
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.pipeline import Pipeline
@@ -51,7 +52,7 @@ class _Held(threading.local):
     """What a worker keeps from one job to the next."""
 
     def __init__(self) -> None:
-        self.choice: tuple[PickerChoice, str | None] | None = None
+        self.task: tuple[str, int] | None = None
         self.picker: Picker | None = None
         self.reader = Reader()
 
@@ -76,6 +77,8 @@ class Task:
     plot: Path | None = None
     """A folder for a picture of every sensor-day, or an image file for that of the busiest."""
     sha256: str | None = None
+    run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """A cluster's workers outlive a run, and must not carry its picker or files into the next."""
 
     def __post_init__(self) -> None:
         if self.chunk_s is not None and not 1e-3 <= self.chunk_s <= 1e9:
@@ -90,11 +93,12 @@ class Task:
         return self.plot is not None and self.plot.suffix.lower() in IMAGE_SUFFIXES
 
     def picker(self) -> Picker:
-        if _held.picker is None or _held.choice != (self.choice, self.sha256):
+        if _held.picker is None or _held.task != (self.run_id, self.choice.threads):
+            release()
             if self.sha256 and self.choice.sha256() != self.sha256:
                 remedy = "give every worker the same Larzeh and the same file at that path"
                 raise UsageError(f"{self.choice.model}: not the model that the run began with; {remedy}")
-            _held.picker, _held.choice = self.choice.load(), (self.choice, self.sha256)
+            _held.picker, _held.task = self.choice.load(), (self.run_id, self.choice.threads)
         return _held.picker
 
     def margins_ns(self) -> tuple[int, int]:
@@ -107,6 +111,7 @@ class Task:
         try:
             return self._do(job, summary)
         except (UsageError, ImportError):
+            release()
             raise
         except Exception as error:  # One day's fault, even ours, must not end a run over years.
             release()
@@ -128,11 +133,11 @@ class Task:
     def _read(self, job: Job, summary: Summary) -> tuple[list[Packet], bool]:
         before_ns, after_ns = self.margins_ns()
         window = job.start_ns - before_ns, job.end_ns + after_ns
-        _held.reader.keep_only(job.sources, *window)
+        _held.reader.keep_only(job.sources)
         packets, whole = [], True
         for source in job.sources:
             try:
-                found = _held.reader.read(source, *window, summary.warn)
+                found = _held.reader.read(source, Need(job.stations, *window), summary.warn)
             except InputError as error:
                 whole &= not isinstance(error, fdsn.UnavailableError)
                 summary.skip(source.path if isinstance(source, File) else str(job), str(error), problem=True)
@@ -218,7 +223,4 @@ def _file_stem(sensor: Sensor, job: Job) -> str:
 def _fill(samples: NDArray[np.float64], rate_hz: float) -> NDArray[np.float64]:
     from larzeh.signal.gaps import fill_gaps
 
-    try:
-        return fill_gaps(samples, np.isnan(samples))
-    except InputError:  # Too little data beside the gap; left unfilled, it gets the plain bridge.
-        return samples
+    return fill_gaps(samples, np.isnan(samples))

@@ -21,8 +21,6 @@ Batch = list[Block | End]
 Codes = tuple[str, str, str, str]
 
 _BATCH_SAMPLES = 1 << 22
-# The years 1800 to 2200, well inside what 64 bits of nanoseconds hold.
-_EARLIEST_NS, _LATEST_NS = -5_364_662_400 * 10**9, 7_258_118_400 * 10**9
 _MAX_REFUSED_CODES = 100_000
 
 
@@ -80,10 +78,8 @@ class Assembler:
             self.summary.skip(_name(packet), "holds no numbers")
         elif not channels.MIN_RATE_HZ <= packet.rate_hz <= channels.MAX_RATE_HZ:
             self.summary.skip(_name(packet), channels.rate_objection(packet.rate_hz) or "")
-        elif not _EARLIEST_NS < packet.start_ns < _LATEST_NS:
-            self.summary.skip(
-                _name(packet), "has records dated outside 1800 to 2200; check its clock", problem=True
-            )
+        elif not channels.EARLIEST_NS < packet.start_ns < channels.LATEST_NS:
+            self.summary.skip(_name(packet), channels.BROKEN_CLOCK, problem=True)
         elif len(samples):
             return True
         return False

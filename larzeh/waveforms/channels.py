@@ -9,6 +9,8 @@ from larzeh.picks import Sensor
 from larzeh.waveforms.blocks import Packet, Span
 
 MIN_RATE_HZ, MAX_RATE_HZ = 5.0, 20_000.0
+EARLIEST_NS, LATEST_NS = -5_364_662_400 * 10**9, 7_258_118_400 * 10**9
+BROKEN_CLOCK = "has records dated outside 1800 to 2200; check its clock"
 REMEDY = "name them with --components, as in Z=ch1,N=ch2,E=ch3"
 
 # The rows of a block that each component may take. Horizontals need not point north and east.

@@ -16,6 +16,7 @@ _HEADER = re.compile(
     rb"[0-9 \x00]{6}[DRQM][ \x00][ -~\x00]{12}....[\x00-\x17][\x00-\x3b][\x00-\x3c]|MS\x03", re.S
 )
 _SMALLEST_RECORD_BYTES = 64
+_DRIFT_SAMPLES = 2
 
 
 def is_miniseed(path: Path) -> bool:
@@ -24,14 +25,24 @@ def is_miniseed(path: Path) -> bool:
 
 
 def read_miniseed(
-    path: Path, name: str, warn: Callable[[str], None], start_ns: int | None, end_ns: int | None
+    path: Path,
+    name: str,
+    warn: Callable[[str], None],
+    start_ns: int | None,
+    end_ns: int | None,
+    station: str | None,
 ) -> list[Packet]:
     """Only the records that touch the window are decoded."""
     first = None if start_ns is None else iso(start_ns - NS)
     last = None if end_ns is None else iso(end_ns + NS)
-    with _traces(path, name, warn, unpack_data=True, starttime=first, endtime=last) as traces:
+    pattern = None
+    if station and station.isascii() and station.isalnum():
+        pattern = "*" + "".join(f"[{char.upper()}{char.lower()}]" for char in station) + "*"
+    with _traces(
+        path, name, warn, unpack_data=True, starttime=first, endtime=last, sourceid=pattern
+    ) as traces:
         return [
-            Packet(*_codes(trace.sourceid), part.starttime, part.samprate, _samples(part))
+            Packet(*_codes(trace.sourceid), part.starttime, _true_rate_hz(part), _samples(part))
             for trace in traces
             for part in trace
         ]
@@ -44,6 +55,13 @@ def scan_miniseed(path: Path, name: str) -> list[Span]:
             for trace in traces
             for part in trace
         ]
+
+
+def _true_rate_hz(part: "pymseed.mstracelist.MS3TraceSeg") -> float:
+    """libmseed joins records that are each a little late or early, and over a day that adds up."""
+    steps, length_s = part.samplecnt - 1, (part.endtime - part.starttime) / NS
+    drifts = part.samprate > 0 and length_s > 0 and abs(length_s * part.samprate - steps) > _DRIFT_SAMPLES
+    return steps / length_s if drifts else part.samprate
 
 
 def _samples(part: "pymseed.mstracelist.MS3TraceSeg") -> np.ndarray:

@@ -76,16 +76,17 @@ def read_packets(
     warn: Callable[[str], None] | None = None,
     start_ns: int | None = None,
     end_ns: int | None = None,
+    station: str | None = None,
 ) -> list[Packet]:
     """Every continuous stretch in a file, `trimmed` to a window if one is given.
 
-    `warn` hears of damaged parts that were left out.
+    `warn` hears of damaged parts that were left out. With `station`, other stations may be left out.
     """
     warn = warn or (lambda _: None)
 
     def read(file: Path, name: str) -> list[Packet]:
         if is_miniseed(file):
-            return read_miniseed(file, name, warn, start_ns, end_ns)
+            return read_miniseed(file, name, warn, start_ns, end_ns, station)
         return read_other(file, name)
 
     packets = _from_members(Path(path), read, warn)
