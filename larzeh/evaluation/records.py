@@ -7,7 +7,8 @@ from tqdm import tqdm
 
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.evaluation.correlation import correlations
-from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, Floats, Mask, match
+from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, Floats, Mask, match, match_detections
+from larzeh.evaluation.subjects import Subject
 from larzeh.pickers.detector import Detector
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.protocol import Curves, CurveSource, Picker
@@ -85,3 +86,14 @@ def score_picker(picker: Picker, dataset: Dataset) -> dict[str, dict[str, float]
         loose = match(picks, labels.time_s[phase], labels.is_noise).score()
         scores[str(phase)] = {**loose._asdict(), "f1_tight": tight.f1}
     return scores
+
+
+def score_model(subject: Subject, dataset: Dataset) -> dict[str, float]:
+    """A picker's or a detector's scores at its own thresholds, under names such as p_f1."""
+    if not subject.is_detector:
+        by_phase = score_picker(subject.load({}), dataset).items()
+        return {f"{phase.lower()}_{key}": value for phase, row in by_phase for key, value in row.items()}
+    probability = pick_records(subject.load({}), dataset).event_probability
+    is_noise = Labels.of(dataset).is_noise
+    score = match_detections(probability, is_noise, subject.thresholds["event"]).score()
+    return {"precision": score.precision, "recall": score.recall, "f1": score.f1}

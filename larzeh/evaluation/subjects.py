@@ -58,7 +58,9 @@ def _model_file(name: str, device: str) -> Subject:
         return load_picker(name, device=device, parameters=_parameters(thresholds))
 
     runtime = f"ONNX Runtime on {device}"
-    return Subject(Path(name).stem, file.sha256, runtime, load, file.spec, file.path.stat().st_size)
+    # Every training run calls its file model.onnx.
+    label = file.path.resolve().parent.name if file.path.name == "model.onnx" else file.path.stem
+    return Subject(label, file.sha256, runtime, load, file.spec, file.path.stat().st_size)
 
 
 def _classical(name: str, device: str) -> Subject:

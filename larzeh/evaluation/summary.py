@@ -1,5 +1,6 @@
 """A benchmark's results as CSV files and as a Markdown table."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ _MODEL_COLUMNS = (
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    return "" if value is None else f"{value:.{digits}f}"
+    return "" if value is None or math.isnan(value) else f"{value:.{digits}f}"
 
 
 def with_interval(task: Result, key: str) -> str:
@@ -54,7 +55,10 @@ def summary_rows(results: Result) -> list[dict[str, str]]:
 
 
 def markdown_summary(results: Result) -> str:
-    rows = summary_rows(results)
+    return markdown_table(summary_rows(results))
+
+
+def markdown_table(rows: list[dict[str, str]]) -> str:
     lines = [
         list(rows[0]),
         ["---"] * len(rows[0]),

@@ -4,6 +4,7 @@ Windows start at multiples of the hop counted from 1970, so how the data was cut
 window sits on each end of a record, and only a record shorter than a window is padded.
 """
 
+import pkgutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -131,7 +132,12 @@ def load_detector(
     threshold: float | None = None,
     overlap: float = DEFAULT_OVERLAP,
 ) -> Detector:
-    """A new detector from a shipped model's name or a model file."""
+    """A new detector from a shipped model's name, a model file or `seisbench:CLASS:NAME_OR_PATH`."""
+    if str(model).startswith("seisbench:"):
+        # Found by name, because peers need torch and a station must not import it.
+        from_name = pkgutil.resolve_name("larzeh.peers.picker:detector_from_name")
+        spec, peer = from_name(str(model), threads, device)
+        return Detector(spec, peer, threshold, overlap)
     if not model_path(model).exists():
         names = ", ".join(name for name in shipped_models() if name.startswith("lcnn"))
         raise UsageError(f"{model}: no such detector or file; the names are {names}")

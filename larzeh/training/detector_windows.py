@@ -5,13 +5,14 @@ earthquakes' own records, so both classes share collections, stations and sensor
 other change are applied without regard to the class.
 """
 
+import sys
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from larzeh.datasets.records import RATE_HZ, Dataset
+from larzeh.datasets.windows import RecordPool
 from larzeh.errors import InputError
 
 Samples = NDArray[np.float32]
@@ -24,7 +25,8 @@ GUARD_SAMPLES = 100
 """Noise ends this long before a P label, which may be late."""
 MIN_NOISE_SAMPLES = 400
 EARTHQUAKE_SHARE = 0.4
-CACHE_BYTES = 300_000_000
+BALANCE = 0.5
+"""A collection's share grows with the square root of its size."""
 
 
 class DetectorWindows:
@@ -37,21 +39,21 @@ class DetectorWindows:
         self,
         dataset: Dataset,
         window_samples: int,
-        count: int,
+        count: int = sys.maxsize,
         noise: Sequence[Samples] = (),
         augment: bool = True,
         seed: int = 0,
     ) -> None:
         table = dataset.metadata
-        self._dataset, self._noise = dataset, noise
+        self._noise = [stretch - stretch.mean(axis=1, keepdims=True) for stretch in noise]
         self._length, self._count, self._augment, self._seed = window_samples, count, augment, seed
         self._onsets = table["p_sample"].fillna(table["s_sample"]).to_numpy()
-        self._earthquakes = _Balanced(table, ~table["is_noise"] & (self._onsets >= LEAD_SAMPLES))
+        self._earthquakes = RecordPool(dataset, ~table["is_noise"] & (self._onsets >= LEAD_SAMPLES), BALANCE)
         self._quiet = [
             pool
             for pool in (
-                _Balanced(table, table["p_sample"] >= MIN_NOISE_SAMPLES + GUARD_SAMPLES),
-                _Balanced(table, table["is_noise"]),
+                RecordPool(dataset, table["p_sample"] >= MIN_NOISE_SAMPLES + GUARD_SAMPLES, BALANCE),
+                RecordPool(dataset, table["is_noise"], BALANCE),
             )
             if len(pool)
         ]
@@ -59,8 +61,6 @@ class DetectorWindows:
             raise InputError(
                 f"{dataset.name}: a detector needs picked earthquakes and noise in each split; add records"
             )
-        self._cache: dict[int, Samples] = {}
-        self._cached_bytes = 0
 
     def __len__(self) -> int:
         return self._count
@@ -81,19 +81,8 @@ class DetectorWindows:
             window = self._disturbed(window, None if onset is None else round(onset / stretch), rng)
         return window, np.float32(is_earthquake)
 
-    def _record(self, row: int) -> Samples:
-        samples = self._cache.get(row)
-        if samples is None:
-            samples = self._dataset.waveform(row)
-            samples = samples - samples.mean(axis=1, keepdims=True)
-            if self._cached_bytes < CACHE_BYTES:
-                self._cache[row] = samples
-                self._cached_bytes += samples.nbytes
-        return samples
-
     def _earthquake(self, rng: np.random.Generator, span: int, stretch: float) -> tuple[Samples, int]:
-        row = self._earthquakes.draw(rng)
-        record = self._record(row)
+        row, record = self._earthquakes.draw(rng)
         onset = min(int(self._onsets[row]), record.shape[1] - 1)
         place = int(rng.integers(LEAD_SAMPLES, self._length - TAIL_SAMPLES) * stretch)
         # Only noise is mirrored into the time before the record, lest the onset appear twice.
@@ -108,9 +97,9 @@ class DetectorWindows:
         if choice == len(self._quiet):
             quiet = self._noise[rng.integers(len(self._noise))]
         else:
-            row = self._quiet[choice].draw(rng)
+            row, record = self._quiet[choice].draw(rng)
             onset = self._onsets[row]
-            quiet = self._record(row)[:, : None if np.isnan(onset) else int(onset) - GUARD_SAMPLES]
+            quiet = record[:, : None if np.isnan(onset) else int(onset) - GUARD_SAMPLES]
         return _mirrored(quiet, int(rng.integers(-span // 4, max(quiet.shape[1] - 3 * span // 4, 1))), span)
 
     def _disturbed(self, window: Samples, onset: int | None, rng: np.random.Generator) -> Samples:
@@ -131,21 +120,6 @@ class DetectorWindows:
             if np.delete(window, dropped, axis=0).any():
                 window[dropped] = 0
         return window
-
-
-class _Balanced:
-    """Draws rows so that a collection's share grows with the square root of its size."""
-
-    def __init__(self, table: pd.DataFrame, mask: pd.Series) -> None:
-        self._rows = np.flatnonzero(mask)
-        numbers, _ = pd.factorize(table["collection"][mask])
-        self._cumulative = np.cumsum(np.bincount(numbers)[numbers] ** -0.5)
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def draw(self, rng: np.random.Generator) -> int:
-        return int(self._rows[np.searchsorted(self._cumulative, rng.random() * self._cumulative[-1])])
 
 
 def _mirrored(samples: Samples, start: int, length: int) -> Samples:

@@ -1,0 +1,49 @@
+"""`larzeh crossvalidate`."""
+
+from pathlib import Path
+
+import click
+
+from larzeh.errors import UsageError
+
+
+@click.command()
+@click.argument("overrides", nargs=-1)
+@click.option(
+    "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
+)
+@click.option("--folds", type=click.IntRange(2, 100), default=5, help="How many folds.")
+@click.option(
+    "--by",
+    type=click.Choice(["event", "station", "collection"], case_sensitive=False),
+    default="event",
+    help="What is never divided between folds.",
+)
+@click.option(
+    "--fold", "only", type=int, multiple=True, metavar="N", help="Run only this fold. May be repeated."
+)
+@click.option(
+    "--config-dir",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder with your own config groups.",
+)
+def command(
+    overrides: tuple[str, ...],
+    output: Path,
+    folds: int,
+    by: str,
+    only: tuple[int, ...],
+    config_dir: Path | None,
+) -> None:
+    """Train a model once for each fold, and score it on the records held out.
+
+    OVERRIDES are those of `larzeh train`. The same command goes on from where a run was stopped.
+    """
+    from larzeh.training.config import compose
+
+    config = compose(overrides, config_dir)
+    if config.output:
+        raise UsageError("leave out output=; each fold gets a folder inside --output")
+    from larzeh.training.crossvalidation import crossvalidate
+
+    click.echo(crossvalidate(config, output, folds, by, only), nl=False)

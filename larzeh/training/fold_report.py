@@ -1,0 +1,75 @@
+"""The folds of a cross-validation together: their metrics with mean and spread, and their loss curves."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from larzeh.evaluation.summary import markdown_table, number
+from larzeh.files import atomic_path
+from larzeh.tables import read_frame, write_csv
+
+_LOSSES = {"train/loss": "train", "dev/loss": "dev"}
+
+
+class Fold(NamedTuple):
+    number: int
+    folder: Path
+    scores: dict[str, Any]
+
+
+def write_report(folds: Sequence[Fold], output: Path) -> str:
+    """Write metrics.csv, summary.md, loss.csv and loss.png, and return the summary."""
+    metrics = pd.DataFrame({fold.number: fold.scores["metrics"] for fold in folds}, dtype=float).T
+    metrics = pd.concat([metrics, metrics.agg(["mean", "std"])])
+    labels = {fold.number: _labels(fold) for fold in folds}
+    blank = dict.fromkeys(_labels(folds[0]), "")
+    rows = [
+        {"fold": str(name), **labels.get(name, blank), **{key: number(value) for key, value in row.items()}}
+        for name, row in metrics.iterrows()
+    ]
+    write_csv(output / "metrics.csv", list(rows[0]), (row.values() for row in rows))
+    summary = markdown_table([{key.replace("_", " "): cell for key, cell in row.items()} for row in rows])
+    with atomic_path(output / "summary.md") as scratch:
+        scratch.write_text(summary, encoding="utf-8", errors="replace")
+    losses = _losses(folds)
+    write_csv(output / "loss.csv", list(losses), losses.itertuples(index=False))
+    _plot(losses, output / "loss.png")
+    return summary
+
+
+def _labels(fold: Fold) -> dict[str, str]:
+    held_out = {"held_out": ", ".join(fold.scores["held_out"])} if fold.scores["held_out"] else {}
+    return held_out | {f"{split}_records": str(fold.scores["records"][split]) for split in ("train", "test")}
+
+
+def _losses(folds: Sequence[Fold]) -> pd.DataFrame:
+    """Columns fold, epoch, train and dev. The last fold is `mean`."""
+    columns = ["epoch", *_LOSSES]
+    table = pd.concat(
+        read_frame(fold.folder / "metrics.csv", columns, numbers=columns).assign(fold=str(fold.number))
+        for fold in folds
+    )
+    table = table.rename(columns=_LOSSES).astype({"epoch": int})[["fold", "epoch", "train", "dev"]]
+    mean = table.groupby("epoch", as_index=False)[["train", "dev"]].mean().round(8).assign(fold="mean")
+    return pd.concat([table, mean])
+
+
+def _plot(losses: pd.DataFrame, path: Path) -> None:
+    curves = list(losses.groupby("fold", sort=False))
+    height = -(-len(curves) // 3)
+    figure = Figure(figsize=(10, 2.8 * height), layout="constrained")
+    first = None
+    for place, (fold, rows) in enumerate(curves, 1):
+        axes = figure.add_subplot(height, 3, place, sharex=first, sharey=first)
+        first = first or axes
+        for split in _LOSSES.values():
+            axes.plot(rows["epoch"], rows[split], ".-", label=split)
+        axes.set(title="mean" if fold == "mean" else f"fold {fold}", xlabel="epoch", ylabel="loss")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=110)
