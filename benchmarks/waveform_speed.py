@@ -88,9 +88,8 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
     pieces, to_day = round(5000 * options.hours / 24), 24 / options.hours
-    print(
-        "| station-day | reading, s | reading to picker, s | ObsPy read, merge, resample, s |\n|---|---|---|---|"
-    )
+    print("| station-day | reading, s | reading to picker, s | ObsPy read, merge, resample, s |")
+    print("|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "day.mseed"
         for name, rate_hz, fragments, gap_s in (

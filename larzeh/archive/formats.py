@@ -155,7 +155,8 @@ def _nonlinloc_lines(picks: Iterable[Pick]) -> Iterator[str]:
         amplitude = getattr(pick, AMPLITUDE_COLUMN, None) or -1
         yield (
             f"{station:<6} ?    {channel:<4} ? {pick.phase:<6} {motion} {time:%Y%m%d %H%M} "
-            f"{time.second + time.microsecond / 1e6:7.4f} GAU {error_s:9.2e} -1.00e+00 {amplitude:9.2e} -1.00e+00"
+            f"{time.second + time.microsecond / 1e6:7.4f} GAU {error_s:9.2e} "
+            f"-1.00e+00 {amplitude:9.2e} -1.00e+00"
         )
     if previous_ns is not None:
         yield ""

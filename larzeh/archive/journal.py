@@ -1,4 +1,4 @@
-"""The results of finished jobs, kept on disk: a killed run resumes from them, and they sort any number of picks."""
+"""Finished jobs' results on disk, from which a killed run resumes and any number of picks is sorted."""
 
 from __future__ import annotations
 
@@ -102,5 +102,8 @@ class Journal:
 
     def busiest(self) -> str | None:
         """The job with the most picks."""
-        query = "SELECT key FROM wanted LEFT JOIN picks ON job = key GROUP BY key ORDER BY count(job) DESC, wanted.rowid"
+        query = (
+            "SELECT key FROM wanted LEFT JOIN picks ON job = key "
+            "GROUP BY key ORDER BY count(job) DESC, wanted.rowid"
+        )
         return next((key for (key,) in self._database.execute(query)), None)

@@ -107,7 +107,7 @@ def _slices(job: Job, most: int) -> Iterator[Job]:
 
 
 def bundled(jobs: Sequence[Job], workers: int) -> list[Job]:
-    """Short records of one day joined, up to a station-day in all, so that their chunks are fed in batches."""
+    """Short records of one day joined, up to a station-day in all, so that their chunks share batches."""
     limit_ns = min(DAY_NS, sum(job.data_end_ns - job.data_start_ns for job in jobs) // workers + 1)
     bundles: list[Job] = []
     held_ns = 0

@@ -32,7 +32,7 @@ Stretch = Block | Curves
 def plot_picks(
     blocks: Sequence[Block], picks: Sequence[Pick], curves: Sequence[Curves], model: str, path: Path
 ) -> None:
-    """Save a picture of one sensor. A long record gets an overview, and a close-up of its strongest arrival."""
+    """Save one sensor's picture. A long record gets an overview and a close-up of its strongest arrival."""
     blocks = [_high_passed(block) for block in blocks]
     whole = blocks[0].start_ns, _end_ns(blocks[-1])
     view = _close_up(blocks, picks, *whole)

@@ -113,7 +113,7 @@ class Run:
 
     def _shaped(self, jobs: list[Job]) -> list[Job]:
         task = self._task
-        # A day's curves and picture are one file each, and SeisBench counts its windows from a record's start.
+        # A day's curves and picture are one file each, and SeisBench's windows start with the record.
         if not (task.curves or task.plot or task.choice.model.startswith("seisbench:")):
             jobs = sliced(jobs, self._cores)
         return bundled(jobs, self._cores) if task.chunk_s else jobs

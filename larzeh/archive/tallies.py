@@ -5,10 +5,9 @@ from copy import deepcopy
 from typing import Any
 
 from larzeh.picks import Pick
-from larzeh.waveforms.summary import Summary
+from larzeh.waveforms.summary import CHANNEL_COUNTS, Summary
 
 _SENSOR_COUNTS = ("picked_s", "picks_at_edges")
-_CHANNEL_COUNTS = ("usable_s", "bridged", "bridged_s", "long_gaps", "spikes", "repeated", "conflicting")
 
 
 def own_share(at_start: Summary, at_end: Summary, picks: Sequence[Pick]) -> Summary:
@@ -17,7 +16,7 @@ def own_share(at_start: Summary, at_end: Summary, picks: Sequence[Pick]) -> Summ
         tally = share.sensors[sensor]
         _subtract(tally, earlier, _SENSOR_COUNTS)
         for code in earlier.channels.keys() & tally.channels.keys():
-            _subtract(tally.channels[code], earlier.channels[code], _CHANNEL_COUNTS)
+            _subtract(tally.channels[code], earlier.channels[code], CHANNEL_COUNTS)
     for tally in share.sensors.values():
         tally.p_picks = tally.s_picks = 0
     for pick in picks:

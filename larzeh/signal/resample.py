@@ -123,7 +123,8 @@ def _kernels(decimation: float) -> Samples:
     window = np.i0(_KAISER_BETA * np.sqrt(1 - (lags / reach) ** 2))
     window /= window.max()
     kernels = np.sinc(lags / decimation) * window / decimation
-    # Microseisms can be 60 dB above a small P wave. Passing parabolas exactly keeps their images out of its band.
+    # Microseisms can be 60 dB above a small P wave. Passing parabolas exactly keeps their images
+    # out of its band.
     powers = (lags / reach)[:, None, :] ** np.arange(3)[:, None]
     weighted = powers * window[:, None, :]
     excess = powers @ kernels[..., None] - np.array([[1.0], [0.0], [0.0]])

@@ -1,8 +1,8 @@
 """Which sensor a channel belongs to, and which way it points."""
 
-import os
 import re
 from collections.abc import Mapping
+from itertools import takewhile
 
 from larzeh.errors import UsageError
 from larzeh.picks import Sensor
@@ -20,12 +20,12 @@ ROWS |= {"R": (1,), "T": (2,), "Y": (1,), "X": (2,)}
 _WORDS = {"UD": "Z", "NS": "N", "EW": "E", "UP": "Z", "U": "Z", "V": "Z", "": "Z"}
 _WORDS |= {"VERTICAL": "Z", "NORTH": "N", "EAST": "E"}
 _KIK_NET = re.compile(r"(UD|NS|EW)(\d)")
-# SEED's source codes for tilt, creep, calibration, pressure, weather, rotation, mass position, strain and so on.
+# SEED's source codes for tilt, calibration, pressure, weather, rotation, mass position, strain and so on.
 _OTHER_SOURCES = set("ABCDEFIJKMOQRSTUVW")
 
 
 def parse_components(text: str | Mapping[str, str] | None) -> dict[str, str]:
-    """Channel codes by component, from text such as "Z=ch1,N=ch2,E=ch3". One character matches a code's end."""
+    """Channel codes by component, from text like "Z=ch1,N=ch2,E=ch3". One character matches a code's end."""
     if not text:
         return {}
     pairs = (
@@ -38,7 +38,7 @@ def parse_components(text: str | Mapping[str, str] | None) -> dict[str, str]:
         len(set(column)) < len(named) for column in zip(*named, strict=True)
     ):
         raise UsageError(f"components {text!r}: give Z, N and E a channel each, as in Z=ch1,N=ch2,E=ch3")
-    return {component: code for component, code in named}
+    return {pair[0]: pair[1] for pair in named}
 
 
 def identify(packet: Packet | Span, components: Mapping[str, str] | None = None) -> tuple[Sensor, str] | None:
@@ -69,7 +69,8 @@ def _split(channel: str, components: Mapping[str, str]) -> tuple[str, str] | Non
     for component, named in components.items():
         if code == named:
             codes = list(components.values())
-            return os.path.commonprefix(codes) if len(codes) > 1 else code[:-1], component
+            shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*codes, strict=False))
+            return code[: len(list(shared))] if len(codes) > 1 else code[:-1], component
     if code.replace("-", "") in _WORDS:
         return "", _WORDS[code.replace("-", "")]
     if match := _KIK_NET.fullmatch(code):

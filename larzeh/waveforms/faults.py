@@ -82,6 +82,14 @@ def is_step(around: Samples, usual_step: float) -> bool:
     return bool(steps[0] > 10 * usual_step and steps[1:].max() <= 2 * usual_step)
 
 
+def level_shift(before: Samples, after: Samples) -> float:
+    """How far the level moved across a gap, if far beyond its range with the noise unchanged; or else 0."""
+    if len(after) < 4 or abs(after[0] - before[-1]) <= JUMP * (before.max() - before.min()):
+        return 0.0
+    is_calm = np.abs(np.diff(after)).max() <= JUMP * np.abs(np.diff(before)).max()
+    return float(after.mean() - before[-len(after) :].mean()) if is_calm else 0.0
+
+
 def line(before: float, after: float, count: int) -> Samples:
     return before + np.arange(1, count + 1) * ((after - before) / (count + 1))
 

@@ -1,4 +1,4 @@
-"""One channel's samples to runs of sound ones: spikes removed, short faults bridged, long ones cut out.
+"""One channel's samples to sound runs: spikes and steps removed, short faults bridged, long ones cut out.
 
 Each verdict rests on a fixed number of samples either side, so packets cannot change it. A sample is
 held back only while it is a suspect.
@@ -26,7 +26,7 @@ _SLOPE_SAMPLES = 10
 _WIDEST_SPIKE_S = 0.03
 _STRAIGHT_BRIDGE_S = 0.05
 _FILLER_CONTEXT_S = 10.0
-_RAIL_HISTORY_S = 2.0
+_LEVEL_HISTORY_S = 2.0
 # How long equal samples pass for ground motion: straight out of noise, at a rail, and under one count.
 _SUDDEN_PLATEAU_S, _CLIPPED_PLATEAU_S, _COARSE_PLATEAU_S = 0.5, 3.0, 30.0
 BEFORE_EDGE_NS, AFTER_EDGE_NS = NS // 10, 3 * NS // 10
@@ -36,6 +36,8 @@ class Piece(NamedTuple):
     start_ns: int | None
     """Set when the piece starts a run."""
     samples: Samples
+    shift: float = 0.0
+    """How far the recorder's offset has moved since the piece before."""
 
 
 class Scar(NamedTuple):
@@ -52,12 +54,14 @@ class Mender:
         self._filler, self._tally, self._scars = settings.filler, tally, scars
         self._max_gap = self._count(settings.max_gap_s)
         self._context = self._count(_FILLER_CONTEXT_S) if self._filler else _SLOPE_SAMPLES
-        longest = max(self._max_gap, self._context, self._count(_RAIL_HISTORY_S), _TEXTURE_SAMPLES)
+        longest = max(self._max_gap, self._context, self._count(_LEVEL_HISTORY_S), _TEXTURE_SAMPLES)
         self._history = longest + LOOK_BACK
         self._samples: Samples = np.empty(0)
         self._origin = 0  # The clock's index of _samples[0].
         self._floor = 0  # Where in _samples the run begins.
         self._judged = 0  # Where in _samples the samples that await a verdict begin.
+        self._pieces: list[Piece] = []
+        self._open: tuple[int, int | None, float] = 0, None, 0.0  # The next piece's index, start and shift.
         self._dead_value = np.nan
         self._plateau_reached = self._plateau_limit = -1
         self._plateau_is_coarse = False
@@ -93,19 +97,30 @@ class Mender:
         return pieces
 
     def _mend(self, suspects: list[int]) -> list[Piece]:
-        pieces = []
+        self._open = self._judged, None, 0.0
         while True:
-            first, start_ns = self._judged, None
             if not self.running:
                 if not self._find_start():
-                    return pieces
-                first = self._floor
-                start_ns = self.clock.time_ns(self._origin + first)
+                    break
+                self._open = self._floor, self.clock.time_ns(self._origin + self._floor), 0.0
             self._follow_run(suspects)
-            if self._judged > first:
-                pieces.append(Piece(start_ns, self._samples[first : self._judged]))
+            self._close_piece(self._judged)
             if self.running:
-                return pieces
+                break
+        pieces, self._pieces = self._pieces, []
+        return pieces
+
+    def _close_piece(self, stop: int) -> None:
+        first, start_ns, shift = self._open
+        if stop > first:
+            self._pieces.append(Piece(start_ns, self._samples[first:stop].copy(), shift))
+
+    def _move_level(self, index: int, shift: float) -> None:
+        """Take a new offset out from `index` on. Left in, it would ring in a picker's filters and deafen it."""
+        self._close_piece(index)
+        self._open = index, None, shift
+        self._before(index, self._history)[:] += shift
+        self._tally.steps += 1
 
     def _find_start(self) -> bool:
         """Move to the first samples that are neither missing, flat nor wild beside those that follow."""
@@ -164,7 +179,7 @@ class Mender:
             first = index - LOOK_BACK + 1
             self._plateau_is_coarse = self._is_coarse(first + 1)
             clipped = faults.is_at_rail(
-                self._samples[index], self._before(first + 1, self._count(_RAIL_HISTORY_S))
+                self._samples[index], self._before(first + 1, self._count(_LEVEL_HISTORY_S))
             )
             passes_s = _COARSE_PLATEAU_S if self._plateau_is_coarse else _CLIPPED_PLATEAU_S if clipped else 0
             self._plateau_limit = self._origin + first + self._count(passes_s)
@@ -201,6 +216,8 @@ class Mender:
             self._tally.spikes += 1
         elif level == 1 and faults.is_step(around[: 2 + _CALM_SAMPLES], usual):
             self._scar(index, index)
+            self._move_level(index, around[1] - around[0])
+            return True
         return bool(width)
 
     def _bridge(self, index: int) -> bool:
@@ -220,6 +237,11 @@ class Mender:
             dead_value = after[0]
         if not (numbers := faults.is_number(after)).all():
             after = after[: numbers.argmin()]
+        if shift := faults.level_shift(
+            self._before(index, self._count(_LEVEL_HISTORY_S)), after[:_SLOPE_SAMPLES]
+        ):
+            self._scar(index, end)
+            self._move_level(index, shift)
         samples[index:end] = self._fill(index, end - index, after)
         self._judged = end
         self._tally.bridged += 1

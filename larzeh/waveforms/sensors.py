@@ -63,7 +63,7 @@ class Aligner:
 
     @property
     def fed_ns(self) -> int | None:
-        """The last sample received, counting those that wait for a missing record if their time is credible."""
+        """The last sample received, counting those held for a missing record if their time is credible."""
         held = [packet.last_ns for track in self.tracks.values() for _, _, packet in track.sequencer.held]
         if self.heard_ns is None:
             return max(held, default=None)
@@ -77,7 +77,7 @@ class Aligner:
         )
 
     def steps_back_to(self, time_ns: int) -> bool:
-        """Whether data this old is an earlier record never seen, or shows that the newest had a wrong time."""
+        """Whether data this old is an earlier record never seen, or shows the newest had a wrong time."""
         if self.heard_ns is None or time_ns > self._resumed_ns - max(self._wait_ns, _PLAUSIBLE_NS):
             return False
         if self._settings.live and self.heard_ns - self._resumed_ns > _PLAUSIBLE_NS:

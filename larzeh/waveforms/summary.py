@@ -9,6 +9,16 @@ from typing import Any
 from larzeh.picks import Sensor
 
 MAX_NOTES = 10_000
+CHANNEL_COUNTS = (
+    "usable_s",
+    "bridged",
+    "bridged_s",
+    "long_gaps",
+    "spikes",
+    "steps",
+    "repeated",
+    "conflicting",
+)
 _NAMED = 5
 
 
@@ -21,6 +31,7 @@ class ChannelSummary:
     bridged_s: float = 0.0
     long_gaps: int = 0
     spikes: int = 0
+    steps: int = 0
     repeated: int = 0
     """Records that came again, or too late."""
     conflicting: int = 0
@@ -28,7 +39,7 @@ class ChannelSummary:
 
     def add(self, other: ChannelSummary) -> None:
         self.rate_hz, self.resampled = other.rate_hz, self.resampled or other.resampled
-        for name in ("usable_s", "bridged", "bridged_s", "long_gaps", "spikes", "repeated", "conflicting"):
+        for name in CHANNEL_COUNTS:
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
@@ -80,7 +91,8 @@ class Summary:
     @property
     def warnings(self) -> list[str]:
         return self.notes + [
-            f"{name}: {_some(channel.conflicting, 'overlapping record')} with different samples; the first was kept"
+            f"{name}: {_some(channel.conflicting, 'overlapping record')} with different samples;"
+            " the first was kept"
             for name, channel in self._channels()
             if channel.conflicting
         ]
@@ -132,11 +144,13 @@ class Summary:
             ("bridged", "short gap", f"bridged {{}}, {bridged_s} in all"),
             ("long_gaps", "long gap", "started afresh after {}"),
             ("spikes", "spike", "removed {}"),
+            ("steps", "step", "levelled {} in the offset"),
             ("repeated", "repeated or late record", "dropped {}"),
         ):
             counts = {name: getattr(channel, count) for name, channel in channels.items()}
             if total := sum(counts.values()):
-                yield f"{wording.format(_some(total, noun))}: {_names([name for name in counts if counts[name]])}"
+                where = _names([name for name in counts if counts[name]])
+                yield f"{wording.format(_some(total, noun))}: {where}"
         if at_edges := sum(tally.picks_at_edges for tally in self.sensors.values()):
             yield f"dropped {_some(at_edges, 'pick')} inside a gap or at its edge"
 
@@ -169,7 +183,7 @@ class Summary:
             why += " away from gaps"
         longest_s = max(tally.longest_s for tally in used)
         if longest_s < self.warm_up_s:
-            why += f", and the longest stretch, {longest_s:.1f} s, is shorter than its {self.warm_up_s:g} s of warm-up"
+            why += f", and no stretch is over {longest_s:.1f} s, against its {self.warm_up_s:g} s of warm-up"
         return why
 
 

@@ -81,10 +81,11 @@ class Track:
     def advance(self, suspects: list[int]) -> None:
         mender = self._mender
         assert mender
-        for start_ns, samples in mender.mend(suspects):
+        for start_ns, samples, shift in mender.mend(suspects):
             if start_ns is not None:
                 self._start_run(start_ns, mender.clock.rate_hz, samples[0])
             assert self._resampler
+            self._offset += shift
             self._tally.usable_s += len(samples) / mender.clock.rate_hz
             # Single precision cannot hold noise on top of a large offset.
             self._extend(self._resampler.feed(samples - self._offset))
