@@ -46,7 +46,9 @@ def command(
     from larzeh.network.service.seedlink_server import ReplayServer
 
     if not is_loopback(host) and not insecure:
-        raise UsageError(f"{host} is beyond loopback, and anyone could read the data; to allow it, add --insecure")
+        raise UsageError(
+            f"{host} is beyond loopback, and anyone could read the data; to allow it, add --insecure"
+        )
     factor = _speed(speed)
     if now and factor != 1:
         raise UsageError("--now keeps the records' dates with the clock, so it needs --speed 1")

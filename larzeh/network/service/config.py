@@ -161,7 +161,7 @@ def _secret(value: SecretStr | None, file: Path | None) -> str | None:
 class BusConfig(_Login):
     servers: Annotated[
         list[Annotated[str, AfterValidator(_bus_address)]], BeforeValidator(_listed), Field(min_length=1)
-    ] = [f"127.0.0.1:{NATS_PORT}"]  # noqa: RUF012
+    ] = [f"127.0.0.1:{NATS_PORT}"]
     ca: File | None = None
     certificate: File | None = None
     key: File | None = None
@@ -191,10 +191,10 @@ class BusConfig(_Login):
 
 class SourceConfig(_Login):
     seedlink: SeedLinkAddress | None = None
-    backup: Annotated[list[SeedLinkAddress], BeforeValidator(_listed)] = []  # noqa: RUF012
+    backup: Annotated[list[SeedLinkAddress], BeforeValidator(_listed)] = []
     gateway: Name | None = None
-    stations: Patterns = ["*"]  # noqa: RUF012
-    channels: Annotated[list[Annotated[str, AfterValidator(_selector)]], BeforeValidator(_listed)] = []  # noqa: RUF012
+    stations: Patterns = ["*"]
+    channels: Annotated[list[Annotated[str, AfterValidator(_selector)]], BeforeValidator(_listed)] = []
     protocol: Annotated[int, Field(ge=3, le=4)] | None = None
     tls: bool | None = None
     connect_timeout_s: Positive = 5.0
@@ -211,7 +211,7 @@ class PickerConfig(_Section):
     model: str = DEFAULT_MODEL
     threads: Annotated[int, Field(ge=1, le=1024)] = 1
     device: Annotated[Literal["cpu", "cuda"], BeforeValidator(_lower)] = "cpu"
-    parameters: dict[str, Any] = {}  # noqa: RUF012
+    parameters: dict[str, Any] = {}
 
 
 class MonitorConfig(_Section):
@@ -279,12 +279,12 @@ class NodeConfig(ServiceConfig):
 
 
 class CentreConfig(ServiceConfig):
-    cluster: Patterns = ["*"]  # noqa: RUF012
+    cluster: Patterns = ["*"]
     clock: Annotated[Literal["wall", "data"], BeforeValidator(_lower)] | None = None
     store: StoreConfig = StoreConfig()
     web: WebConfig | None = None
     standby_s: Positive = 3.0
-    warning: dict[str, Any] = {}  # noqa: RUF012
+    warning: dict[str, Any] = {}
 
     @model_validator(mode="after")
     def _real_alerts_need_a_real_clock(self) -> Self:

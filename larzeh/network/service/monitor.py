@@ -36,7 +36,11 @@ class Metrics:
         ProcessCollector(registry=self.registry)
         self.recent_s: dict[str, deque[float]] = {}
         self._delays = Histogram(
-            "larzeh_stage_seconds", "The delay of each stage", ["stage"], buckets=_BUCKETS_S, registry=self.registry
+            "larzeh_stage_seconds",
+            "The delay of each stage",
+            ["stage"],
+            buckets=_BUCKETS_S,
+            registry=self.registry,
         )
         self._rejected = self.counter("rejected", "Input that was counted and dropped", "reason")
         self._throttle = Throttle()
@@ -61,7 +65,9 @@ class Metrics:
 
 
 @contextmanager
-def monitoring(config: MonitorConfig | None, metrics: Metrics, problems: Callable[[], list[str]]) -> Iterator[None]:
+def monitoring(
+    config: MonitorConfig | None, metrics: Metrics, problems: Callable[[], list[str]]
+) -> Iterator[None]:
     """Serve /metrics and /health from a thread, if the config asks for it."""
     if config is None:
         yield
@@ -77,7 +83,9 @@ def monitoring(config: MonitorConfig | None, metrics: Metrics, problems: Callabl
         server = Server((config.host, config.port), _handler(metrics, problems))
     except OSError as error:
         where = f"{config.host}:{config.port}"
-        raise UsageError(f"monitor: cannot listen on {where} ({error.strerror}); choose another port") from error
+        raise UsageError(
+            f"monitor: cannot listen on {where} ({error.strerror}); choose another port"
+        ) from error
     with server:
         threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
         log.info("monitor listening", extra={"host": config.host, "port": server.server_port})

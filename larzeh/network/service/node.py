@@ -62,7 +62,9 @@ class _Forwarding:
 
 
 def _load_picker(choice: PickerConfig) -> Picker:
-    return load_picker(choice.model, threads=choice.threads, device=choice.device, parameters=choice.parameters)
+    return load_picker(
+        choice.model, threads=choice.threads, device=choice.device, parameters=choice.parameters
+    )
 
 
 class _Picking:
@@ -144,8 +146,12 @@ class NodeService:
 
     def _resumable(self, saved: dict[str, Checkpoint]) -> dict[str, Checkpoint]:
         oldest_ns = time.time_ns() - self._config.resume_s * NS
-        if given_up := sorted(code for code in self._codes if code in saved and saved[code].saved_ns < oldest_ns):
-            log.warning("away for longer than resume_s; starting from the present", extra={"stations": given_up})
+        if given_up := sorted(
+            code for code in self._codes if code in saved and saved[code].saved_ns < oldest_ns
+        ):
+            log.warning(
+                "away for longer than resume_s; starting from the present", extra={"stations": given_up}
+            )
         return {code: checkpoint for code, checkpoint in saved.items() if checkpoint.saved_ns >= oldest_ns}
 
     def _add_metrics(self) -> None:
@@ -153,7 +159,9 @@ class NodeService:
         self._records = metrics.counter("records", "Records decoded and used")
         self._samples = metrics.counter("samples", "Samples decoded and used")
         metrics.gauge("bus_connected", "1 while the bus is connected", lambda: self._link.client is not None)
-        metrics.gauge("sources_connected", "Sources connected", lambda: sum(not s.problem for s in self._sources))
+        metrics.gauge(
+            "sources_connected", "Sources connected", lambda: sum(not s.problem for s in self._sources)
+        )
         metrics.gauge("spool_messages", "Messages that the bus has not confirmed", lambda: outbox.depth)
         metrics.gauge("spool_bytes", "The size of the messages on disk", lambda: self._spool.bytes)
         metrics.gauge("spool_dropped", "Messages dropped since the start", lambda: outbox.dropped)
@@ -213,7 +221,9 @@ class NodeService:
             for code in self._codes:
                 await client.subscribe(subjects.ask(code), cb=self._answer, pending_msgs_limit=10)
         while True:
-            await client.publish(subjects.node_status(self._config.name), self._status().model_dump_json().encode())
+            await client.publish(
+                subjects.node_status(self._config.name), self._status().model_dump_json().encode()
+            )
             await asyncio.sleep(STATUS_S)
 
     def _status(self) -> NodeStatus:
@@ -223,7 +233,9 @@ class NodeService:
             spool_depth=self._outbox.backlog,
             dropped=self._outbox.dropped,
             problems=[problem[:500] for problem in self.problems()[:20]],
-            stages={stage: list(delays)[-_REPORTED_DELAYS:] for stage, delays in self.metrics.recent_s.items()},
+            stages={
+                stage: list(delays)[-_REPORTED_DELAYS:] for stage, delays in self.metrics.recent_s.items()
+            },
         )
 
     async def _answer(self, request: Msg) -> None:

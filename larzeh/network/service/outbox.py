@@ -155,7 +155,9 @@ class Outbox:
         self._on_disk.discard(key)
 
     def _report(self, lost: Iterable[Envelope], cause: str) -> None:
-        for station, group in groupby(sorted(lost, key=lambda e: (e.station, e.time_ns)), lambda e: e.station):
+        for station, group in groupby(
+            sorted(lost, key=lambda e: (e.station, e.time_ns)), lambda e: e.station
+        ):
             envelopes = list(group)
             self.dropped += len(envelopes)
             fields = {"cause": cause, "station": station, "messages": len(envelopes)}
@@ -166,7 +168,9 @@ class Outbox:
     def _disk_failed(self, error: Exception) -> None:
         self.disk_error = describe(error)
         if self._throttle("disk"):
-            log.error("the spool cannot be written", extra={"path": self._spool.path, "cause": self.disk_error})
+            log.error(
+                "the spool cannot be written", extra={"path": self._spool.path, "cause": self.disk_error}
+            )
 
     async def session(self, client: Client) -> None:
         inbox = client.new_inbox()
@@ -196,7 +200,7 @@ class Outbox:
             while self._queue and not (self._in_order and len(self._sent_s) >= _WAVEFORM_WINDOW):
                 item = self._queue.popleft()
                 if not isinstance(item, Envelope):
-                    await client.publish(*item)
+                    await client.publish(*item, headers=self._headers or None)
                 elif item.key in self._memory:
                     self._sent_s[item.key] = time.monotonic()
                     await self._publish(client, inbox, item)

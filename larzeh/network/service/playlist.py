@@ -48,7 +48,7 @@ class Playlist:
         self._entries = entries
         self._due_ns = [entry.last_ns for entry in entries]
         self._first_ns = min(entry.start_ns for entry in entries)
-        self.duration_s = (self._due_ns[-1] - self._first_ns) // NS + 1
+        self.duration_s = _lap_ns(entries) // NS + 1
         self.longest_ns = max(entry.last_ns - entry.start_ns for entry in entries)
         self._speed, self._now, self._loop = speed, now, loop
         self._shift_s = 0
@@ -110,8 +110,16 @@ class Playlist:
         )
 
     def _laps(self, played_ns: int) -> tuple[int, int]:
-        laps = max(played_ns, 0) // (self.duration_s * NS) if self._loop else 0
+        since_first_due_ns = max(self._first_ns + played_ns - self._due_ns[0], 0)
+        laps = since_first_due_ns // (self.duration_s * NS) if self._loop else 0
         return laps, self._first_ns + played_ns - laps * self.duration_s * NS
+
+
+def _lap_ns(entries: list[Entry]) -> int:
+    """The shortest loop in which no channel overlaps itself and the records stay in order."""
+    starts_ns = {(entry.station, entry.stream): entry.start_ns for entry in reversed(entries)}
+    longest_ns = max(entry.last_ns - starts_ns[entry.station, entry.stream] for entry in entries)
+    return max(longest_ns, entries[-1].last_ns - entries[0].last_ns)
 
 
 def _entries(packets: Iterable[Packet], packet_s: float) -> Iterator[Entry]:

@@ -64,6 +64,7 @@ def log_as_json(service: str, secrets: Iterable[str | None] = ()) -> None:
     handler.setFormatter(JsonFormatter(service, secrets))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("larzeh").setLevel(logging.INFO)
+    logging.getLogger("asyncio").setLevel(logging.ERROR)  # It warns about each TLS connection that is cut.
     logging.captureWarnings(True)
     logging.raiseExceptions = False  # A log on a full disk must not matter.
 

@@ -52,7 +52,12 @@ class Recent:
             "v": VERSION,
             "records": [b64encode(data.ljust(length, b"\0")).decode() for _, _, length, data in records],
             "curves": [
-                {"sensor": sensor, "start_ns": first_ns, "rate_hz": rate_hz, "values": b64encode(data).decode()}
+                {
+                    "sensor": sensor,
+                    "start_ns": first_ns,
+                    "rate_hz": rate_hz,
+                    "values": b64encode(data).decode(),
+                }
                 for _, first_ns, (sensor, rate_hz), data in curves
             ],
         }

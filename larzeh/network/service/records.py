@@ -66,7 +66,9 @@ def pack(packet: Packet) -> list[bytes]:
 
 def pack_text(text: str, time_ns: int) -> list[bytes]:
     """Log records, in which SeedLink v3 wraps its INFO replies."""
-    return list(_header("FDSN:SL_INFO__I_N_F", time_ns // 10**9 * 10**9, DataEncoding.TEXT).generate(text, "t"))
+    return list(
+        _header("FDSN:SL_INFO__I_N_F", time_ns // 10**9 * 10**9, DataEncoding.TEXT).generate(text, "t")
+    )
 
 
 def _header(source_id: str, start_ns: int, encoding: int) -> MS3Record:

@@ -180,7 +180,9 @@ class _Client:
             if len(pattern) == 1:
                 pattern, kind = "???", pattern
             # In v3 a location is two characters, and ? also matches a blank one.
-            converted = v3_to_v4_selector(pattern[2:] if len(pattern) == 5 and pattern[:2] == "??" else pattern)
+            converted = v3_to_v4_selector(
+                pattern[2:] if len(pattern) == 5 and pattern[:2] == "??" else pattern
+            )
             if converted is None:
                 raise _RefusedError("ARGUMENTS")
             pattern, kind = converted, f"2{kind}"
@@ -295,7 +297,9 @@ class _Client:
             element = ElementTree.SubElement(root, "station", name=code, network=network, description="")
             for name in sorted(names) if level == "STREAMS" else []:
                 location, *channel = name.split("_")
-                ElementTree.SubElement(element, "stream", location=location, seedname="".join(channel), type="D")
+                ElementTree.SubElement(
+                    element, "stream", location=location, seedname="".join(channel), type="D"
+                )
         return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="unicode")
 
 

@@ -11,7 +11,13 @@ from typing import NamedTuple
 from nats.aio.client import Client
 from seedlink_client import AsyncSeedLink, Protocol, SeedLinkError
 from seedlink_client.mseed import detect_record_length
-from seedlink_client.protocol import HEADSIZE_V3, HEADSIZE_V4, MIN_PAYLOAD_DETECT, parse_header_v3, parse_header_v4
+from seedlink_client.protocol import (
+    HEADSIZE_V3,
+    HEADSIZE_V4,
+    MIN_PAYLOAD_DETECT,
+    parse_header_v3,
+    parse_header_v4,
+)
 
 from larzeh import __version__
 from larzeh.network.service import subjects
@@ -48,7 +54,9 @@ Accept = Callable[[Batch], Awaitable[None]]
 
 
 class Source:
-    def __init__(self, servers: list[str], codes: Sequence[str], positions: Positions, accept: Accept) -> None:
+    def __init__(
+        self, servers: list[str], codes: Sequence[str], positions: Positions, accept: Accept
+    ) -> None:
         self._servers, self.codes = servers, frozenset(codes)
         self._positions, self._accept = positions, accept
         self._throttle = Throttle()

@@ -87,12 +87,16 @@ class Spool:
             connection.execute("PRAGMA locking_mode = EXCLUSIVE")
             (version,) = connection.execute("PRAGMA user_version").fetchone()
             if version > VERSION:
-                raise UsageError(f"{self.path}: spool version {version} is newer than {VERSION}; upgrade Larzeh")
+                raise UsageError(
+                    f"{self.path}: spool version {version} is newer than {VERSION}; upgrade Larzeh"
+                )
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute("PRAGMA wal_autocheckpoint = 250")
             connection.executescript("BEGIN IMMEDIATE; COMMIT;" if version else _SCHEMA)
-            self.count, self.bytes = connection.execute(f"SELECT count(*), total({_SIZE}) FROM messages").fetchone()
+            self.count, self.bytes = connection.execute(
+                f"SELECT count(*), total({_SIZE}) FROM messages"
+            ).fetchone()
         except BaseException:
             connection.close()
             raise

@@ -18,12 +18,21 @@ class NodeStatus(BaseModel):
     stages: Annotated[dict[Text, Delays], Field(max_length=10)] = {}
 
 
+Progress = Literal["sending", "done", "failed"]
+
+
 class CentreStatus(BaseModel):
     v: Literal[1] = 1
+    run: Text = ""
+    """Made up at each start, so that two centres with one name notice each other."""
+    drill: bool = False
+    stations: int = 0
     cluster: list[Text] = []
     """Patterns of station codes."""
-    served: list[tuple[Text, Text, int]] = []
-    """The latest deliveries, as receiver key, alert id and version."""
+    receivers: list[Text] = []
+    """Keys, which are the same at every centre that has that receiver."""
+    deliveries: list[tuple[Text, Text, int, Progress]] = []
+    """The latest ones, as receiver key, alert id, version and progress."""
 
 
 class Question(BaseModel):

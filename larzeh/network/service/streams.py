@@ -19,6 +19,7 @@ from larzeh.network.service.config import StoreConfig
 from larzeh.times import to_datetime
 
 MAX_RECORD_BYTES = 1 << 16
+RETRY_S = 0.25
 _HEADER_BYTES = 1024
 _ALERTS_BYTES = 64 << 20
 _MESSAGES_PER_SUBJECT = 100_000
@@ -45,13 +46,16 @@ async def ensure_streams(client: Client, store: StoreConfig) -> None:
 def _stream_configs(store: StoreConfig) -> list[api.StreamConfig]:
     age_s = store.days * 86400
     common = api.StreamConfig(
-        max_age=age_s, duplicate_window=min(store.deduplication_s, age_s), num_replicas=store.replicas
+        max_age=age_s,
+        duplicate_window=min(store.deduplication_s, age_s),
+        num_replicas=store.replicas,
+        deny_delete=True,
+        deny_purge=True,
     )
     alerts = replace(
         common,
         name=subjects.ALERT_STREAM,
-        subjects=[subjects.PROPOSALS],
-        republish=api.RePublish(src=subjects.PROPOSALS, dest=subjects.ALERTS),
+        subjects=[subjects.LEDGER],
         max_bytes=_ALERTS_BYTES,
         max_msg_size=MAX_BYTES + _HEADER_BYTES,
     )

@@ -1,7 +1,7 @@
 """The names on the bus. docs/formats/bus.md describes them for other languages."""
 
 ALERTS = "larzeh.alerts"
-PROPOSALS = "larzeh.proposals"
+LEDGER = "larzeh.ledger"
 ACTIONS = "larzeh.actions"
 STORED_TYPES = ("pick", "motion", "onsite")
 
@@ -33,10 +33,6 @@ def node_status(name: str) -> str:
 
 def centre_status(name: str) -> str:
     return f"larzeh.centre.{name}"
-
-
-def delivery(receiver_key: str) -> str:
-    return f"larzeh.deliver.{receiver_key}"
 
 
 def inbox(name: str) -> str:
