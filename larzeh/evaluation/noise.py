@@ -31,14 +31,15 @@ class Noise:
                 packets += read_packets(path, warn=logger.warning)
             except NotWaveformError:
                 logger.warning("%s: not a waveform file; left out", path)
-        digest, hours = hashlib.sha256(), 0.0
-        for block in segments(packets):
-            digest.update(str(block.start_ns).encode() + block.samples.tobytes())
-            hours += block.samples.shape[1] / block.rate_hz / 3600
+        hours = sum(block.samples.shape[1] / block.rate_hz for block in segments(packets)) / 3600
         if not hours:
             raise InputError(
                 f"{', '.join(map(str, inputs))}: no usable noise; give waveform files or a folder"
             )
+        digest = hashlib.sha256()
+        for packet in packets:
+            digest.update(f"{packet.channel} {packet.start_ns} {packet.rate_hz}".encode())
+            digest.update(packet.samples.tobytes())
         return cls(packets, hours, digest.hexdigest())
 
 

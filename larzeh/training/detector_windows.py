@@ -1,6 +1,6 @@
 """Windows for a detector, drawn so that nothing but the earthquake tells the two classes apart.
 
-Every window has one length, whatever its record's. Half of the noise comes from before the P of the
+Every window has one length, whatever its record's. Part of the noise comes from before the P of the
 earthquakes' own records, so both classes share collections, stations and sensors. Padding and every
 other change are applied without regard to the class.
 """
