@@ -56,13 +56,8 @@ class Assembler:
 
     def flush(self, sensor: Sensor | None = None) -> Iterator[Batch]:
         """End one sensor's record, or every sensor's, and forget it."""
-        ending = (
-            list(self.aligners.values())
-            if sensor is None
-            else [self.aligners[sensor]]
-            if sensor in self.aligners
-            else []
-        )
+        named = self.aligners if sensor is None else [sensor]
+        ending = [self.aligners[each] for each in named if each in self.aligners]
         yield from self._run(ending, final=True)
         for aligner in ending:
             del self.aligners[aligner.sensor]
@@ -147,6 +142,10 @@ class Assembler:
             aligner.listen(final)
         while aligners:
             taken = _advance(aligners)
+            # A step ends at a long gap. Taking turns with the picker at each one would empty the caches.
+            fragmented = aligners[:taken]
+            while fragmented := [aligner for aligner in fragmented if aligner.has_room_after_gap()]:
+                _advance(fragmented)
             for layer in zip_longest(*[aligner.drain(final) for aligner in aligners[:taken]]):
                 yield [item for item in layer if item is not None]
             unfinished = []

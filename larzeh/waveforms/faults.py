@@ -35,6 +35,8 @@ def is_number(samples: Samples) -> NDArray[np.bool_]:
 
 def next_other(samples: Samples, first: int, stop: int, dead_value: float) -> int:
     """The first index from `first` that holds a number other than `dead_value`, or else `stop`."""
+    if first < stop and abs(samples[first]) < LARGEST and samples[first] != dead_value:
+        return first
     size = 256
     while first < stop:
         part = samples[first : min(first + size, stop)]

@@ -72,6 +72,11 @@ class Mender:
 
     def screened_ending(self) -> list[int]:
         """Load a gap long enough to settle everything before it, and return the suspects."""
+        if self.running and self._judged == len(self._samples):  # Nothing is in doubt, as at most gaps.
+            self.running = False
+            self._scar(self._judged, self._judged)
+            self._samples, self._origin, self._judged = np.empty(0), self._origin + self._judged, 0
+            return []
         gap = np.full(self._max_gap + self._context + _START_SAMPLES, np.nan)
         return faults.suspects(self.load([gap])).tolist()
 
@@ -116,7 +121,7 @@ class Mender:
             self._pieces.append(Piece(start_ns, self._samples[first:stop].copy(), shift))
 
     def _move_level(self, index: int, shift: float) -> None:
-        """Take a new offset out from `index` on. Left in, it would ring in a picker's filters and deafen it."""
+        """Take a new offset out from `index` on. Left in, it would ring in a picker's filters."""
         self._close_piece(index)
         self._open = index, None, shift
         self._before(index, self._history)[:] += shift
@@ -125,7 +130,7 @@ class Mender:
     def _find_start(self) -> bool:
         """Move to the first samples that are neither missing, flat nor wild beside those that follow."""
         samples = self._samples
-        while True:
+        while self._judged < len(samples):
             self._judged = first = faults.next_other(samples, self._judged, len(samples), self._dead_value)
             head = samples[first : first + _START_SAMPLES]
             if len(head):
@@ -144,6 +149,7 @@ class Mender:
             else:
                 self.running, self._floor, self._judged = True, first, first + LOOK_BACK
                 return True
+        return False
 
     def _follow_run(self, suspects: list[int]) -> None:
         """Judge suspects in turn, until the samples or the run end, or a verdict needs more samples."""

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import lru_cache
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -42,19 +44,22 @@ def read_miniseed(
         path, name, warn, unpack_data=True, starttime=first, endtime=last, sourceid=pattern
     ) as traces:
         return [
-            Packet(*_codes(trace.sourceid), part.starttime, _true_rate_hz(part), _samples(part))
-            for trace in traces
-            for part in trace
+            Packet(*_codes(source_id), part.starttime, _true_rate_hz(part), _samples(part))
+            for source_id, part in _parts(traces)
         ]
 
 
 def scan_miniseed(path: Path, name: str) -> list[Span]:
     with _traces(path, name, lambda _: None, unpack_data=False) as traces:
         return [
-            Span(*_codes(trace.sourceid), part.starttime, part.endtime, part.samprate, part.samplecnt)
-            for trace in traces
-            for part in trace
+            Span(*_codes(source_id), part.starttime, part.endtime, part.samprate, part.samplecnt)
+            for source_id, part in _parts(traces)
         ]
+
+
+def _parts(traces: pymseed.MS3TraceList) -> Iterator[tuple[str, "pymseed.mstracelist.MS3TraceSeg"]]:
+    for trace in traces:
+        yield from zip(repeat(trace.sourceid), trace)
 
 
 def _true_rate_hz(part: "pymseed.mstracelist.MS3TraceSeg") -> float:
@@ -68,6 +73,7 @@ def _samples(part: "pymseed.mstracelist.MS3TraceSeg") -> np.ndarray:
     return part.take_np_datasamples() if part.numsamples else np.empty(0, np.int32)
 
 
+@lru_cache(maxsize=256)
 def _codes(source_id: str) -> tuple[str, str, str, str]:
     try:
         network, station, location, channel = pymseed.sourceid2nslc(source_id)

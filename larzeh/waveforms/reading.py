@@ -177,5 +177,7 @@ def _samples_before(packet: Packet, time_ns: int) -> int:
 
 
 def _part(packet: Packet, first: int, stop: int) -> Packet:
+    if first == 0 and stop == len(packet.samples):
+        return packet
     codes = packet.network, packet.station, packet.location, packet.channel
     return Packet(*codes, _time_ns(packet, first), packet.rate_hz, packet.samples[first:stop])

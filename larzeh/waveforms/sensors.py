@@ -123,6 +123,14 @@ class Aligner:
         slowest = min(-math.inf if track.settled is None else track.settled for track in due)
         return [track for track in due if track.settled is None or track.settled < slowest + STEP_SAMPLES]
 
+    def has_room_after_gap(self) -> bool:
+        """Whether samples are still queued though less than a step's worth is ready."""
+        for track in self.tracks.values():
+            if track.sequencer.queue:
+                ready = sum(run.stop - run.start + 1 for each in self.tracks.values() for run in each.runs)
+                return 0 < ready < STEP_SAMPLES
+        return False
+
     def drain(self, final: bool) -> list[Block | End]:
         """The blocks and ends that are now certain."""
         limit = self._limit(final)
