@@ -5,13 +5,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from larzeh.errors import InputError, UsageError
 
+Floats = NDArray[np.float64]
+
 
 def require_range(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
         raise UsageError(f"{name} is {value:g}, which is out of range; give a value from {low:g} to {high:g}")
 
 
-def as_record(samples: ArrayLike, rate_hz: float, shortest: int = 2) -> NDArray[np.float64]:
+def as_record(samples: ArrayLike, rate_hz: float, shortest: int = 2) -> Floats:
     """One channel with no gaps, as float64."""
     require_range("the sampling rate", rate_hz, 1e-9, 1e9)
     if np.iscomplexobj(samples):

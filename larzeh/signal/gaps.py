@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from larzeh.errors import InputError, UsageError
+from larzeh.signal.checks import Floats
 from larzeh.signal.emd import decompose
-from larzeh.signal.ssa import Floats, fill_by_ssa
+from larzeh.signal.ssa import fill_by_ssa
 
 Method = Literal["emd-ssa", "ssa"]
 

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
-Floats = NDArray[np.float64]
+from larzeh.signal.checks import Floats
 
 _SAMPLES_PER_PERIOD = 8
 _SIDE_SAMPLES = 1000

@@ -1,0 +1,78 @@
+"""`larzeh fill-gaps`."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from larzeh.cli._signal_options import Number, selection_options
+from larzeh.errors import UsageError
+
+if TYPE_CHECKING:
+    from larzeh.archive.selection import Selection
+    from larzeh.signal.gaps import Method
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+@click.command()
+@click.option("--output", "-o", required=True, type=_FILE, metavar="FILE", help="The miniSEED file to write.")
+@click.option("--plot", type=_FILE, metavar="IMAGE", help="Draw the longest fills, as PNG, PDF or SVG.")
+@click.option("--max-gap", type=Number(), metavar="SECONDS", help="Leave longer gaps open.")
+@click.option("--zeros", type=click.IntRange(1), metavar="N", help="Take N or more zeros in a row for a gap.")
+@click.option(
+    "--method", type=click.Choice(["emd-ssa", "ssa"]), default="emd-ssa", help="SSA alone is quicker."
+)
+@selection_options
+def command(
+    inputs: tuple[str, ...],
+    selection: Selection,
+    output: Path,
+    plot: Path | None,
+    max_gap: float | None,
+    zeros: int | None,
+    method: Method,
+) -> None:
+    """Rebuild the gaps in waveform files.
+
+    Recorded samples stay bit for bit. The filled spans are listed on standard output and in FILE.gaps.csv.
+    A gap that is too long is left open, and the exit status is then 1.
+    """
+    from tqdm import tqdm
+
+    from larzeh.signal.checks import require_range
+    from larzeh.tables import CsvWriter, write_csv
+    from larzeh.tools.channels import read_recordings, write_miniseed
+    from larzeh.tools.filling import SPAN_COLUMNS, Fill, fill_channel
+
+    if max_gap is not None:
+        require_range("--max-gap", max_gap, 1e-6, 1e7)
+    if plot and (plot.suffix.lower() not in _IMAGE_SUFFIXES or plot.resolve() == output.resolve()):
+        raise UsageError(f"{plot}: give the plot a name of its own that ends in {', '.join(_IMAGE_SUFFIXES)}")
+    listing = output.with_name(f"{output.name}.gaps.csv")
+    recordings = read_recordings(inputs, selection, zeros)
+    recordings.protect(filter(None, [output, listing, plot]))
+    made = (
+        item
+        for stretches in recordings.channels
+        for item in fill_channel(stretches, method, max_gap, recordings.report)
+    )
+    items = list(tqdm(made, total=sum(map(len, recordings.channels)), leave=False, disable=None))
+    fills = [item for item in items if isinstance(item, Fill)]
+    rows = [fill.row() for fill in fills]
+    # The list comes first, so that filled data is never without it.
+    write_csv(listing, SPAN_COLUMNS, rows)
+    write_miniseed([item for item in items if not isinstance(item, Fill)], output)
+    if plot:
+        from larzeh.tools.plots import plot_fills
+
+        plot_fills(fills, plot)
+    writer = CsvWriter(sys.stdout, SPAN_COLUMNS)
+    for row in rows:
+        writer.write(row)
+    if recordings.problems:
+        raise click.exceptions.Exit(1)

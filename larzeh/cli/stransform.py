@@ -1,0 +1,88 @@
+"""`larzeh stransform`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from larzeh.cli._signal_options import Number, selection_options
+from larzeh.errors import InputError, UsageError
+
+if TYPE_CHECKING:
+    from larzeh.archive.selection import Selection
+    from larzeh.signal.stransform import Window
+
+_SHAPES = {"standard": (), "generalised": ("gamma",), "hyperbolic": ("front", "back", "curvature_s")}
+
+
+@click.command()
+@click.option(
+    "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
+)
+@click.option("--window", type=click.Choice(list(_SHAPES)), default="hyperbolic")
+@click.option("--gamma", type=Number(), help="The generalised window's width in periods.  [default: 1]")
+@click.option("--front", type=Number(), help="The hyperbolic one's, towards later samples.  [default: 0.5]")
+@click.option("--back", type=Number(), help="And towards earlier samples.  [default: 1.5]")
+@click.option(
+    "--curvature",
+    "curvature_s",
+    type=Number(),
+    metavar="SECONDS",
+    help="It is lopsided at longer periods than this.  [default: 1]",
+)
+@click.option("--min-hz", type=Number(), help="The lowest frequency.")
+@click.option("--max-hz", type=Number(), help="The highest frequency.  [default: Nyquist]")
+@click.option(
+    "--bands",
+    type=click.IntRange(0, 100_000),
+    default=128,
+    metavar="N",
+    help="Frequencies to keep, even in log frequency. 0 keeps all, which the inverse needs.",
+)
+@click.option("--derivative", is_flag=True, help="Weaken noise of lower frequency than the signal.")
+@click.option("--threshold", type=Number(), default=12.0, help="Energy over the noise that makes an arrival.")
+@click.option("--save", is_flag=True, help="Also write each transform as NumPy's .npz.")
+@selection_options
+def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: bool, **options: Any) -> None:
+    """Draw the S-transform of each channel, and find its first arrival.
+
+    DIR gets a picture for each channel, and arrivals.csv with each one's first arrival and polarity.
+    """
+    from larzeh.tables import write_csv
+    from larzeh.tools.channels import file_names, name_of, read_recordings, unbroken
+    from larzeh.tools.plots import plot_transform
+    from larzeh.tools.transforms import ARRIVAL_COLUMNS, Analysis, arrival_row, save_transform
+
+    keys = "min_hz", "max_hz", "bands", "derivative", "threshold"
+    analysis = Analysis(_window(options), *(options[key] for key in keys))
+    recordings = read_recordings(inputs, selection)
+    names, table = file_names(recordings.channels), output / "arrivals.csv"
+    recordings.protect([table, *(output / f"{name}.{suffix}" for name in names for suffix in ("png", "npz"))])
+    rows = []
+    for name, stretches in zip(names, recordings.channels, strict=True):
+        try:
+            record = unbroken(stretches)
+            transform, arrival = analysis.of(record)
+        except (InputError, UsageError) as error:  # A frequency may suit only some channels' rates.
+            recordings.report(f"{name_of(stretches[0])}: {error}")
+            continue
+        plot_transform(record, transform, arrival, output / f"{name}.png")
+        if save:
+            save_transform(record, transform, output / f"{name}.npz")
+        rows.append(arrival_row(record, arrival))
+    if rows:
+        write_csv(table, ARRIVAL_COLUMNS, rows)
+    if recordings.problems:
+        raise click.exceptions.Exit(1)
+
+
+def _window(options: dict[str, Any]) -> Window:
+    from larzeh.signal.stransform import Gaussian, Hyperbolic
+
+    kind = options["window"]
+    shape = {key: options[key] for keys in _SHAPES.values() for key in keys if options[key] is not None}
+    if stray := sorted(shape.keys() - set(_SHAPES[kind])):
+        raise UsageError(f"the {kind} window has no --{stray[0].removesuffix('_s')}; choose another --window")
+    return Hyperbolic(**shape) if kind == "hyperbolic" else Gaussian(**shape)
