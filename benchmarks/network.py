@@ -186,7 +186,7 @@ def main():
     parser.add_argument("--model", default="stream")
     options = parser.parse_args()
     if options.soak:
-        parts = {"soak": (soak, 50, options.soak)}
+        parts = {"soak": (soak, 100, options.soak)}
     results = {}
     for name, (measure, count, seconds) in parts.items():
         if options.only in (None, name):

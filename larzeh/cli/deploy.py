@@ -57,12 +57,12 @@ def _groups(_: click.Context, __: click.Parameter, given: Sequence[str]) -> dict
     help="A centre for some of the stations, beside the main one. Clusters may overlap.",
 )
 @click.option("--standby", is_flag=True, help="Add a second centre that sees all stations.")
-@click.option("--model", metavar="NAME", help="The nodes' picker.  [default: stream]")
+@click.option("--model", metavar="NAME|FILE", help="The nodes' picker.  [default: stream]")
 @click.option("--drill", is_flag=True, help="For recorded data: alerts are exercises.")
 def command(output: Path, **options: Any) -> None:
-    """Write configs, certificates, a NATS config and systemd units for the stations in a StationXML or CSV file.
+    """Write configs, certificates, a NATS config and systemd units from a StationXML or CSV file.
 
-    Run it again on the same folder to add nodes or centres. Keys and configs that are there are kept.
+    Run it again on the same folder to add stations, nodes or centres. Keys and edited configs are kept.
     """
     from larzeh.network.service.deployment import Plan, write_deployment
 

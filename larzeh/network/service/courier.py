@@ -30,7 +30,7 @@ class _Owed(NamedTuple):
 
 
 def receiver_key(entry: Mapping[str, Any], folder: Path) -> str:
-    """From where a receiver's config points. Its name would not do: two centres may each have a webhook-1."""
+    """From its address. Its name would not do: two centres may each have their own webhook-1."""
     options = {str(key).strip().lower().replace("-", "_"): value for key, value in entry.items()}
     if "url_file" in options:
         options["url"] = read_text(folder / str(options.pop("url_file"))).strip()

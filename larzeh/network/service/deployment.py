@@ -1,6 +1,8 @@
 """A working deployment from a station file: a folder for each part, with its config, key and systemd unit."""
 
+import hashlib
 import json
+import logging
 import secrets
 import shutil
 import sys
@@ -23,7 +25,10 @@ from larzeh.network.service.config import (
     is_loopback,
     select_codes,
 )
+from larzeh.pickers.registry import DEFAULT_MODEL, load_picker
 from larzeh.waveforms.stations import Stations, read_stations
+
+log = logging.getLogger(__name__)
 
 _OWN_FOLDERS = ("nats", "authority", "subscriber")
 _FIRST_MONITOR_PORT = 9470
@@ -70,6 +75,11 @@ class Plan:
     model: str | None = None
     drill: bool = False
 
+    @property
+    def model_file(self) -> Path | None:
+        path = Path(self.model or DEFAULT_MODEL)
+        return path if path.suffix and path.is_file() else None
+
 
 @dataclass(frozen=True)
 class Part:
@@ -81,12 +91,14 @@ class Part:
 
 
 def write_deployment(plan: Plan, output: Path) -> list[Part]:
-    """Write what `output` lacks. Keys and configs that are there stay; NATS's config and station files follow."""
+    """Keys and units that are in `output` stay. So does an edited config, with the new one beside it."""
     try:
         stations = read_stations(plan.stations)
     except InputError as error:
         raise UsageError(str(error)) from error
     _check_addresses(plan)
+    if plan.model:
+        load_picker(plan.model)
     parts = _parts(plan, stations)
     if output.is_file() or (
         output.is_dir() and any(output.iterdir()) and not (output / "authority").is_dir()
@@ -99,6 +111,8 @@ def write_deployment(plan: Plan, output: Path) -> list[Part]:
         folder = output / part.name
         if not (folder / "key.pem").exists():
             _write_identity(folder, certificates.issue_client(authority, part.name), authority)
+        if "picker" in part.config and plan.model_file:
+            (folder / plan.model_file.name).write_bytes(plan.model_file.read_bytes())
         if part.role != "subscriber":
             (folder / part.config["stations"]).write_bytes(station_file)
             _write_service(folder, part)
@@ -213,7 +227,8 @@ def _nodes(plan: Plan, name: str, codes: Sequence[str]) -> Iterator[Part]:
         yield Part(name, "node", config, _permissions(name, publish))
         source, reads = {"gateway": name, "stations": list(codes)}, _reading(subjects.WAVEFORM_STREAM)
         name = f"{name}-picker"
-    config = _common(plan, name) | {"sources": [source], "picker": {"model": plan.model or "stream"}}
+    model = plan.model_file.name if plan.model_file else plan.model or DEFAULT_MODEL
+    config = _common(plan, name) | {"sources": [source], "picker": {"model": model}}
     publish = [subjects.node_status(name), *reads, *map(subjects.station, codes)]
     permissions = _permissions(name, publish, [subjects.ask(code) for code in codes])
     yield Part(name, "node", config, permissions | {"allow_responses": True})
@@ -247,10 +262,20 @@ def _write_identity(folder: Path, identity: Identity, authority: Identity) -> No
     _write_secret(folder / "key.pem", identity.key_pem)
 
 
+def _stamped(body: bytes) -> bytes:
+    stamp = hashlib.sha256(body).hexdigest()[:8]
+    return f"# From larzeh deploy ({stamp}), which will not replace it once you edit it.\n".encode() + body
+
+
 def _write_service(folder: Path, part: Part) -> None:
     path = folder / f"{part.role}.yaml"
-    if not path.exists():
-        _write_secret(path, yaml.safe_dump(part.config, sort_keys=False, allow_unicode=True).encode())
+    body = yaml.safe_dump(part.config, sort_keys=False, allow_unicode=True).encode()
+    earlier = path.read_bytes() if path.exists() else _stamped(b"")
+    if earlier == _stamped(earlier.partition(b"\n")[2]):
+        _write_secret(path, _stamped(body))
+    else:
+        _write_secret(path.with_suffix(".yaml.new"), _stamped(body))
+        log.warning("%s was edited, so it is kept; compare it with %s.new", path, path.name)
     if part.role == "centre" and not (folder / "operator-token").exists():
         _write_secret(folder / "operator-token", f"{secrets.token_urlsafe(24)}\n".encode())
     _write_unit(folder, f"{part.role} {part.name}", [sys.executable, "-m", "larzeh", part.role, path.name])
@@ -264,12 +289,13 @@ def _write_bus(folder: Path, plan: Plan, parts: Sequence[Part], authority: Ident
     remote = [host for host in plan.hosts if not is_loopback(host)]
     listen = "0.0.0.0" if remote else _bracketed(plan.hosts[0])
     lines = [
-        f"# Larzeh deployment, version {VERSION}. `larzeh deploy` writes this file again. Start NATS in this folder.",
+        f"# Larzeh deployment, version {VERSION}. `larzeh deploy` replaces this file. Run NATS here.",
         f'listen: "{listen}:{plan.port}"',
         "max_connections: 65000",
         'ping_interval: "10s"',
         'jetstream { store_dir: "state", sync_interval: always, max_file_store: 1TB }',
-        'tls { ca_file: "ca.pem", cert_file: "certificate.pem", key_file: "key.pem", verify_and_map: true, timeout: 5 }',
+        'tls { ca_file: "ca.pem", cert_file: "certificate.pem", key_file: "key.pem"',
+        "      verify_and_map: true, timeout: 5 }",
         "authorization { users: [",
         *(f"  {user}" for user in users),
         "] }",

@@ -31,7 +31,7 @@ _DISK_ERRORS = (sqlite3.Error, OSError)
 
 
 class Outbox:
-    """With `in_order`, for waveforms, nothing overtakes the backlog, since a picker needs its samples in order.
+    """With `in_order`, for waveforms, nothing overtakes the backlog: a picker needs its samples in order.
 
     The disk is never on the live path. When it fails, messages wait in memory.
     """

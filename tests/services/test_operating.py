@@ -1,0 +1,130 @@
+"""Configs, the deployment command and logs."""
+
+import json
+import logging
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from benchmarks.network_rig import NATS_SERVER
+from larzeh.cli import cli
+from larzeh.network.service.config import CentreConfig, NodeConfig, load_config
+from larzeh.network.service.process import JsonFormatter
+
+STATIONS = "network,station,latitude,longitude\nNO,010,35,52\nNO,B,35.1,52\nXX,C,35,52.1\nXX,D,35.2,52\n"
+NODE = "name: n\nstations: stations.csv\nsources:\n  - seedlink: localhost\n"
+CENTRE = "name: c\nstations: stations.csv\n"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("stations.csv").write_text(STATIONS)
+
+
+def larzeh(*arguments):
+    return CliRunner().invoke(cli, list(map(str, arguments)))
+
+
+@pytest.mark.parametrize(
+    ("role", "text", "said"),
+    [
+        ("node", NODE + "spol_mb: 5", "unknown key 'spol_mb'; did you mean 'spool_mb'?"),
+        ("node", NODE + "    bakup: x", "sources[1]: unknown key 'bakup'"),
+        ("node", NODE + "    stations: XX.Q", "XX.Q: no such station"),
+        ("node", NODE + "spool_mb: -1", "spool_mb"),
+        ("node", NODE + "version: 2", "version 2 is newer"),
+        ("node", NODE + "bus: {servers: bus.example.org}", "needs TLS and a credential"),
+        ("node", NODE + "bus: {servers: 'nats://me:hunter2@localhost'}", "cannot hold a user or password"),
+        ("node", NODE + "bus: {ca: stations.csv}", "not a certificate"),
+        ("node", NODE + "monitor: {host: 0.0.0.0, port: 1}", "beyond loopback"),
+        ("centre", CENTRE + "web: {host: 0.0.0.0}", "beyond loopback"),
+        ("centre", CENTRE + "clock: data", "needs drill: true"),
+        ("centre", CENTRE + "policy: {min_stations: 5}", "belongs under warning:"),
+        ("centre", CENTRE + "warning: {polcy: {}}", "polcy"),
+        ("centre", "stations: stations.csv", "name: is missing"),
+    ],
+)
+def test_a_wrong_config_is_refused_with_its_cause(role, text, said):
+    Path("config.yaml").write_text(text)
+    result = larzeh(role, "config.yaml", "--check")
+    assert result.exit_code == 2
+    assert said in result.output and "hunter2" not in result.output
+
+
+def test_a_config_saved_by_notepad_reads_as_a_clean_one():
+    Path("clean.yaml").write_text(NODE + "    stations: [NO.010, XX.*]\nspool_mb: 5\n")
+    typed = (NODE + "    Stations: NO.010, XX.*\nSpool-MB: '5'\n").replace("\n", "\r\n")
+    Path("typed.yaml").write_bytes(typed.encode("utf-16"))
+    assert load_config(NodeConfig, Path("typed.yaml")) == load_config(NodeConfig, Path("clean.yaml"))
+
+
+def test_every_part_of_a_deployment_passes_its_own_check():
+    options = "--node north=NO.* --node-per-station --gateways --cluster south=XX.*,B --standby"
+    assert (
+        larzeh(
+            "deploy", "stations.csv", "-o", "my net", *options.split(), "--host", "bus.example.org"
+        ).exit_code
+        == 0
+    )
+    configs = sorted(Path("my net").glob("*/*.yaml"))
+    assert {path.parent.name for path in configs} == {
+        *("main", "standby", "south"),
+        *(name + suffix for name in ("north", "XX-C", "XX-D") for suffix in ("", "-picker")),
+    }
+    for path in configs:
+        moved = shutil.copytree(path.parent, Path("elsewhere", path.parent.name))
+        assert larzeh(path.stem, moved / path.name, "--check").exit_code == 0
+    for secret in (*Path("my net").glob("*/key.pem"), *Path("my net").glob("*/operator-token")):
+        assert secret.stat().st_mode & 0o077 == 0
+    if NATS_SERVER:
+        subprocess.run([NATS_SERVER, "-t", "-c", "nats.conf"], cwd="my net/nats", check=True)
+
+
+def test_the_bus_listens_on_loopback_unless_given_a_host():
+    larzeh("deploy", "stations.csv", "-o", "net")
+    assert 'listen: "127.0.0.1:4222"' in Path("net/nats/nats.conf").read_text()
+
+
+def test_deploying_again_adds_a_station_and_keeps_keys_and_edits(caplog):
+    larzeh("deploy", "stations.csv", "-o", "net")
+    key, config = Path("net/node/key.pem").read_bytes(), Path("net/main/centre.yaml")
+    config.write_text(config.read_text() + "standby_s: 9\n")
+    Path("stations.csv").write_text(STATIONS + "XX,E,35.3,52\n")
+    larzeh("deploy", "stations.csv", "-o", "net")
+    assert Path("net/node/key.pem").read_bytes() == key
+    assert load_config(CentreConfig, config).standby_s == 9
+    assert "larzeh.station.XX.E.*" in Path("net/nats/nats.conf").read_text()
+    assert "XX.E" in yaml.safe_load(Path("net/node/node.yaml").read_text())["sources"][0]["stations"]
+    assert "main/centre.yaml was edited, so it is kept" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("--node ../up=XX.*", "a name is up to 48"),
+        ("--node main=XX.*", "the name main is taken"),
+        ("--node a=XX.* --node b=XX.C", "XX.C is in the nodes a and b"),
+        ("--cluster a", "NAME=STATIONS"),
+        ("--host example.org:4222", "without a port"),
+        ("--model nonsense", "no such model"),
+        ("-o .", "holds other files"),
+    ],
+)
+def test_a_wrong_deployment_writes_nothing(options, said):
+    result = larzeh("deploy", "stations.csv", "-o", "net", *options.split())
+    assert (result.exit_code, said in result.output) == (2, True), result.output
+    assert [path.name for path in Path().iterdir()] == ["stations.csv"]
+
+
+def test_a_secret_never_reaches_the_log():
+    record = logging.makeLogRecord(
+        {"msg": "refused %s", "args": ("hunter2",), "cause": OSError("a\nhunter2")}
+    )
+    line = JsonFormatter("n", ["hunter2"]).format(record)
+    assert "hunter2" not in line and "\n" not in line
+    assert json.loads(line)["message"] == "refused [hidden]"
