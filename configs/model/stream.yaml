@@ -5,7 +5,7 @@ defaults:
 name: stream
 model:
   _target_: larzeh.models.stream.StreamNet
-  channels: 56
+  channels: 64
   # One number a layer, in frames of 0.2 s: n looks n frames each way, and -n looks 2n back.
   early: [1, -2, -5, -13]
   late: [2, 5, -10, -26, 2, 1]

@@ -3,7 +3,8 @@ _target_: larzeh.training.picking.PickingTask
 bce_weights: {event: 0.05, P: 1.0, S: 1.0, provisional: 0.3}
 l1_weights: {event: 0.005, P: 0.05, S: 0.05, provisional: 0.0}
 sampling:
-  noise_share: 0.12
+  noise_share: 0.15
+  burst_share: 0.5
   balance: 0.4
   p_label_shift_s: {sichuan_axi: 0.08}
 # The chance of each change to a window.

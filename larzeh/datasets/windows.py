@@ -11,6 +11,7 @@ from scipy import fft
 
 from larzeh.datasets import augment
 from larzeh.datasets.augment import Samples, level, log_uniform
+from larzeh.datasets.bursts import burst_onsets
 from larzeh.datasets.labels import Arrivals, label_curves
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
@@ -44,6 +45,8 @@ class Augmentation:
 @dataclass(frozen=True)
 class Sampling:
     noise_share: float = 0.15
+    burst_share: float = 0.0
+    """How often a window of continuous noise is placed on one of its bursts."""
     balance: float = 0.0
     """0 draws all records alike, and 1 all collections alike."""
     p_label_shift_s: Mapping[str, float] = field(default_factory=dict)
@@ -96,6 +99,7 @@ class TrainingWindows:
         if not len(self._earthquakes):
             raise InputError(f"{dataset.name}: its train split has no picked earthquake; add some")
         self._noise = [_normalised(stretch) for stretch in noise]
+        self._bursts = [(each, int(onset)) for each in self._noise for onset in burst_onsets(each)]
         self._has_noise = bool(self._noise or len(self._quiet))
         self._length, self._chance, self._sampling, self._seed = length, augmentation, sampling, seed
 
@@ -122,16 +126,22 @@ class TrainingWindows:
         return fft.next_fast_len(round(self._length * 2 ** rng.triangular(-1, 0, 1)), real=True)
 
     def _background(self, rng: Generator) -> Samples:
-        if self._noise and (not len(self._quiet) or rng.random() < 0.5):
-            quiet = self._noise[rng.integers(len(self._noise))]
-        else:
-            _, quiet = self._quiet.draw(rng)
         span = self._span(rng)
-        start = int(rng.integers(max(quiet.shape[1] - span, 0) + 1))
+        quiet, start = self._noise_place(span, rng)
         samples = augment.stretched(_cut(quiet, start, span, quiet.shape[1]), self._length)
         if rng.random() < self._chance.traffic:
             samples = augment.swelled(samples, rng, rng.uniform(0.3, 1), rng.uniform(2, 8))
         return samples
+
+    def _noise_place(self, span: int, rng: Generator) -> tuple[Samples, int]:
+        if not self._noise or (len(self._quiet) and rng.random() < 0.5):
+            _, quiet = self._quiet.draw(rng)
+        elif self._bursts and rng.random() < self._sampling.burst_share:
+            quiet, onset = self._bursts[rng.integers(len(self._bursts))]
+            return quiet, max(min(onset - int(rng.uniform(0.1, 0.85) * span), quiet.shape[1] - span), 0)
+        else:
+            quiet = self._noise[rng.integers(len(self._noise))]
+        return quiet, int(rng.integers(max(quiet.shape[1] - span, 0) + 1))
 
     def _earthquake(self, rng: Generator, place: float | None = None) -> tuple[Samples, Arrivals, int]:
         """A window, its picks, and where the record ends in it. The first pick is put at `place`."""

@@ -73,7 +73,7 @@ def load_checkpoint(source: str | os.PathLike[str]) -> tuple[Any, Description]:
     except (KeyError, TypeError, ValueError, ImportError, RuntimeError) as error:
         raise UsageError(f"{path}: its model cannot be rebuilt ({error})") from error
     raise UsageError(
-        f"{path}: checkpoint format {version} is newer than this Larzeh reads ({FORMAT_VERSION}); upgrade Larzeh"
+        f"{path}: checkpoint format {version} is newer than this Larzeh reads ({FORMAT_VERSION}); upgrade it"
     )
 
 
@@ -90,7 +90,9 @@ def export_checkpoint(source: str | os.PathLike[str], output: str | os.PathLike[
     scores = {
         name: round(value, 4) for name, value in description.dev_metrics.items() if math.isfinite(value)
     }
-    spec = model.spec(description.name, description.thresholds, {**description.provenance, "dev": scores})
+    parameters = sum(each.numel() for each in model.parameters())
+    provenance = {**description.provenance, "parameters": parameters, "dev": scores}
+    spec = model.spec(description.name, description.thresholds, provenance)
     example = _example(model.window_samples)
     if spec.kind == "stream":
         graph = model.graph().eval()

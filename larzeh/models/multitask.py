@@ -81,7 +81,10 @@ class Transformer(nn.Module):
         super().__init__()
         self.attention = SelfAttention(channels, heads, steps)
         self.feed_forward = nn.Sequential(
-            nn.LayerNorm(channels), nn.Linear(channels, 2 * channels), nn.ReLU(), nn.Linear(2 * channels, channels)
+            nn.LayerNorm(channels),
+            nn.Linear(channels, 2 * channels),
+            nn.ReLU(),
+            nn.Linear(2 * channels, channels),
         )
 
     def forward(self, steps: Tensor) -> Tensor:
@@ -140,7 +143,9 @@ class MultitaskNet(nn.Module):
             SelfAttention(coarse, heads, steps),
         )
         self.decoders = nn.ModuleList(Decoder(widths, channels) for channels in decoder_widths)
-        self.register_buffer("kernels", mass_kernels(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP), persistent=False)
+        self.register_buffer(
+            "kernels", mass_kernels(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP), persistent=False
+        )
 
     def features(self, waveforms: Tensor) -> Tensor:
         """Log power of the vertical and the horizontals, against its own band's level and against all."""
@@ -169,7 +174,9 @@ class MultitaskNet(nn.Module):
         return torch.stack([decoder(fine, middle, coarse) for decoder in self.decoders], dim=1)
 
     def probabilities(self, logits: Tensor) -> Tensor:
-        return capped(functional.conv1d(torch.sigmoid(logits), self.kernels, padding=_SMOOTHING_STEPS, groups=3))
+        return capped(
+            functional.conv1d(torch.sigmoid(logits), self.kernels, padding=_SMOOTHING_STEPS, groups=3)
+        )
 
     def forward(self, waveforms: Tensor) -> Tensor:
         """One probability a sample."""

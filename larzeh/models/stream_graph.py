@@ -37,7 +37,9 @@ class _Taps(nn.Module):
         """`rows` is (batch x frames, channels)."""
         kept, channels = self.state_shape
         joined = torch.cat([past, rows.reshape(sizes.batch, sizes.frames, channels)], dim=1)
-        windows = joined.index_select(1, sizes.frame + sizes.tap * self.dilation).reshape(-1, self.count * channels)
+        windows = joined.index_select(1, sizes.frame + sizes.tap * self.dilation).reshape(
+            -1, self.count * channels
+        )
         return self.linear(windows), joined[:, -kept:]
 
 
@@ -83,7 +85,9 @@ class StreamGraph(nn.Module):
         return (
             curves.transpose(1, 2).reshape(batch, 4, count * STEPS_PER_FRAME),
             samples[:, :, count * FRAME_SAMPLES :],
-            torch.cat([part.reshape(-1, size) for part, size in zip((*after, kept), self.sizes, strict=True)], dim=1),
+            torch.cat(
+                [part.reshape(-1, size) for part, size in zip((*after, kept), self.sizes, strict=True)], dim=1
+            ),
         )
 
 

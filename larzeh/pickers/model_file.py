@@ -79,7 +79,7 @@ class ModelSpec:
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise UsageError(f"{source}: its metadata is damaged ({error}); export it again") from error
         raise UsageError(
-            f"{source}: model format {version} is newer than this Larzeh reads ({FORMAT_VERSION}); upgrade Larzeh"
+            f"{source}: model format {version} is newer than this Larzeh reads ({FORMAT_VERSION}); upgrade it"
         )
 
 

@@ -17,6 +17,8 @@ from larzeh.waveforms.blocks import Block
 # Small enough for a step's tensors to stay in a CPU's cache. A GPU wants far more at once.
 _STEP_FRAMES = {"cpu": 1024, "gpu": 1 << 17}
 _STEP_SENSORS = {"cpu": 32, "gpu": 4096}
+# A longer mirror would replay an onset backwards, and the network would take that for an S.
+_MIRRORED_SAMPLES = 60
 
 
 class StreamPicker:
@@ -53,7 +55,8 @@ class StreamPicker:
         track.end = track.done + track.waiting.shape[1]
         if track.end < 2:
             return []
-        recent = np.concatenate([self._samples[track.slot], track.waiting], axis=1)[:, -track.end :]
+        recent = np.concatenate([self._samples[track.slot], track.waiting], axis=1)
+        recent = recent[:, -min(track.end, _MIRRORED_SAMPLES) :]
         # The network must be led past the end. An odd mirror keeps value and slope, so it adds no onset.
         extra = self._timing.settle + self._timing.frame
         track.take(np.pad(recent, ((0, 0), (0, extra)), "reflect", reflect_type="odd")[:, -extra:])
