@@ -2,14 +2,16 @@
 
 import hashlib
 import logging
+import math
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, takewhile
+from operator import itemgetter
 
 from larzeh.network.locating import Hypocentre, Locator, Reading, Silence
-from larzeh.network.magnitude import Relation, network_magnitude, station_magnitude
+from larzeh.network.magnitude import MAX_STATIONS, Relation, network_magnitude, station_magnitude
 from larzeh.network.quakes import Match, Onset, Onsets, Quake, paths
 from larzeh.network.roster import Roster
-from larzeh.network.screening import DOUBTFUL, MIN_P_STATIONS, NEW_SOURCE_SNR, Screen
+from larzeh.network.screening import CLEAR_IN_CODA_SNR, DOUBTFUL, MIN_P_STATIONS, NEW_SOURCE_SNR, Screen
 from larzeh.network.travel import TravelTimes
 from larzeh.picks import Phase
 from larzeh.times import to_datetime
@@ -24,16 +26,21 @@ _MAX_READINGS = 40
 _MAX_SILENCES = 16
 _MAX_REMEMBERED = 256
 _SLOWEST_P_KM_S = 4.5
-_TOLERANCE_SIGMAS = 3.5
 _SAME_WAVE_S = 1.0
 # An event that loses a provisional pick has this long to find another.
 _GRACE_S = 15.0
+_WATCH_S = 90.0
+_LONGEST_S_DELAY_S = 60.0
 
 
 def sigma_s(phase: Phase, after_first_s: float) -> float:
     """The expected error of a pick. The velocity model's part grows as the wave crosses the network."""
     elapsed_s = max(after_first_s, 0)
-    return (0.2 if phase == "P" else 0.3) + 0.03 * elapsed_s / (1 + elapsed_s / 60)
+    return (0.15 if phase == "P" else 0.3) + 0.03 * elapsed_s / (1 + elapsed_s / 60)
+
+
+def _tolerance_s(phase: Phase, after_first_s: float) -> float:
+    return 0.25 + 3.5 * sigma_s(phase, after_first_s)
 
 
 class Associator:
@@ -51,21 +58,31 @@ class Associator:
         self._remembered: dict[tuple[Reading, ...], Hypocentre] = {}
         self._doubts: dict[str, str] = {}
 
-    def update(self, changed: Iterable[Onset], due: Iterable[Quake], now_s: float) -> list[Quake]:
-        """Take in new and changed onsets, and look again at the `due` earthquakes. Gives those it touched."""
-        changed = sorted(set(changed), key=_order)
-        touched = {*due, *(onset.quake for onset in changed if onset.quake)}
-        for time_s in {round(onset.time_s) for onset in changed if not onset.quake}:
-            touched.update(quake for quake in self._around(time_s) if quake.source.time_s <= time_s + 1)
+    def update(
+        self, changed: Iterable[Onset], measured: Iterable[Onset], due: Iterable[Quake], now_s: float
+    ) -> list[Quake]:
+        """Take in the onsets whose pick has `changed` or that were `measured` again, and look again at the
+        `due` earthquakes. Gives those it touched.
+        """
+        measured = set(measured)
+        changed = {*changed, *(onset for onset in measured if onset.quake and onset.is_spike)}
+        growing = {onset.quake for onset in changed if onset.quake}
+        for time_s in {round(onset.time_s) for onset in changed if self._is_free(onset)}:
+            growing.update(quake for quake in self._around(time_s) if quake.source.time_s <= time_s + 1)
+        due = set(due)
+        growing.update(q for q in due if any(m.onset.station.code in self.roster.muted for m in q.matches))
+        resized = {onset.quake for onset in measured if onset.quake}
         # The best-known earthquake has first call on a pick that fits two.
-        ordered = sorted(touched, key=lambda quake: (-len(quake.matches), quake.id))
+        ordered = sorted(growing | resized | due, key=lambda quake: (-len(quake.matches), quake.id))
         for quake in ordered:
-            if quake.active:
+            if quake in growing:
                 self._grow(quake)
+            if quake in growing or quake in resized:
+                self._weigh(quake)
         for quake in reversed(ordered):
-            if quake.active:
+            if quake in growing or (quake in due and now_s - quake.first_s < _WATCH_S):
                 self._review(quake, now_s)
-        return list(dict.fromkeys([*ordered, *self._nucleate(changed)]))
+        return list(dict.fromkeys([*ordered, *self._nucleate(sorted(changed | measured, key=_order))]))
 
     def adopt(self, quake: Quake) -> None:
         self.quakes[quake.id] = quake
@@ -167,6 +184,7 @@ class Associator:
             candidate.id = self._new_id(first.time_ns, first.id)
         self.adopt(candidate)
         self._grow(candidate)
+        self._weigh(candidate)
         return candidate
 
     def _new_id(self, time_ns: int, text: str) -> str:
@@ -176,18 +194,44 @@ class Associator:
     def _grow(self, quake: Quake) -> None:
         """Take in the picks that fit, and those that fit once the source has moved to meet them."""
         onsets = self._within_reach(quake)
-        wanted = self._fit(
-            quake,
-            onsets,
-            stretch=1 + min(quake.source.uncertainty_km, 40) / 8 + 8 / max(len(quake.matches), 4),
-        )
+        stretch = 1 + min(quake.source.uncertainty_km, 40) / 8 + 8 / max(len(quake.matches), 4)
+        wanted = self._fit(quake, onsets, stretch)
         if self._should_relocate(quake, wanted):
             self._relocate(quake, wanted)
         matches = self._fit(quake, onsets)
+        if better := self._by_stray_s(quake, matches):
+            quake.source, matches = better.source, better.matches
+            quake.located_from = _signature(matches)
         self.release(quake)
         quake.matches = matches
         self.adopt(quake)
-        self._weigh(quake)
+
+    def _by_stray_s(self, quake: Quake, matches: list[Match]) -> Quake | None:
+        """The source that explains more picks, if S picks far from their due time agree on one.
+
+        From P alone, a source outside the network may be several times further off than it seems.
+        """
+        with_s = {match.onset.station.code for match in matches if match.phase == "S"}
+        firsts = Quake(quake.source, matches).of_phase("P")
+        strays = [
+            Match(onset, "S", 0)
+            for code, first in islice(firsts.items(), _NEIGHBOURS)
+            if code not in with_s
+            for onset in self._free_s_after(first, quake)[:2]
+        ]
+        if len(firsts) < MIN_P_STATIONS or len(strays) < max(2, len(with_s)):
+            return None
+        moved = Quake(self._locate(matches + strays), matches)
+        moved.matches = self._fit(moved, [match.onset for match in matches + strays])
+        gained = len(moved.of_phase("S")) - len(with_s)
+        sound = len(moved.of_phase("P")) >= len(firsts) and len(moved.of_phase("S")) >= 2
+        return moved if sound and gained > 0 else None
+
+    def _free_s_after(self, first: Onset, quake: Quake) -> list[Onset]:
+        """The S picks that follow a P, up to the station's next clear P."""
+        later = self.onsets.at(first.station.code, first.time_s + 1, first.time_s + _LONGEST_S_DELAY_S)
+        own = takewhile(lambda o: o.pick.phase == "S" or (o.snr or 0) < CLEAR_IN_CODA_SNR, later)
+        return [onset for onset in own if onset.pick.phase == "S" and self._is_free(onset, quake)]
 
     def _should_relocate(self, quake: Quake, matches: Sequence[Match]) -> bool:
         changes = len(quake.located_from ^ _signature(matches))
@@ -220,13 +264,14 @@ class Associator:
             phases: tuple[tuple[Phase, float], ...] = ("P", p_s), ("S", s_s)
             for phase, due_s in phases:
                 swapped = phase != onset.pick.phase
-                misfit = abs(onset.time_s - due_s) / (_TOLERANCE_SIGMAS * sigma_s(phase, due_s - first_s))
-                if misfit <= (1 if swapped else stretch) and not (
-                    swapped and (onset.snr or 0) >= NEW_SOURCE_SNR
+                misfit = abs(onset.time_s - due_s) / _tolerance_s(phase, due_s - first_s)
+                if misfit <= (1 if swapped else stretch) and (
+                    not swapped or (onset.snr or 0) < NEW_SOURCE_SNR
                 ):
-                    cost = misfit + 0.5 * swapped
-                    options.append((cost, _order(onset), Match(onset, phase, onset.time_s - due_s)))
-        return _one_of_each(match for *_, match in sorted(options, key=lambda option: option[:2]))
+                    options.append(
+                        (misfit + 0.5 * swapped, _order(onset), Match(onset, phase, onset.time_s - due_s))
+                    )
+        return _one_of_each(option[2] for option in sorted(options, key=itemgetter(0, 1)))
 
     def _locate(self, matches: Sequence[Match]) -> Hypocentre:
         readings = _readings(matches)
@@ -248,14 +293,13 @@ class Associator:
         return silences[:_MAX_SILENCES]
 
     def _weigh(self, quake: Quake) -> None:
-        firsts = quake.of_phase("P")
+        firsts, seconds = dict(islice(quake.of_phase("P").items(), 2 * MAX_STATIONS)), quake.of_phase("S")
         found = paths(self._travel, quake.source, [onset.station for onset in firsts.values()])
         estimates = {}
         for (code, onset), away_km, p_s, s_s in zip(firsts.items(), *found, strict=True):
-            motions = onset.motions.values()
-            if estimate := station_magnitude(
-                self._relation, motions, away_km, quake.source.depth_km, s_s - p_s
-            ):
+            s_delay_s = min(s_s - p_s, seconds[code].time_s - onset.time_s if code in seconds else math.inf)
+            place = away_km, quake.source.depth_km
+            if estimate := station_magnitude(self._relation, onset.motions.values(), *place, s_delay_s):
                 estimates[code] = estimate
         quake.station_magnitudes = {code: estimate.value for code, estimate in estimates.items()}
         quake.magnitude = network_magnitude(list(estimates.values()))
@@ -283,7 +327,7 @@ def _order(onset: Onset) -> tuple[float, tuple[str, ...], str]:
 
 
 def _signature(matches: Iterable[Match]) -> frozenset[tuple[str, float]]:
-    return frozenset((match.onset.station.code, match.onset.time_s) for match in matches)
+    return frozenset((match.onset.station.code, round(match.onset.time_s, 1)) for match in matches)
 
 
 def _one_of_each(best_first: Iterable[Match]) -> list[Match]:

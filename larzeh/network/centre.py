@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from larzeh.network.messages import (
     station_of,
     time_of,
 )
-from larzeh.network.policy import Decision
+from larzeh.network.policy import Decision, Policy
 from larzeh.network.quakes import Onset, Quake
 from larzeh.network.roster import Roster
 from larzeh.network.screening import MIN_P_STATIONS
@@ -80,7 +81,7 @@ class Centre:
         """
         with self.catalogue.lock:
             news: list[Message] = []
-            changed: list[Onset] = []
+            changed: list[StationMessage] = []
             actions = []
             for message in messages:
                 if isinstance(message, Action):
@@ -91,7 +92,7 @@ class Centre:
             news = [warning for warning in news if self._is_fresh(warning)]
             for action in actions:
                 news += self._act(action)
-            for quake in self._associator.update(changed, self._due(), self.now_ns / NS):
+            for quake in self._associator.update(*self._onsets(changed), self._due(), self.now_ns / NS):
                 news += self._report(quake)
             return self._finish(news)
 
@@ -133,7 +134,7 @@ class Centre:
         return problems
 
     def _take(
-        self, message: StationMessage, now_ns: int | None, changed: list[Onset], news: list[Message]
+        self, message: StationMessage, now_ns: int | None, changed: list[StationMessage], news: list[Message]
     ) -> None:
         time_ns = time_of(message)
         station = self.stations.at(station_of(message), time_ns)
@@ -155,25 +156,33 @@ class Centre:
         else:
             self._roster.note(station, time_ns)
             self._memory.recall(time_ns)
-            changed += self._store(message, station)
+            outcome = self._store(message, station)
+            self.counts[outcome] += 1
+            if outcome in ("used", "muted"):
+                self.catalogue.stage(message)
+                changed.append(message)
 
-    def _store(self, message: Pick | Motion, station: Station) -> list[Onset]:
+    def _store(self, message: Pick | Motion, station: Station) -> str:
+        """Hand it to the associator, and name what became of it."""
         onsets = self._associator.onsets
         if isinstance(message, Motion):
-            is_news, onset = onsets.add_motion(message), onsets.get(message.pick_id)
+            is_news = onsets.add_motion(message)
         else:
             time_s = message.time_ns / NS
-            if len(onsets.at(station.code, time_s - 30, time_s + 30)) >= MAX_PICKS_A_MINUTE:
-                self.counts["flood"] += 1
-                return []
-            onset = onsets.add_pick(message, station)
-            is_news = onset is not None
+            crowded = len(onsets.at(station.code, time_s - 30, time_s + 30)) >= MAX_PICKS_A_MINUTE
+            if crowded and onsets.get(message.id) is None:
+                return "flood"
+            is_news = onsets.add_pick(message, station) is not None
         if not is_news:
-            self.counts["repeated"] += 1
-            return []
-        self.counts["muted" if station.code in self._roster.muted else "used"] += 1
-        self.catalogue.stage(message)
-        return [onset] if onset else []
+            return "repeated"
+        return "muted" if station.code in self._roster.muted else "used"
+
+    def _onsets(self, messages: Sequence[StationMessage]) -> tuple[Iterable[Onset], Iterable[Onset]]:
+        """Those of the picks, and those of the ground motions."""
+        get = self._associator.onsets.get
+        picked = [get(message.id) for message in messages if isinstance(message, Pick)]
+        measured = [get(message.pick_id) for message in messages if isinstance(message, Motion)]
+        return filter(None, picked), filter(None, measured)
 
     def _is_fresh(self, warning: Message) -> bool:
         return self.now_ns - time_of(warning) <= self._policy.max_age_s * NS
@@ -229,10 +238,16 @@ class Centre:
         age_s = self.now_ns / NS - quake.first_s
         # A source that lies ahead of the centre's time is made of wrong clocks.
         if decide and not quake.cancelled and age_s > -self._policy.max_age_s:
-            decision = self._policy.decide(event, quake.alert, age_s, self.now_ns)
+            decision = self._policy_for(quake).decide(event, quake.alert, age_s, self.now_ns)
             if decision:
                 news.append(self._issue(quake, (decision[0], quake.reason or decision[1])))
         return news
+
+    def _policy_for(self, quake: Quake) -> Policy:
+        """The policy, less its magnitude floor for an event that no station can measure."""
+        if quake.magnitude is None and self._policy.alert_without_gains and quake.lacks_gains:
+            return replace(self._policy, min_magnitude=None)
+        return self._policy
 
     def _solution(self, quake: Quake) -> Event:
         source, last = quake.source, quake.event
@@ -287,8 +302,15 @@ class Centre:
 
 
 def _bearings(quake: Quake) -> tuple[Sequence[float], Sequence[float]]:
-    places = np.array([(m.onset.station.latitude, m.onset.station.longitude) for m in quake.matches])
-    ends = quake.source.latitude, quake.source.longitude, *places.reshape(-1, 2).T
+    places = tuple((match.onset.station.latitude, match.onset.station.longitude) for match in quake.matches)
+    return _bearings_from(quake.source.latitude, quake.source.longitude, places)
+
+
+@lru_cache(maxsize=16)
+def _bearings_from(
+    latitude: float, longitude: float, places: tuple[tuple[float, float], ...]
+) -> tuple[Sequence[float], Sequence[float]]:
+    ends = latitude, longitude, *np.reshape(places, (-1, 2)).T
     return distance_km(*ends).round(1).tolist(), azimuth_deg(*ends).round(1).tolist()
 
 

@@ -39,8 +39,8 @@ class KuyukAllen:
     window_s: float = 4.0
 
     def magnitude(self, displacement_cm: float, epicentral_km: float, depth_km: float) -> float:
-        # The relation has no depth, and falls without limit right above the source.
-        distance_km = max(epicentral_km, depth_km / 2, 3)
+        # The relation was made with shallow sources, and falls without limit right above one.
+        distance_km = max(math.hypot(epicentral_km, max(depth_km - 15, 0)), 3)
         return self.a * math.log10(displacement_cm) + self.b * math.log10(distance_km) + self.c
 
 
@@ -63,6 +63,7 @@ class StationMagnitude(NamedTuple):
     seen: float
     """The part of the window that has arrived, from 0 to 1."""
     clipped: bool
+    highpass_hz: float
 
 
 def station_magnitude(
@@ -73,23 +74,30 @@ def station_magnitude(
     steps = round(max(min(relation.window_s, 0.95 * s_delay_s), _MIN_WINDOW_S) / MOTION_STEP_S)
     for motion in sorted(motions, key=lambda m: (m.clipped, m.highpass_hz or 0, m.sensor)):
         peaks_m = motion.displacements_m[: max(steps, 1)]
-        if peaks_m and not motion.spike and peaks_m[-1] > _MIN_SIGNAL_TO_NOISE * abs(motion.noise_m or 0):
+        clear = peaks_m and peaks_m[-1] > _MIN_SIGNAL_TO_NOISE * abs(motion.noise_m or 0)
+        if clear and not motion.spike:
             value = relation.magnitude(100 * peaks_m[-1], epicentral_km, depth_km)
             # No earthquake is that large: the gain is wrong.
             if -5 < value < 10:
-                return StationMagnitude(value, len(peaks_m) / steps, motion.clipped)
+                return StationMagnitude(value, len(peaks_m) / steps, motion.clipped, motion.highpass_hz or 0)
     return None
 
 
 def network_magnitude(nearest_first: Sequence[StationMagnitude]) -> float | None:
-    """The median, without short windows and clipped sensors where those only pull it down."""
+    """The median of the best-measured stations, or None with fewer than two: one may have a wrong gain.
+
+    A short window, a narrow band and clipping all read low, so such a station counts only if it reads higher.
+    """
     stations = nearest_first[:MAX_STATIONS]
     if len(stations) < 2:
-        return stations[0].value if stations else None
+        return None
     enough = 0.75 * sorted(station.seen for station in stations)[-2]
-    sound = [station.value for station in stations if station.seen >= enough and not station.clipped]
-    if len(sound) < 2:
-        return median(station.value for station in stations)
+
+    def flaws(station: StationMagnitude) -> tuple[bool, float, bool]:
+        return station.seen < enough, station.highpass_hz, station.clipped
+
+    ranked = sorted(stations, key=lambda station: (flaws(station), -station.value))
+    count = max(2, sum(flaws(station) == flaws(ranked[0]) for station in ranked))
+    sound, bounds = ([station.value for station in part] for part in (ranked[:count], ranked[count:]))
     floor = median(sound)
-    bounds = [station.value for station in stations if station.seen < enough or station.clipped]
     return median(sound + [value for value in bounds if value > floor])

@@ -21,9 +21,9 @@ LEAD_S = 20.0
 """How long the filters run before the onset."""
 
 # The relations were made with the first. The others are for when long-period noise hides the P wave.
-_HIGHPASSES_HZ = (0.075, 0.3, 1.0)
+_BANDS_HZ = ((0.075, 3.0), (0.3, 3.0), (1.0, 3.0), (3.0, 9.0))
 _CLEAR_OF_NOISE = 3.0
-_LOWPASS_HZ = 3.0
+_WIDE_BAND_SNR = 4.0
 _NOISE_S = 4.0
 _MIN_LEAD_S = 1.0
 _MIN_RATE_HZ = 8.0
@@ -101,10 +101,12 @@ def measure(record: Record, sensor: Sensor, pick_id: str, onset_ns: int, gain: G
 
 
 def _with_peaks(motion: Motion, record: Record, ground: Samples, quantity: Quantity) -> Motion:
-    for highpass_hz in _HIGHPASSES_HZ:
-        displacement_m = _filtered(ground, record.rate_hz, highpass_hz, _INTEGRATIONS[quantity], _LOWPASS_HZ)
+    # Under a weak onset, as in a coda, long periods belong to what came before.
+    bands_hz = _BANDS_HZ if motion.snr >= _WIDE_BAND_SNR else _BANDS_HZ[2:]
+    for highpass_hz, lowpass_hz in (band for band in bands_hz if band[1] < record.rate_hz / 2):
+        displacement_m = _filtered(ground, record.rate_hz, highpass_hz, _INTEGRATIONS[quantity], lowpass_hz)
         peaks_m = np.maximum.accumulate(np.abs(displacement_m[record.onset :]))
-        noise_m = np.abs(record.before(displacement_m, _NOISE_S)).max()
+        noise_m = np.abs(record.before(displacement_m, max(_NOISE_S, 0.6 / highpass_hz))).max()
         if peaks_m[-1] >= _CLEAR_OF_NOISE * noise_m:
             break
     velocity = _as(ground, quantity, "velocity", record.rate_hz, highpass_hz)

@@ -28,6 +28,7 @@ _FALSE_PICK = 0.01
 _WRONG_PHASE = 0.05
 _MISSED_PICK = 0.2
 _ANCHORS = 5
+_MODEL_ERROR = 0.07
 
 _EAST, _NORTH, _DENSITY, _MASS, _DEPTH, _ORIGIN = range(6)
 
@@ -68,7 +69,8 @@ class OctreeLocator:
         best = scores[scores[:, _DENSITY].argmax()]
         place = from_plane(first.station.latitude, first.station.longitude, best[_EAST], best[_NORTH])
         time_s = first.time_s + float(best[_ORIGIN])
-        return Hypocentre(time_s, *place, float(best[_DEPTH]), _likely_radius_km(scores, best))
+        radius_km = math.hypot(_likely_radius_km(scores, best), _model_error_km(picks, best))
+        return Hypocentre(time_s, *place, float(best[_DEPTH]), radius_km)
 
     def _rows(self, first: Reading, items: Sequence[Reading | Silence], values: list[Any]) -> NDArray[Any]:
         """East, north, the P and S delays of elevation, seconds after the first pick, sigma, and 1 for S."""
@@ -90,6 +92,14 @@ def _likely_radius_km(scores: NDArray[Any], best: NDArray[Any]) -> float:
     order = away_km.argsort()
     within = np.exp(scores[order, _MASS] - scores[:, _MASS].max()).cumsum()
     return float(away_km[order[within.searchsorted(0.68 * within[-1])]])
+
+
+def _model_error_km(picks: NDArray[Any], best: NDArray[Any]) -> float:
+    """A wrong crust shifts all the times one way, which cancels only when stations surround the source."""
+    east_km, north_km = picks[:, 0] - best[_EAST], picks[:, 1] - best[_NORTH]
+    away_km = np.hypot(east_km, north_km) + 0.1
+    lopsided = math.hypot(np.mean(east_km / away_km), np.mean(north_km / away_km))
+    return _MODEL_ERROR * lopsided**2 * float(np.median(away_km))
 
 
 @compiled
@@ -169,7 +179,9 @@ def _score(cells: Any, steps: Any, picks: Any, quiet: Any, table: Any) -> Any:
                 likelihood *= _MISSED_PICK + (1 - _MISSED_PICK) * _bell(overdue_s, 1 / (0.1 + p_blur_s**2))
 
         # Before the picks, a source is likelier near the first station and in the crust.
-        prior = 1 / (math.sqrt(1 + (reach_km / 30) ** 2) * (1 + ((depth_km - 10) / 10) ** 2))
+        # A source further off must be larger to be picked, and is rarer by about the distance to the 1.5.
+        spread, sunk = math.sqrt(1 + (reach_km / 15) ** 2), math.sqrt(1 + ((depth_km - 10) / 12) ** 2)
+        prior = 1 / (spread * math.sqrt(spread) * (1 + (reach_km / 150) ** 2) * sunk * sunk * sunk)
         density = math.log(likelihood * prior + 1e-300)
         scores[c, _EAST], scores[c, _NORTH], scores[c, _DEPTH] = east_km, north_km, depth_km
         scores[c, _DENSITY], scores[c, _MASS] = density, density + math.log(long_km * wide_km * tall_km)

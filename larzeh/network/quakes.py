@@ -5,8 +5,9 @@ from __future__ import annotations
 from bisect import bisect_left, insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,6 +63,7 @@ class Quake:
 
     source: Hypocentre
     matches: list[Match]
+    """In time order."""
     id: str = ""
     active: bool = True
     cancelled: bool = False
@@ -76,30 +78,46 @@ class Quake:
     def of_phase(self, phase: Phase) -> dict[str, Onset]:
         """The first onset of that phase at each station, in time order."""
         first: dict[str, Onset] = {}
-        for match in sorted(self.matches, key=lambda match: match.onset.time_s):
+        for match in self.matches:
             if match.phase == phase:
                 first.setdefault(match.onset.station.code, match.onset)
         return first
 
     @property
     def first_s(self) -> float:
-        return min((match.onset.time_s for match in self.matches), default=self.source.time_s)
+        return self.matches[0].onset.time_s if self.matches else self.source.time_s
+
+    @property
+    def lacks_gains(self) -> bool:
+        """Whether its stations have measured it, but none in physical units."""
+        motions = [motion for match in self.matches for motion in match.onset.motions.values()]
+        return len(motions) >= 3 and not any(motion.displacements_m for motion in motions)
 
 
 class Paths(NamedTuple):
     """For each of some stations: its distance from a source, and when P and S arrive."""
 
-    distance_km: list[float]
-    p_s: list[float]
-    s_s: list[float]
+    distance_km: Sequence[float]
+    p_s: Sequence[float]
+    s_s: Sequence[float]
 
 
 def paths(travel: TravelTimes, source: Hypocentre, stations: Sequence[Station]) -> Paths:
-    places: Any = np.array([(s.latitude, s.longitude, s.elevation_m) for s in stations]).reshape(-1, 3)
-    away_km = distance_km(source.latitude, source.longitude, places[:, 0], places[:, 1])
-    p_s = source.time_s + travel.seconds("P", away_km, source.depth_km, places[:, 2])
-    s_s = source.time_s + travel.seconds("S", away_km, source.depth_km, places[:, 2])
-    return Paths(away_km.tolist(), p_s.tolist(), s_s.tolist())
+    known = _known_paths(travel, source)
+    if new := [station for station in stations if station.code not in known]:
+        latitude, longitude, elevation_m = np.array([(s.latitude, s.longitude, s.elevation_m) for s in new]).T
+        away_km = distance_km(source.latitude, source.longitude, latitude, longitude)
+        p_s = source.time_s + travel.seconds("P", away_km, source.depth_km, elevation_m)
+        s_s = source.time_s + travel.seconds("S", away_km, source.depth_km, elevation_m)
+        rows = zip(away_km.tolist(), p_s.tolist(), s_s.tolist(), strict=True)
+        known.update(zip((station.code for station in new), rows, strict=True))
+    found = [known[station.code] for station in stations]
+    return Paths(*zip(*found, strict=True)) if found else Paths((), (), ())
+
+
+@lru_cache(maxsize=64)
+def _known_paths(travel: TravelTimes, source: Hypocentre) -> dict[str, tuple[float, float, float]]:
+    return {}
 
 
 class Onsets:

@@ -78,7 +78,7 @@ def with_known_stations(packets: Iterable[Packet], stations: Stations, summary: 
                 with_gain.add(code)
     if verticals and not with_gain:
         summary.warn(
-            "no station has a gain, so events get no magnitude and, unless min_magnitude is null, no alert; "
+            "no station has a gain, so events get no magnitude, and small ones cannot be told from large; "
             "use StationXML with responses, or add gain and unit columns"
         )
     elif lacking := sorted(verticals - with_gain):

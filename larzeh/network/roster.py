@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from larzeh.network.geometry import distance_km
 from larzeh.network.messages import Heartbeat
@@ -27,14 +27,14 @@ class Roster:
         self.muted: set[str] = set()
         self._stations = stations
         self._heard: dict[str, _Heard] = {}
-        self._places: tuple[list[Station], NDArray[Any]] | None = None
+        self._ranked = lru_cache(maxsize=256)(self._rank)
 
     def note(self, station: Station, time_ns: int, beat: Heartbeat | None = None) -> None:
         """Any message shows that a station exists; only a heartbeat says that it has nothing to report."""
         heard = self._heard.get(station.code)
         if heard is None or heard.station is not station:
             heard = self._heard[station.code] = _Heard(station)
-            self._places = None
+            self._ranked.cache_clear()
         # A station whose clock has been set right starts a new stretch, earlier than its last.
         if beat and (
             not heard.beat or beat.heard_ns > heard.beat.heard_ns or beat.since_ns != heard.beat.since_ns
@@ -49,14 +49,14 @@ class Roster:
 
     def nearest(self, latitude: float, longitude: float) -> Iterator[tuple[Station, float]]:
         """The stations that have been heard and are not muted, each with its distance, nearest first."""
-        if self._places is None:
-            stations = [heard.station for heard in self._heard.values()]
-            self._places = stations, np.array([(s.latitude, s.longitude) for s in stations]).reshape(-1, 2)
-        stations, places = self._places
+        return (near for near in self._ranked(latitude, longitude) if near[0].code not in self.muted)
+
+    def _rank(self, latitude: float, longitude: float) -> list[tuple[Station, float]]:
+        stations = [heard.station for heard in self._heard.values()]
+        places = np.array([(s.latitude, s.longitude) for s in stations]).reshape(-1, 2)
         away_km = distance_km(latitude, longitude, places[:, 0], places[:, 1])
-        for index in np.lexsort((places[:, 0], away_km)):
-            if stations[index].code not in self.muted:
-                yield stations[index], float(away_km[index])
+        order = np.lexsort((places[:, 0], away_km))
+        return [(stations[i], km) for i, km in zip(order.tolist(), away_km[order].tolist(), strict=True)]
 
     def settled_s(self, code: str, from_s: float) -> float | None:
         """Up to when a station would have announced a P since `from_s`. None if it was not listening then."""

@@ -1,8 +1,10 @@
 """Reasons to doubt that a set of picks is a local earthquake."""
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,17 +18,20 @@ DOUBTFUL = 0.5
 """What an S pick or a doubtful P counts for, against 1 for a clear P."""
 NEW_SOURCE_SNR = 12.0
 """An onset this far above what came before is no later phase of it."""
+CLEAR_IN_CODA_SNR = 3.0
 
 _WEAK_SNR = 1.5
-_CLEAR_IN_CODA_SNR = 3.0
 _SAME_ONSET_S = 3.0
 _LONG_RUPTURE_MAGNITUDE = 6.0
 _HABIT_S = 300.0
 _HABIT_PICKS = 3
 _DISTANT_HZ = 1.4
 _LOCAL_HZ = 3.0
+# No P wave from beyond 20 degrees shakes the ground this hard.
+_FELT_M_S2 = 0.01
 _DISTANT_SLOWNESS_S_KM = 0.09
 _SIMULTANEOUS_S = 0.12
+_IDENTICAL_S = 0.02
 _SMALL_NETWORK_KM = 25.0
 _WATCHED_STATIONS = 40
 
@@ -50,7 +55,7 @@ class Screen:
         evidence = sum(weights) + DOUBTFUL * len(own & _stations_with_s(quake))
         if evidence < needed:
             return f"its picks count for {evidence:g} stations, of {needed:g} needed"
-        return _simultaneous(quake) or self._distant(quake) or self._unheard(quake, others, allowed=0.6)
+        return _simultaneous(quake) or _distant(quake) or self._unheard(quake, others, allowed=0.6)
 
     def refutation(self, quake: Quake, others: Sequence[Quake], needed: float) -> str | None:
         """Why a declared earthquake should be withdrawn, or None. It takes more than a doubt."""
@@ -63,7 +68,7 @@ class Screen:
             return "its picks are those of another earthquake"
         if len(own) < MIN_P_STATIONS or len(own) + DOUBTFUL * len(_stations_with_s(quake)) < needed:
             return f"only {len(own)} stations still support it"
-        return self._distant(quake) or self._unheard(quake, others, allowed=1.25)
+        return _distant(quake) or self._unheard(quake, others, allowed=1.25)
 
     def shadows(self, onsets: Sequence[Onset], others: Sequence[Quake]) -> list[float]:
         """For each onset: 0 if it may be a wave of another earthquake, DOUBTFUL if weak in its coda, or 1."""
@@ -123,23 +128,34 @@ class Screen:
         late = self._roster.settled_s(code, p_s + 3) is not None
         return late and not self._onsets.at(code, p_s - 3, p_s + 3)
 
-    def _distant(self, quake: Quake) -> str | None:
-        firsts = list(quake.of_phase("P").values())
-        frequencies = [
-            o.motion.frequency_hz for o in firsts[:12] if o.motion and o.motion.frequency_hz is not None
-        ]
-        frequency_hz = median(frequencies) if len(frequencies) >= 2 else None
-        if frequency_hz is not None and frequency_hz < _DISTANT_HZ:
-            return f"a distant earthquake: its P waves are near {frequency_hz:.1f} Hz"
-        if len(firsts) < 4 or len(_stations_with_s(quake)) >= max(2, len(firsts) / 3):
-            return None
-        slowness_s_km, misfit_s, width_km = _plane_wave(firsts)
-        # A deep local source also crosses a few close stations quickly, but with high frequencies.
-        telling = len(firsts) >= 6 and width_km > 80 and misfit_s < 0.003 * width_km
-        dull = frequency_hz is not None and frequency_hz < _LOCAL_HZ and misfit_s < 0.5
-        if slowness_s_km < _DISTANT_SLOWNESS_S_KM and (telling or dull):
-            return f"a distant earthquake: a plane wave crosses the stations at {1 / max(slowness_s_km, 1e-3):.0f} km/s"
+
+def _distant(quake: Quake) -> str | None:
+    firsts = list(quake.of_phase("P").values())[:_WATCHED_STATIONS]
+    motions = [onset.motion for onset in firsts[:12] if onset.motion]
+    frequency_hz = _median_of_some([motion.frequency_hz for motion in motions])
+    if (_median_of_some([motion.acceleration_m_s2 for motion in motions]) or 0) > _FELT_M_S2:
         return None
+    low = frequency_hz is not None and frequency_hz < _DISTANT_HZ
+    if not low and (len(firsts) < 4 or len(_stations_with_s(quake)) >= max(2, len(firsts) / 3)):
+        return None
+    plane = _plane_wave(firsts)
+    if low:
+        # A large regional earthquake is as dull, but crosses the stations no faster than the upper mantle.
+        slow = len(firsts) >= 5 and plane.slowness_s_km - 2 / plane.width_km > _DISTANT_SLOWNESS_S_KM
+        return None if slow else f"a distant earthquake: its P waves are near {frequency_hz:.1f} Hz"
+    # A deep local source also crosses a few close stations quickly, but with high frequencies.
+    telling = len(firsts) >= 6 and plane.width_km > 80 and plane.misfit_s < 0.003 * plane.width_km
+    sharp = frequency_hz is not None and frequency_hz >= _LOCAL_HZ
+    dull = frequency_hz is not None and not sharp and plane.misfit_s < 0.5
+    if plane.slowness_s_km < _DISTANT_SLOWNESS_S_KM and (dull or (telling and not sharp)):
+        speed_km_s = 1 / max(plane.slowness_s_km, 1e-3)
+        return f"a distant earthquake: a plane wave crosses the stations at {speed_km_s:.0f} km/s"
+    return None
+
+
+def _median_of_some(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return median(known) if len(known) >= 2 else None
 
 
 def _shadow(onset: Onset, other: Quake, its_p: Onset | None, p_s: float, s_s: float) -> float:
@@ -155,7 +171,7 @@ def _shadow(onset: Onset, other: Quake, its_p: Onset | None, p_s: float, s_s: fl
         return 0.0
     if (onset.snr or 0) < NEW_SOURCE_SNR and -slack_s < onset.time_s - s_s < 1.5 * slack_s:
         return 0.0
-    return 1.0 if (onset.snr or 0) >= _CLEAR_IN_CODA_SNR else DOUBTFUL
+    return 1.0 if (onset.snr or 0) >= CLEAR_IN_CODA_SNR else DOUBTFUL
 
 
 def _stations_with_s(quake: Quake) -> set[str]:
@@ -165,27 +181,36 @@ def _stations_with_s(quake: Quake) -> set[str]:
 def _simultaneous(quake: Quake) -> str | None:
     firsts = list(quake.of_phase("P").values())
     middle_s = median(onset.time_s for onset in firsts)
-    together = sum(abs(onset.time_s - middle_s) <= _SIMULTANEOUS_S for onset in firsts)
-    if together < 0.75 * len(firsts) or len(_stations_with_s(quake)) >= 2:
+    offsets_s = sorted(abs(onset.time_s - middle_s) for onset in firsts)
+    most = max(min(4, len(firsts)), math.ceil(0.75 * len(firsts)))
+    if offsets_s[most - 1] > _SIMULTANEOUS_S or len(_stations_with_s(quake)) >= 2:
         return None
-    # A source deep under a small network does reach its stations together, and then goes on shaking them.
+    # A source deep under a small network does reach its stations almost together, and goes on shaking them.
     lasting = all(
-        onset.motion and onset.motion.window_s >= 0.9 and onset.motion.snr >= 3 for onset in firsts[:4]
+        onset.motion and onset.motion.window_s >= 0.8 and onset.motion.snr >= 3 for onset in firsts[:4]
     )
-    if lasting and _plane_wave(firsts)[2] < _SMALL_NETWORK_KM:
+    if lasting and offsets_s[most - 1] > _IDENTICAL_S and _plane_wave(firsts).width_km < _SMALL_NETWORK_KM:
         return None
-    return f"{together} stations triggered at the same instant"
+    return f"{most} stations triggered at the same instant"
 
 
-def _plane_wave(onsets: Sequence[Onset]) -> tuple[float, float, float]:
-    """The slowness of the plane that fits best, its median misfit in seconds, and the stations' width in km."""
+class _Plane(NamedTuple):
+    slowness_s_km: float
+    misfit_s: float
+    width_km: float
+
+
+def _plane_wave(onsets: Sequence[Onset]) -> _Plane:
+    """The plane wave that fits best, its median misfit, and how wide the stations stand."""
     places = np.array([(onset.station.latitude, onset.station.longitude) for onset in onsets])
     east_km, north_km = to_plane_km(places[0, 0], places[0, 1], places[:, 0], places[:, 1])
     design = np.column_stack([east_km - east_km.mean(), north_km - north_km.mean(), np.ones(len(onsets))])
     times_s = np.array([onset.time_s - onsets[0].time_s for onset in onsets])
     solution = np.linalg.lstsq(design, times_s, rcond=1e-3)[0]
     misfit_s = float(np.median(np.abs(design @ solution - times_s)))
-    return float(np.hypot(*solution[:2])), misfit_s, float(np.hypot(np.ptp(east_km), np.ptp(north_km)))
+    return _Plane(
+        math.hypot(*solution[:2]), misfit_s, max(math.hypot(np.ptp(east_km), np.ptp(north_km)), 0.1)
+    )
 
 
 def _named(codes: Iterable[str]) -> str:

@@ -160,10 +160,12 @@ def _list(value: Any, name: str) -> list[Any]:
 
 
 def _policy(values: Any, _: Path) -> Policy:
-    given: dict[str, Any] = {
-        key: None if value is None and key == "min_magnitude" else _number(value, key, *_POLICY_RANGES[key])
-        for key, value in _section(values, _POLICY_RANGES, "policy").items()
-    }
+    given = _section(values, [*_POLICY_RANGES, "alert_without_gains"], "policy")
+    for key, value in given.items():
+        if key not in _POLICY_RANGES:
+            given[key] = _flag(value, key)
+        elif value is not None or key != "min_magnitude":
+            given[key] = _number(value, key, *_POLICY_RANGES[key])
     if "min_stations" in given:
         given["min_stations"] = math.ceil(given["min_stations"])
     return Policy(**given)
