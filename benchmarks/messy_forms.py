@@ -72,14 +72,23 @@ class Form:
 
 
 def near_fault(picks: list[Pick], records: list[Record], form: Form) -> list[Pick]:
-    """The picks inside a form's fault or within a second or two of it."""
-    starts = {record[0].station: record[0].start_ns for record in records}
+    """The picks from a second before a form's fault to two seconds after it."""
+    return [pick for pick, after_s in _after_fault(picks, records, form) if -1 <= after_s <= form.fault_s + 2]
+
+
+def at_edges(picks: list[Pick], records: list[Record], form: Form) -> list[Pick]:
+    """The picks within a second of either end of a form's fault."""
     return [
         pick
-        for pick in picks
-        if form.fault_s is not None
-        and -1 <= (pick.time_ns - starts[pick.sensor.station]) / NS - FAULT_S <= form.fault_s + 2
+        for pick, after_s in _after_fault(picks, records, form)
+        if min(abs(after_s), abs(after_s - form.fault_s)) <= 1
     ]
+
+
+def _after_fault(picks, records, form):
+    starts = {record[0].station: record[0].start_ns for record in records}
+    for pick in picks if form.fault_s is not None else []:
+        yield pick, (pick.time_ns - starts[pick.sensor.station]) / NS - FAULT_S
 
 
 def _samples(change, components="ZNE"):
@@ -183,6 +192,7 @@ FORMS = {
     "channels in lower case": Form(_renamed("hhz", "hhn", "hhe"), True),
     "stray channels": Form(_with_strays, True),
     "start 1 ms off": Form(lambda record: [replace(p, start_ns=p.start_ns + 10**6) for p in record], True),
+    "start 4 ms off": Form(lambda record: [replace(p, start_ns=p.start_ns + 4 * 10**6) for p in record]),
     "offset of 5 million": Form(_ON_OFFSET, True),
     "int32 near full scale": Form(_samples(lambda samples: samples + (2**31 - 1 - samples.max())), True),
     "scaled by 1e-9": Form(_samples(lambda samples: samples * 1e-9), True),
@@ -195,6 +205,7 @@ FORMS = {
     "gap of 5 s": Form(_then(_ON_OFFSET, _gap(5)), fault_s=5),
     "gap of 5 s in one horizontal": Form(_then(_ON_OFFSET, _gap(5, "N")), fault_s=5),
     "gap of 1 s with a new offset": Form(_gap(1, step=300_000), fault_s=1),
+    "step in the offset": Form(_gap(0, step=300_000), fault_s=0),
     "masked for 1 s": Form(_then(_ON_OFFSET, _overwritten(1, np.ma.masked)), fault_s=1),
     "NaN for 4 s": Form(_overwritten(4, np.nan), fault_s=4),
     "zeros for 0.05 s": Form(_then(_ON_OFFSET, _overwritten(0.05, 0)), fault_s=0.05),

@@ -4,9 +4,10 @@ python -m benchmarks.messy_waveforms $LARZEH_DATA
 """
 
 import argparse
+from collections import Counter
 from pathlib import Path
 
-from benchmarks.messy_forms import FORMS, confirmed, near_fault, real_records, unmatched
+from benchmarks.messy_forms import FORMS, at_edges, confirmed, near_fault, real_records, unmatched
 from larzeh.pickers.registry import load_picker
 
 MODELS = [
@@ -21,6 +22,17 @@ MODELS = [
 ]
 
 
+def cell(picks, clean, records, form) -> str:
+    """The percentages of clean P and S picks found again, and any new picks at the fault."""
+    lost_with_fault = near_fault(clean, records, form)
+    shares = []
+    for phase in "PS":
+        if expected := [pick for pick in clean if pick.phase == phase and pick not in lost_with_fault]:
+            shares.append(f"{100 - 100 * len(unmatched(expected, picks)) / len(expected):.0f}")
+    at_fault = at_edges(unmatched(picks, clean, 0.5), records, form)
+    return " / ".join(shares) + (f" ({len(at_fault)} false)" if at_fault else "")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -32,17 +44,16 @@ def main() -> None:
     clean = [confirmed(picker, [packet for record in records for packet in record]) for picker in pickers]
     print(f"| form, {len(records)} records | " + " | ".join(options.models) + " |")
     print("|---" * (len(pickers) + 1) + "|")
-    print("| clean: picks | " + " | ".join(str(len(picks)) for picks in clean) + " |")
+    counts = [Counter(pick.phase for pick in picks) for picks in clean]
+    print("| clean: P / S picks | " + " | ".join(f"{each['P']} / {each['S']}" for each in counts) + " |")
     for name, form in FORMS.items():
         if options.forms not in name:
             continue
         packets = [packet for record in records for packet in form.change(record)]
-        cells = []
-        for picker, expected in zip(pickers, clean, strict=True):
-            picks = confirmed(picker, packets)
-            kept = 1 - len(unmatched(expected, picks)) / max(len(expected), 1)
-            at_fault = near_fault(unmatched(picks, expected, 0.5), records, form)
-            cells.append(f"{kept:.0%}" + (f", {len(at_fault)} false" if at_fault else ""))
+        cells = [
+            cell(confirmed(picker, packets), expected, records, form)
+            for picker, expected in zip(pickers, clean, strict=True)
+        ]
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 

@@ -81,7 +81,7 @@ def is_step(around: Samples, usual_step: float) -> bool:
     """Whether the level jumps after the first sample and the noise goes on as before."""
     with np.errstate(all="ignore"):
         steps = np.abs(np.diff(around))
-    return bool(steps[0] > 10 * usual_step and steps[1:].max() <= 2 * usual_step)
+    return bool(steps[0] > 10 * usual_step and steps[1:].max() <= max(2 * usual_step, steps[0] / 50))
 
 
 def level_shift(before: Samples, after: Samples) -> float:

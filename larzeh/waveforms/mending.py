@@ -220,7 +220,7 @@ class Mender:
             samples[index : index + width] = faults.line(around[0], around[width + 1], width)
             self._judged = index + width
             self._tally.spikes += 1
-        elif level == 1 and faults.is_step(around[: 2 + _CALM_SAMPLES], usual):
+        elif level <= 3 and faults.is_step(around[: 2 + _CALM_SAMPLES], usual):
             self._scar(index, index)
             self._move_level(index, around[1] - around[0])
             return True

@@ -18,12 +18,19 @@ _HEADER = re.compile(
     rb"[0-9 \x00]{6}[DRQM][ \x00][ -~\x00]{12}....[\x00-\x17][\x00-\x3b][\x00-\x3c]|MS\x03", re.S
 )
 _SMALLEST_RECORD_BYTES = 64
+_PEEK_BYTES = 1 << 14
 _DRIFT_SAMPLES = 2
 
 
 def is_miniseed(path: Path) -> bool:
     with path.open("rb") as file:
         return _HEADER.match(file.read(_SMALLEST_RECORD_BYTES)) is not None
+
+
+def holds_records(path: Path) -> bool:
+    """Whether miniSEED follows a damaged start."""
+    with path.open("rb") as file:
+        return next(_sound_records(file.read(_PEEK_BYTES)), None) is not None
 
 
 def read_miniseed(
@@ -87,6 +94,8 @@ def _traces(path: Path, name: str, warn: Callable[[str], None], **options: Any) 
     traces = pymseed.MS3TraceList()
     try:
         traces.add_file(str(path), **options)
+        if options["unpack_data"] and _is_cut_short(path):
+            warn(f"{name}: its last record is truncated, and was left out")
         return traces
     except pymseed.MiniSEEDError:
         traces.close()
@@ -97,6 +106,15 @@ def _traces(path: Path, name: str, warn: Callable[[str], None], **options: Any) 
         raise InputError(f"{name}: miniSEED with no whole, sound record; copy it again")
     warn(f"{name}: {len(raw) - len(sound)} bytes of damaged or truncated records were left out")
     return pymseed.MS3TraceList.from_buffer(sound, **options)
+
+
+def _is_cut_short(path: Path) -> bool:
+    """libmseed passes over a partial last record in silence."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _PEEK_BYTES, 0))
+        tail = file.read()
+    records = list(_sound_records(tail))
+    return bool(records) and not tail.endswith(records[-1])
 
 
 def _sound_records(raw: bytes) -> Iterator[memoryview]:

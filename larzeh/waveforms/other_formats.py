@@ -24,15 +24,14 @@ class NotWaveformError(InputError):
     """A file of some other kind, such as the notes or the station list in a folder of waveforms."""
 
 
-def read_other(path: Path, name: str) -> list[Packet]:
-    kind = _format(path, name)
+def read_other(path: Path, name: str, kind: str) -> list[Packet]:
     _headers(path, name, kind)
     return [trace_packet(trace) for trace in _read(path, name, kind, headonly=False)]
 
 
-def scan_other(path: Path, name: str) -> list[Span]:
+def scan_other(path: Path, name: str, kind: str) -> list[Span]:
     spans = []
-    for trace in _headers(path, name, _format(path, name)):
+    for trace in _headers(path, name, kind):
         stats = trace.stats
         last_ns = stats.starttime.ns + round(max(stats.npts - 1, 0) * stats.delta * NS)
         spans.append(Span(*_codes(stats), stats.starttime.ns, last_ns, stats.sampling_rate, stats.npts))
@@ -47,7 +46,7 @@ def _codes(stats: obspy.core.Stats) -> tuple[str, str, str, str]:
     return stats.network, stats.station, stats.location, stats.channel
 
 
-def _format(path: Path, name: str) -> str:
+def format_of(path: Path, name: str) -> str:
     from obspy.core.util.base import ENTRY_POINTS
     from obspy.core.util.misc import buffered_load_entry_point
 

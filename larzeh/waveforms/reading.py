@@ -14,8 +14,8 @@ from larzeh.errors import InputError, UsageError
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet, Span
 from larzeh.waveforms.containers import members
-from larzeh.waveforms.miniseed import is_miniseed, read_miniseed, scan_miniseed
-from larzeh.waveforms.other_formats import NotWaveformError, read_other, scan_other, trace_packet
+from larzeh.waveforms.miniseed import holds_records, is_miniseed, read_miniseed, scan_miniseed
+from larzeh.waveforms.other_formats import NotWaveformError, format_of, read_other, scan_other, trace_packet
 
 if TYPE_CHECKING:
     import obspy
@@ -85,9 +85,9 @@ def read_packets(
     warn = warn or (lambda _: None)
 
     def read(file: Path, name: str) -> list[Packet]:
-        if is_miniseed(file):
-            return read_miniseed(file, name, warn, start_ns, end_ns, station)
-        return read_other(file, name)
+        if kind := _other_format(file, name):
+            return read_other(file, name, kind)
+        return read_miniseed(file, name, warn, start_ns, end_ns, station)
 
     packets = _from_members(Path(path), read, warn)
     return packets if start_ns is None and end_ns is None else trimmed(packets, start_ns, end_ns)
@@ -97,9 +97,20 @@ def scan(path: PathLike) -> list[Span]:
     """What `read_packets` would give, from the headers alone."""
 
     def read(file: Path, name: str) -> list[Span]:
-        return scan_miniseed(file, name) if is_miniseed(file) else scan_other(file, name)
+        kind = _other_format(file, name)
+        return scan_other(file, name, kind) if kind else scan_miniseed(file, name)
 
     return _from_members(Path(path), read, lambda _: None)
+
+
+def _other_format(file: Path, name: str) -> str | None:
+    """ObsPy's name for the file's format, or None for miniSEED."""
+    try:
+        return None if is_miniseed(file) else format_of(file, name)
+    except NotWaveformError:
+        if holds_records(file):
+            return None
+        raise
 
 
 def _from_members(path: Path, read: Callable[[Path, str], list], warn: Callable[[str], None]) -> list:
