@@ -157,8 +157,9 @@ class Task:
             live=self.chunk_s is not None,
             components=self.components,
             max_gap_s=self.fill_gaps_s or MAX_GAP_S,
-            max_wait_s=0 if self.chunk_s else None,
-            reorder_s=0 if self.chunk_s else None,
+            # The pieces come in time order, so nothing is worth waiting for.
+            max_wait_s=0,
+            reorder_s=0,
             filler=_fill if self.fill_gaps_s else None,
         )
         picks: list[Pick] = []

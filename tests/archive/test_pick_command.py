@@ -163,7 +163,7 @@ def test_a_config_saved_on_windows_sets_the_picker(pick, record):
     assert (settings["model"], settings["thresholds"]["P"]) == ("multitask", 0.25)
 
 
-@pytest.mark.parametrize("model", ["stream", "multitask", "filterpicker"])
+@pytest.mark.parametrize("model", ["stream", "multitask", "stalta"])
 def test_picks_run_on_across_midnight_and_across_files(pick, sds, model):
     pipeline = Pipeline(load_picker(model))
     uncut = pipeline.feed(packets_from_stream(sds.stream.select(station="B"))) + pipeline.flush()
