@@ -1,12 +1,11 @@
 """Coordinate search over a classical picker's parameters. It never reads a test split.
 
-    python benchmarks/tune_classical.py filterpicker DATASET NOISE_FOLDER trigger confirm up_s:0.2:0.6 hold_s=30
+    python benchmarks/tune_classical.py filterpicker DATASET NOISE_FOLDER trigger up_s:0.2:0.6 hold_s=30
 
 NAME is searched, NAME:LOW:HIGH is searched within bounds, and NAME=VALUE sets where a search starts.
 """
 
 import argparse
-import importlib
 import time
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from larzeh.datasets.catalog import open_dataset
 from larzeh.errors import UsageError
 from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, match
+from larzeh.pickers.classical import ar_aic, filter_picker, s_transform, sta_lta, wavelet_envelope
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
 from larzeh.times import NS
@@ -22,12 +22,12 @@ from larzeh.waveforms.blocks import Block
 from larzeh.waveforms.reading import find_files, read_packets
 
 SETTINGS = {
-    "stalta": "sta_lta.StaLtaSettings",
-    "ar": "ar_aic.ArSettings",
-    "filterpicker": "filter_picker.FilterSettings",
-    "filterpicker-noisy": "filter_picker.NoisyFilterSettings",
-    "wavelet-ar": "wavelet_envelope.WaveletArSettings",
-    "stransform": "s_transform.STransformSettings",
+    "stalta": sta_lta.StaLtaSettings,
+    "ar": ar_aic.ArSettings,
+    "filterpicker": filter_picker.FilterSettings,
+    "filterpicker-noisy": filter_picker.NoisyFilterSettings,
+    "wavelet-ar": wavelet_envelope.WaveletArSettings,
+    "stransform": s_transform.STransformSettings,
 }
 TIGHT_WEIGHT = 0.15
 COST_OF_A_FALSE_PICK_AN_HOUR = 0.002
@@ -69,8 +69,8 @@ class Objective:
         loose, dev = matches.score(), matches.score((self.table.split == "dev").to_numpy())
         value = loose.f1 + TIGHT_WEIGHT * tight.f1 - COST_OF_A_FALSE_PICK_AN_HOUR * hourly
         return value, (
-            f"F1 {loose.f1:.3f} (dev {dev.f1:.3f}), precision {loose.precision:.2f}, recall {loose.recall:.2f}, "
-            f"at 0.1 s {tight.f1:.3f}, {hourly:.1f} false an hour"
+            f"F1 {loose.f1:.3f} (dev {dev.f1:.3f}), precision {loose.precision:.2f}, "
+            f"recall {loose.recall:.2f}, at 0.1 s {tight.f1:.3f}, {hourly:.1f} false an hour"
         )
 
 
@@ -108,8 +108,7 @@ def main():
     parser.add_argument("--train-records", type=int, default=600)
     parser.add_argument("--steps", default="1.5,1.2")
     arguments = parser.parse_intermixed_args()
-    module, kind = SETTINGS[arguments.picker].split(".")
-    parameters = vars(getattr(importlib.import_module(f"larzeh.pickers.classical.{module}"), kind)()).copy()
+    parameters = vars(SETTINGS[arguments.picker]()).copy()
     defaults, bounds = parameters.copy(), {}
     for text in arguments.parameters:
         if "=" in text:

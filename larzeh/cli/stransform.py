@@ -30,7 +30,7 @@ _SHAPES = {"standard": (), "generalised": ("gamma",), "hyperbolic": ("front", "b
     "curvature_s",
     type=Number(),
     metavar="SECONDS",
-    help="It is lopsided at longer periods than this.  [default: 1]",
+    help="It is lopsided at longer periods than this.  [default: two samples]",
 )
 @click.option("--min-hz", type=Number(), help="The lowest frequency.")
 @click.option("--max-hz", type=Number(), help="The highest frequency.  [default: Nyquist]")
@@ -56,7 +56,7 @@ def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: b
     from larzeh.tools.transforms import ARRIVAL_COLUMNS, Analysis, arrival_row, save_transform
 
     keys = "min_hz", "max_hz", "bands", "derivative", "threshold"
-    analysis = Analysis(_window(options), *(options[key] for key in keys))
+    analysis = Analysis(_window(options), options["curvature_s"] is None, *(options[key] for key in keys))
     recordings = read_recordings(inputs, selection)
     names, table = file_names(recordings.channels), output / "arrivals.csv"
     recordings.protect([table, *(output / f"{name}.{suffix}" for name in names for suffix in ("png", "npz"))])

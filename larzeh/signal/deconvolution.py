@@ -126,13 +126,14 @@ def _corner(trials: list[Trial], record: Floats, noise: float) -> Trial:
     """The point that lies furthest towards the origin of the log-log plot, over all the L-curves.
 
     Noise inside the signal's band can be fitted as closely as one likes, which leaves an L-curve with no
-    upright arm. So half of the noise's own misfit is added. A solution that drops the signal has no penalty and
-    would always win, so it is left out.
+    upright arm. So half of the noise's own misfit is added. A solution that drops the signal has no penalty
+    and would always win, so it is left out; and the penalty has a floor too, or a record of few pulses would
+    lose one to halve it.
     """
     floor = len(record) * noise**2 / 4
-    most = max(floor + record @ record / 8, min(trial.misfit for trial in trials))
+    most = max(4 * floor + record @ record / 8, min(trial.misfit for trial in trials))
     fitting = [trial for trial in trials if trial.misfit <= most]
-    return min(fitting, key=lambda trial: (trial.misfit + floor) * (trial.penalty + 1))
+    return min(fitting, key=lambda trial: (trial.misfit + floor) * (trial.penalty + len(record) / 40))
 
 
 class _Problem:

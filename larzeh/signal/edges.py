@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from larzeh.signal.checks import require_range
+from larzeh.signal.checks import Floats, require_range
 from larzeh.signal.deconvolution import Deconvolution
 
 MIN_SHARE = 0.2
 
 _STRONG_SHARE = 0.4
 _SWING_BLURS = 12
+_SAME_EDGE_BLURS = 2.25
 _FLAT_SHARE = 0.02
 _NOISE_RATIO = 3.0
 
@@ -27,18 +28,31 @@ class Onset(NamedTuple):
 def find_onsets(result: Deconvolution, min_share: float = MIN_SHARE) -> list[Onset]:
     """The edges that lead away from zero by `min_share` of the peak, and by three times the noise."""
     require_range("the smallest onset", min_share, 0.01, 1)
-    sharp = result.samples
-    steps, peak = np.diff(sharp), np.abs(sharp).max()
-    signs = np.sign(steps) * (np.abs(steps) > _FLAT_SHARE * np.abs(steps).max())
-    bounds = np.flatnonzero(np.diff(signs, prepend=0, append=0)).tolist()
-    onsets = []
-    for start, stop in pairwise(bounds):
-        sign = signs[start]
+    sharp, peak, onsets = result.samples, np.abs(result.samples).max(), []
+    for start, stop, sign in _edges(sharp, _SAME_EDGE_BLURS * result.chosen.blur_s * result.rate_hz):
         rise = sign * sharp[stop] - max(sign * sharp[start], 0)
         if rise > 0 and rise >= max(min_share * peak, _NOISE_RATIO * result.noise):
-            middle = np.average(np.arange(start, stop) + 0.5, weights=np.abs(steps[start:stop]))
-            onsets.append(Onset(float(middle / result.rate_hz), float(sign * rise / peak)))
+            onsets.append(Onset(_middle(sharp, start, stop) / result.rate_hz, float(sign * rise / peak)))
     return onsets
+
+
+def _edges(sharp: Floats, closest: float) -> list[tuple[int, int, int]]:
+    """The start, stop and sign of each. Too narrow a blur leaves an edge as close steps, which are joined."""
+    steps = np.diff(sharp)
+    signs = np.sign(steps) * (np.abs(steps) > _FLAT_SHARE * np.abs(steps).max())
+    edges: list[tuple[int, int, int]] = []
+    for start, stop in pairwise(np.flatnonzero(np.diff(signs, prepend=0, append=0)).tolist()):
+        if not (sign := int(signs[start])):
+            continue
+        follows = edges and edges[-1][2] == sign
+        if follows and _middle(sharp, start, stop) - _middle(sharp, *edges[-1][:2]) < closest:
+            start = edges.pop()[0]
+        edges.append((start, stop, sign))
+    return edges
+
+
+def _middle(sharp: Floats, start: int, stop: int) -> float:
+    return float(np.average(np.arange(start, stop) + 0.5, weights=np.abs(np.diff(sharp[start : stop + 1]))))
 
 
 def first_main_onset(onsets: Sequence[Onset], blur_s: float) -> Onset | None:

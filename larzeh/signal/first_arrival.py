@@ -13,17 +13,22 @@ from larzeh.signal.checks import as_record, require_range
 from larzeh.signal.stransform import Hyperbolic, Window, stransform
 
 SHORTEST_SAMPLES = 64
+CURVATURE_SAMPLES = 2
 
 _BANDS = 16
 _EDGE_PERIODS = 3
 _WHITENING_ORDER = 8
+_MOTION_SAMPLES = 20
+_IMPULSIVE_ENERGY = 300
+
+Polarity = Literal["up", "down"] | None
 
 
 @dataclass(frozen=True)
 class FirstArrival:
     time_s: float
     """From the first sample."""
-    polarity: Literal["up", "down"] | None
+    polarity: Polarity
     uncertainty_s: float
     """How long the energy took from the onset to the threshold, and at least a sample."""
 
@@ -44,7 +49,7 @@ def first_arrival(
     """The first time at which the energy, relative to each band's noise, passes `threshold`; or None.
 
     The noise is measured in the first `noise_s`, which are not searched, or else in the quietest quarter
-    of each band. The pick is traced back to where the energy, averaged over `smoothing_s`, left `onset_level`.
+    of each band. The pick moves back to where the energy, averaged over `smoothing_s`, left `onset_level`.
     """
     record = as_record(samples, rate_hz, SHORTEST_SAMPLES)
     require_range("the threshold", threshold, 1, 1e12)
@@ -58,7 +63,7 @@ def first_arrival(
         return None
     record = (record - record.mean()) / np.ptp(record)
     quiet = None if noise_s is None else round(noise_s * rate_hz)
-    window = window or Hyperbolic(curvature_s=2 / rate_hz)
+    window = window or Hyperbolic(curvature_s=CURVATURE_SAMPLES / rate_hz)
     energy = _energy_over_noise(record, rate_hz, window, min_hz, max_hz, derivative, quiet)
     width = max(1, round(smoothing_s * rate_hz))
     smooth = np.convolve(energy, np.full(width, 1 / width))[: len(energy)]
@@ -66,10 +71,12 @@ def first_arrival(
     if not len(loud):
         return None
     crossing = int(loud[0]) + (quiet or 0)
-    onset = _onset(energy, smooth, crossing, onset_level, rate_hz)
-    return FirstArrival(
-        onset / rate_hz, _polarity(record, onset, crossing), max(crossing - onset, 1) / rate_hz
-    )
+    onset, peak = _rise(energy, smooth, crossing, onset_level)
+    # A wide window puts the onset before the first motion, so that is sought some way up the rise.
+    motion, polarity = _first_motion(record, onset, max(crossing, min(peak, onset + _MOTION_SAMPLES)))
+    if polarity and motion <= peak and energy[peak] > _IMPULSIVE_ENERGY:
+        onset = motion
+    return FirstArrival(onset / rate_hz, polarity, max(crossing - onset, 1) / rate_hz)
 
 
 def _energy_over_noise(
@@ -111,36 +118,37 @@ def _energy_over_noise(
     return ratios.mean(axis=0)
 
 
-def _onset(
-    energy: NDArray[np.float64], smooth: NDArray[np.float64], crossing: int, level: float, rate_hz: float
-) -> int:
+def _rise(
+    energy: NDArray[np.float64], smooth: NDArray[np.float64], crossing: int, level: float
+) -> tuple[int, int]:
+    """Where the energy that passes the threshold at `crossing` began to rise, and where it peaks."""
     below = np.flatnonzero(smooth[:crossing] <= level)
     onset = int(below[-1]) + 1 if len(below) else crossing
     # A strong arrival leaks through the window's front, far above the noise but far below its own peak.
     peak = crossing
     while peak + 1 < len(energy) and energy[peak + 1] >= energy[peak]:
         peak += 1
-    return onset + int(np.argmax(energy[onset : peak + 1] >= 0.05 * energy[peak]))
+    return onset + int(np.argmax(energy[onset : peak + 1] >= 0.05 * energy[peak])), peak
 
 
-def _polarity(record: NDArray[np.float64], onset: int, crossing: int) -> Literal["up", "down"] | None:
-    """The sign of the first motion that the noise before it does not predict.
+def _first_motion(record: NDArray[np.float64], onset: int, latest: int) -> tuple[int, Polarity]:
+    """The place and sign of the first motion that the noise before it does not predict.
 
     Taking away a prediction is causal, so unlike a band of the transform it puts no lobe before the onset.
     """
     start = onset - 4
     noise = record[max(0, start - 1000) : max(0, start)]
     if len(noise) < 4 * _WHITENING_ORDER:
-        return None
+        return onset, None
     record = record - noise.mean()
     lagged = np.lib.stride_tricks.sliding_window_view(noise - noise.mean(), _WHITENING_ORDER + 1)
     weights = linalg.lstsq(lagged[:, :-1], lagged[:, -1], cond=1e-4)[0]
     spread = np.std(lagged[:, -1] - lagged[:, :-1] @ weights)
     ahead = np.lib.stride_tricks.sliding_window_view(
-        record[start - _WHITENING_ORDER : max(crossing, onset) + 5], _WHITENING_ORDER + 1
+        record[start - _WHITENING_ORDER : max(latest, onset) + 5], _WHITENING_ORDER + 1
     )
     surprise = ahead[:, -1] - ahead[:, :-1] @ weights
     clear = np.flatnonzero(np.abs(surprise) > max(4 * spread, 0.05 * np.abs(surprise).max()))
     if not len(clear):
-        return None
-    return "up" if surprise[clear[0]] > 0 else "down"
+        return onset, None
+    return start + int(clear[0]), "up" if surprise[clear[0]] > 0 else "down"

@@ -91,14 +91,19 @@ def _fixed_point(
     """The values that rebuilding and copying into the gap leave as they are, from one banded solve."""
     reach = len(rejection) - 1
     taps = np.array([np.trace(rejection, lag) for lag in range(reach + 1)])
-    # A side that is too short is mirrored, since zeros would put a step beside the gap.
-    left = np.pad(before, (reach, 0), "reflect", reflect_type="odd")[-reach:]
-    right = np.pad(after, (0, reach), "reflect", reflect_type="odd")[:reach]
-    known = np.concatenate([left, np.zeros(count), right])
-    pull = -np.convolve(known, np.concatenate([taps[:0:-1], taps]), "valid")
-    band = np.repeat(taps[:count, None], count, axis=1)
+    # What lies beyond a short side is unknown too. Any values assumed there would bend the fill.
+    left, right = (
+        np.pad(side[:reach], (0, 0 if len(side) >= reach else 3 * reach), constant_values=np.nan)
+        for side in (before[::-1], after)
+    )
+    series = np.concatenate([left[::-1], np.full(count, np.nan), right])
+    unknown = np.flatnonzero(np.isnan(series))
+    in_gap = (unknown >= len(left)) & (unknown < len(left) + count)
+    pull = -np.convolve(np.nan_to_num(series), np.concatenate([taps[:0:-1], taps]))[unknown + reach]
+    places = sliding_window_view(np.pad(unknown, (0, reach), "edge"), len(unknown))[: len(unknown)]
+    band = np.append(taps, 0)[np.minimum(places - unknown, reach + 1)]
     if guess is not None:
         weight = _GUESS_WEIGHT * _LEADING_SHARE * len(taps)
-        band[0] += weight
-        pull += weight * (guess - level)
-    return linalg.cho_solve_banded((linalg.cholesky_banded(band, lower=True), True), pull)
+        band[0, in_gap] += weight
+        pull[in_gap] += weight * (guess - level)
+    return linalg.cho_solve_banded((linalg.cholesky_banded(band, lower=True), True), pull)[in_gap]

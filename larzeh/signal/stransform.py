@@ -68,7 +68,7 @@ STANDARD = Gaussian()
 
 @dataclass(frozen=True)
 class STransform:
-    """`values[k, j]` belongs to `frequencies_hz[k]` and to sample j. A row sums to its Fourier coefficient."""
+    """`values[k, j]` is at `frequencies_hz[k]` and sample j. A row sums to its Fourier coefficient."""
 
     values: NDArray[np.complex128]
     frequencies_hz: NDArray[np.float64]

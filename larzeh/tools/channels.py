@@ -1,7 +1,7 @@
 """Channels as they were recorded: read with their gaps left open, and written back unchanged."""
 
-import logging
 import re
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymseed
 from numpy.typing import NDArray
+from tqdm import tqdm
 
 from larzeh.archive.selection import Selection
 from larzeh.errors import InputError, UsageError
@@ -19,8 +20,6 @@ from larzeh.signal.gaps import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import NotWaveformError, find_files, read_packets
-
-log = logging.getLogger(__name__)
 
 _MINISEED_2_LENGTHS = (2, 5, 2, 3)
 _STEIM_2_STEP = 2**29
@@ -36,7 +35,7 @@ class Recordings:
 
     def report(self, problem: str) -> None:
         self.problems.append(problem)
-        log.warning("%s", "".join(char if char.isprintable() else "?" for char in problem))
+        tqdm.write("".join(char if char.isprintable() else "?" for char in problem), sys.stderr)
 
     def protect(self, outputs: Iterable[Path]) -> None:
         """Refuse outputs that are inputs, under any name."""

@@ -1,6 +1,6 @@
 """A channel's S-transform and first arrival, and the files that hold them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from larzeh.files import atomic_path
 from larzeh.signal.checks import require_range
-from larzeh.signal.first_arrival import FirstArrival, first_arrival
-from larzeh.signal.stransform import STransform, Window, stransform
+from larzeh.signal.first_arrival import CURVATURE_SAMPLES, FirstArrival, first_arrival
+from larzeh.signal.stransform import Hyperbolic, STransform, Window, stransform
 from larzeh.times import iso
 from larzeh.tools.channels import time_ns
 from larzeh.waveforms.blocks import Packet
@@ -24,6 +24,8 @@ ARRIVAL_COLUMNS = (
 @dataclass(frozen=True)
 class Analysis:
     window: Window
+    curvature_follows_rate: bool
+    """Make a hyperbolic window lopsided in every band, as first arrivals need."""
     min_hz: float | None
     max_hz: float | None
     bands: int
@@ -38,7 +40,10 @@ class Analysis:
             require_range("the highest frequency", self.max_hz, self.min_hz or 1e-9, 1e9)
 
     def of(self, record: Packet) -> tuple[STransform, FirstArrival | None]:
-        given = record.samples, record.rate_hz, self.window
+        window = self.window
+        if self.curvature_follows_rate and isinstance(window, Hyperbolic):
+            window = replace(window, curvature_s=CURVATURE_SAMPLES / record.rate_hz)
+        given = record.samples, record.rate_hz, window
         shared: dict[str, Any] = {"max_hz": self.max_hz, "derivative": self.derivative}
         transform = stransform(*given, min_hz=self.min_hz or 0, bands=self.bands or None, **shared)
         levels = {"threshold": self.threshold, "onset_level": min(2, self.threshold)}

@@ -18,19 +18,19 @@ PEAK = 1e4
 
 @dataclass(frozen=True)
 class ArSettings(StaLtaSettings):
-    before_s: float = setting(5.0, 1, 60, "the window starts this long before the trigger")
+    before_s: float = setting(2.2, 1, 60, "the window starts this long before the trigger")
     p_after_s: float = setting(1.5, 0.5, 120, "P is sought in a window that ends this long after it")
     s_after_s: float = setting(30.0, 1, 120, "and S in one that ends this long after it")
     f1: float = setting(1.0, 0.1, 45, "the low corner of `ar_pick`, in Hz")
-    f2: float = setting(20.0, 0.2, 49, "its high corner")
+    f2: float = setting(45.0, 0.2, 49, "its high corner")
     lta_p: float = setting(1.0, 0.1, 30, "its long average for P, in seconds")
-    sta_p: float = setting(0.1, 0.02, 10, "its short average for P")
+    sta_p: float = setting(0.067, 0.02, 10, "its short average for P")
     lta_s_wave: float = setting(2.0, 0.1, 30, "its long average for S (ObsPy's `lta_s`)")
-    sta_s_wave: float = setting(0.5, 0.02, 10, "its short average for S (ObsPy's `sta_s`)")
+    sta_s_wave: float = setting(0.31, 0.02, 10, "its short average for S (ObsPy's `sta_s`)")
     m_p: int = setting(2, 1, 20, "its AR order for P")
     m_s: int = setting(8, 1, 20, "its AR order for S")
-    l_p: float = setting(0.1, 0.05, 1, "its variance window for P, in seconds")
-    l_s: float = setting(0.2, 0.05, 1, "its variance window for S")
+    l_p: float = setting(0.15, 0.05, 1, "its variance window for P, in seconds")
+    l_s: float = setting(0.51, 0.05, 1, "its variance window for S")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -145,15 +145,16 @@ def _run(
         if age <= long_window:
             weight = np.float32(1 / age)
 
-        next1 = high * (a1 + (step - previous_step))
-        a2 = high * (a2 + (next1 - a1))
-        next_slope = low * (a2 - a3)
+        # Multiplied out, so that each stage waits for the one before it for a single instruction.
+        next1 = high * (step - previous_step) + high * a1
+        a2 = high * next1 + high * (a2 - a1)
+        next_slope = low * a2 - low * a3
         a1, a3, previous, previous_step = next1, a3 + next_slope, sample, step
         band = a3
         if noisy:
-            next1 = high * (b1 + (next_slope - slope))
-            b2 = high * (b2 + (next1 - b1))
-            b1, b3, slope = next1, b3 + low * (b2 - b3), next_slope
+            next1 = high * next_slope + high * (b1 - slope)
+            b2 = high * next1 + high * (b2 - b1)
+            b1, b3, slope = next1, low * b2 + (b3 - low * b3), next_slope
             band = b3
         excess = band * band - mean
 

@@ -52,7 +52,8 @@ def _typed(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) ->
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _typed(_LANES, (a, b), lambda builder, x, y: getattr(builder, instruction)(x, y))
+        # `contract` lets a multiplication and an addition become one instruction.
+        return _typed(_LANES, (a, b), lambda ops, x, y: getattr(ops, instruction)(x, y, flags=["contract"]))
 
     overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
 

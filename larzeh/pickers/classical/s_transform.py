@@ -21,13 +21,13 @@ class STransformSettings(FilterSettings):
     search_s: float = setting(1.0, 0, 30, "the search starts this long before the trigger; the rest is noise")
     low_hz: float = setting(3.0, 0.2, 45, "the lowest band")
     high_hz: float = setting(30.0, 5, 50, "the highest band")
-    front: float = setting(0.5, 0.05, 20, "the window's width towards later samples, in periods")
+    front: float = setting(0.33, 0.05, 20, "the window's width towards later samples, in periods")
     back: float = setting(1.5, 0.05, 20, "its width towards earlier samples")
-    curvature_s: float = setting(0.02, 0, 100, "lambda: the window is lopsided at longer periods")
+    curvature_s: float = setting(0.029, 0, 100, "lambda: the window is lopsided at longer periods")
     derivative: int = setting(0, 0, 1, "1 applies the derivative filter")
-    threshold: float = setting(5.0, 1, 1e6, "the energy over the noise that makes an arrival")
-    onset_level: float = setting(2.0, 0, 1e6, "the level to which its rise is traced back")
-    smoothing_s: float = setting(0.1, 0, 0.5, "the smoothing of the energy")
+    threshold: float = setting(16.0, 1, 1e6, "the energy over the noise that makes an arrival")
+    onset_level: float = setting(3.6, 0, 1e6, "the level to which its rise is traced back")
+    smoothing_s: float = setting(0.083, 0, 0.5, "the smoothing of the energy")
 
     def __post_init__(self) -> None:
         require_below(self, "low_hz", "high_hz")
@@ -45,16 +45,18 @@ class STransformFollower(TriggeredFollower):
         triggers, lag = FilterFollower(settings), samples_in(settings.trigger_delay_s)
         before, after = samples_in(settings.before_s), samples_in(settings.after_s)
         super().__init__(triggers, lag, partial(_pick_p, settings), before, after)
-        self._too_short_to_trigger = min(samples_in(settings.settle_s + settings.up_s), before + after)
+        self._short_record = before
 
     def finish(self) -> list[Arrival]:
+        """A short record, whose arrival may come before the trigger has settled, is searched whole."""
         arrivals, length = super().finish(), self.history.stop
-        if arrivals or not SHORTEST_SAMPLES <= length <= self._too_short_to_trigger:
+        if self.recent or not SHORTEST_SAMPLES <= length <= self._short_record:
             return arrivals
         found = first_arrival(self.history.window(0, length)[0], RATE_HZ)
         if found is None:
             return []
-        return [Arrival("P", samples_in(found.time_s), length - 1, found.uncertainty_s, found.polarity)]
+        # The search is in the top bands, where the ringing of a resampler can turn the first motion over.
+        return [Arrival("P", samples_in(found.time_s), length - 1, found.uncertainty_s)]
 
 
 def _pick_p(s: STransformSettings, window: NDArray[np.float64], trigger: int) -> list[Arrival]:

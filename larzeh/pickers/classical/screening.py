@@ -18,7 +18,7 @@ class ScreenSettings:
         30.0, 0, 600, "after a pick, triggers are taken for its S wave and coda this long"
     )
     hold_ratio: float = setting(
-        10.0, 1, 1e9, "unless they are this many times larger than any since the pick"
+        18.0, 1, 1e9, "unless they are this many times larger than any since the pick"
     )
 
 

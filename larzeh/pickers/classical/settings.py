@@ -21,6 +21,13 @@ def setting(default: float, low: float, high: float, meaning: str) -> Any:
     return field(default=default, metadata={"low": low, "high": high, "meaning": meaning})
 
 
+def retuned(parent: Any, name: str, default: float) -> Any:
+    """A setting of `parent` with another default."""
+    return field(
+        default=default, metadata=next(item for item in fields(parent) if item.name == name).metadata
+    )
+
+
 def parse_settings(kind: type[Settings], picker: str, given: Mapping[str, Any]) -> Settings:
     known = {item.name: item for item in fields(kind)}  # type: ignore[arg-type]
     values = {}

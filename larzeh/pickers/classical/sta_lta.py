@@ -14,12 +14,12 @@ from larzeh.signal.compiled import compiled
 
 @dataclass(frozen=True)
 class StaLtaSettings(ScreenSettings):
-    low_hz: float = setting(3.0, 0, 49, "the low corner of a causal four-pole filter; 0 for none")
+    low_hz: float = setting(3.8, 0, 49, "the low corner of a causal four-pole filter; 0 for none")
     high_hz: float = setting(20.0, 0.1, 50, "its high corner; 50 for none")
-    sta_s: float = setting(0.2, 0.01, 60, "the short average")
+    sta_s: float = setting(0.13, 0.01, 60, "the short average")
     lta_s: float = setting(3.5, 0.1, 600, "the long average; no pick is made this soon after a record starts")
-    on: float = setting(4.0, 1, 1000, "the ratio that turns a trigger on")
-    off: float = setting(1.5, 0.01, 1000, "the ratio that turns it off")
+    on: float = setting(6.0, 1, 1000, "the ratio that turns a trigger on")
+    off: float = setting(2.2, 0.01, 1000, "the ratio that turns it off")
     min_on_s: float = setting(0.5, 0, 30, "a shorter trigger is dropped")
 
     def __post_init__(self) -> None:

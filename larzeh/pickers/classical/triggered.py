@@ -33,7 +33,7 @@ class TriggeredFollower:
         self._before, self._after = before, after
         self.history = History(before + max(after, lag + 1))
         self._open: deque[Arrival] = deque()
-        self._recent: deque[Arrival] = deque(maxlen=8)
+        self.recent: deque[Arrival] = deque(maxlen=8)
 
     def push(self, samples_zne: Samples) -> list[Arrival]:
         self.history.append(samples_zne)
@@ -57,8 +57,8 @@ class TriggeredFollower:
         for found in self._method(window, trigger.onset - start):
             arrival = found._replace(onset=start + found.onset, declared=declared)
             # Windows overlap, so two may find one arrival.
-            if not any(_same(arrival, other) for other in self._recent):
-                self._recent.append(arrival)
+            if not any(_same(arrival, other) for other in self.recent):
+                self.recent.append(arrival)
                 arrivals.append(arrival)
         return arrivals
 
