@@ -5,5 +5,5 @@ defaults:
   - override /model: stream
 
 trainer:
-  max_epochs: 30
+  max_epochs: 24
   precision: bf16-mixed

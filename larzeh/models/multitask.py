@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from larzeh.models.peak_mass import RARE_LOGIT, capped, mass_kernels
+from larzeh.models.peak_mass import RARE_LOGIT, gated, mass_kernels
 from larzeh.models.scalogram import Scalogram
 from larzeh.pickers.model_file import ModelSpec
 
@@ -174,9 +174,7 @@ class MultitaskNet(nn.Module):
         return torch.stack([decoder(fine, middle, coarse) for decoder in self.decoders], dim=1)
 
     def probabilities(self, logits: Tensor) -> Tensor:
-        return capped(
-            functional.conv1d(torch.sigmoid(logits), self.kernels, padding=_SMOOTHING_STEPS, groups=3)
-        )
+        return gated(functional.conv1d(torch.sigmoid(logits), self.kernels, padding=_SMOOTHING_STEPS))
 
     def forward(self, waveforms: Tensor) -> Tensor:
         """One probability a sample."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from larzeh.models.filter_bank import FRAME_SAMPLES, RATE_HZ, BankState, FilterBank
-from larzeh.models.peak_mass import RARE_LOGIT, capped, mass_kernels
+from larzeh.models.peak_mass import RARE_LOGIT, gated, mass_kernels
 from larzeh.pickers.model_file import ModelSpec
 
 if TYPE_CHECKING:
@@ -94,8 +94,8 @@ class StreamNet(nn.Module):
 
     def probabilities(self, logits: Tensor) -> Tensor:
         density = torch.sigmoid(logits)
-        mass = functional.conv1d(density[:, :3], self.kernels, padding="same", groups=3)
-        return torch.cat([capped(mass), density[:, 3:]], dim=1)
+        mass = functional.conv1d(density[:, :3], self.kernels, padding="same")
+        return torch.cat([gated(mass), density[:, 3:]], dim=1)
 
     def forward(self, waveforms: Tensor) -> Tensor:
         return self.probabilities(self.logits(waveforms))

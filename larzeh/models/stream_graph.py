@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from larzeh.models.filter_bank import FRAME_SAMPLES, BankState, tap_places
-from larzeh.models.peak_mass import capped
+from larzeh.models.peak_mass import gated
 from larzeh.models.stream import SMOOTHING_FRAMES, STEPS_PER_FRAME, Layer, StreamNet
 
 
@@ -81,7 +81,8 @@ class StreamGraph(nn.Module):
             after.append(kept)
         sizes = _Sizes(batch, count, *tap_places(count, self.smoothing.count))
         mass, kept = self.smoothing(torch.sigmoid(self.late_head(rows)), past[-1], sizes)
-        curves = torch.cat([capped(mass), provisional], dim=1).reshape(batch, count, 4, STEPS_PER_FRAME)
+        curves = torch.cat([gated(mass, STEPS_PER_FRAME), provisional], dim=1)
+        curves = curves.reshape(batch, count, 4, STEPS_PER_FRAME)
         return (
             curves.transpose(1, 2).reshape(batch, 4, count * STEPS_PER_FRAME),
             samples[:, :, count * FRAME_SAMPLES :],
@@ -112,9 +113,9 @@ def _as_taps(layer: Layer) -> _Taps:
 
 def _smoothing(kernels: Tensor) -> _Taps:
     count = 2 * SMOOTHING_FRAMES + 1
-    weight = torch.zeros(3, STEPS_PER_FRAME, count, 3, STEPS_PER_FRAME)
-    for curve in range(3):
-        for step in range(STEPS_PER_FRAME):
-            row = nn.functional.pad(kernels[curve, 0], (step, STEPS_PER_FRAME - 1 - step))
-            weight[curve, step, :, curve] = row.reshape(count, STEPS_PER_FRAME)
-    return _Taps(weight.flatten(2).flatten(0, 1), torch.zeros(3 * STEPS_PER_FRAME), count, 1)
+    shifted = [
+        nn.functional.pad(kernels, (step, STEPS_PER_FRAME - 1 - step)) for step in range(STEPS_PER_FRAME)
+    ]
+    # From (output, step, input, frame, step of that frame) to rows of outputs over frames of inputs.
+    weight = torch.stack(shifted, dim=1).unflatten(3, (count, STEPS_PER_FRAME)).transpose(2, 3)
+    return _Taps(weight.flatten(2).flatten(0, 1), torch.zeros(len(kernels) * STEPS_PER_FRAME), count, 1)

@@ -80,8 +80,8 @@ class PickingTask:
 
     def summarise(self, counts: NDArray[Any]) -> tuple[dict[str, float], dict[str, float]]:
         metrics, thresholds = {}, {}
-        for name, sweep in zip(_CURVE_NAMES, scoring.ratios(counts).tolist(), strict=False):
-            threshold, best = scoring.best_of([scoring.Score(*each) for each in sweep])
+        for name, sweep in zip(_CURVE_NAMES, scoring.ratios(counts), strict=False):
+            threshold, best = _steadiest(sweep)
             scores = best._asdict()
             if name == "event":
                 del scores["mae_s"]
@@ -90,3 +90,11 @@ class PickingTask:
             metrics |= {f"{name.lower()}_{key}": value for key, value in scores.items()}
         metrics["f1"] = float(np.nan_to_num([metrics["p_f1"], metrics["s_f1"]]).mean())
         return metrics, thresholds
+
+
+def _steadiest(sweep: NDArray[Any]) -> tuple[float, scoring.Score]:
+    """The threshold whose neighbourhood has the best F1, since on few records the single best is luck."""
+    scores = [scoring.Score(*each) for each in sweep.tolist()]
+    around = np.convolve(np.nan_to_num([score.f1 for score in scores]), [1, 2, 3, 2, 1], "same")
+    threshold, _ = scoring.best_of([score._replace(f1=f1) for score, f1 in zip(scores, around, strict=True)])
+    return threshold, scores[scoring.THRESHOLDS.index(threshold)]

@@ -5,7 +5,7 @@ import torch
 
 from larzeh.export.checkpoint import load_checkpoint
 from larzeh.models.filter_bank import causal_wavelet
-from larzeh.models.peak_mass import capped, mass_kernels
+from larzeh.models.peak_mass import gated, mass_kernels
 from larzeh.models.scalogram import Scalogram
 
 
@@ -32,11 +32,13 @@ def test_causal_wavelet_passes_its_band_and_not_the_microseism(frequency_hz):
     assert response[2] < 0.01 * response.max()
 
 
-def test_a_perfect_bump_has_a_mass_of_one_and_a_probability_under_it():
-    label = torch.exp(-0.5 * (torch.arange(-20, 21) / 50 / 0.1) ** 2)
-    assert float(mass_kernels(20, 50.0)[1, 0] @ label) == pytest.approx(1)
-    probabilities = capped(torch.linspace(0, 5, 501))
-    assert (probabilities.diff() > 0).all() and probabilities.max() < 1
+def test_a_bump_counts_by_its_area_and_only_if_an_event_follows():
+    offset_s = torch.arange(-20, 21) / 50
+    sharp, wide = (torch.exp(-0.5 * (offset_s / width_s) ** 2) * 0.1 / width_s for width_s in (0.1, 0.2))
+    events = torch.stack([offset_s > 0, offset_s > 0, offset_s > 9]).float()
+    bumps = torch.stack([events, torch.stack([sharp, wide, sharp]), torch.zeros(3, 41)], dim=1)
+    certain, vague, lone = gated(torch.conv1d(bumps, mass_kernels(20, 50.0)))[:, 1, 0].tolist()
+    assert 1 > certain > vague > 0.8 and lone == 0
 
 
 def test_the_exported_form_of_the_streaming_network_gives_the_trained_forms_curves():

@@ -54,7 +54,8 @@ def test_the_loss_is_six_weighted_terms_and_ignores_what_is_masked():
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_each_augmentation_changes_the_window_and_leaves_the_label_on_the_onset(change):
-    plain, changed, errors = windows(), windows(**{change: 1.0}), []
+    base = {"noise": float(change == "traffic")}
+    plain, changed, errors = windows(**base), windows(**base | {change: 1.0}), []
     assert any(not np.array_equal(plain[i]["waveforms"], changed[i]["waveforms"]) for i in range(8))
     for index in range(30):
         example = changed[index]
@@ -65,8 +66,8 @@ def test_each_augmentation_changes_the_window_and_leaves_the_label_on_the_onset(
             before, after, count = power.cumsum()[:-1], power[::-1].cumsum()[-2::-1], np.arange(1, 299)
             aic = count * np.log(before / count) + count[::-1] * np.log(after / count[::-1])
             errors.append(abs(aic[20:-20].argmin() + 20 - 150))
-    # A low-rate recorder's filter rings before an onset.
-    assert len(errors) > 15 and np.median(errors) <= (25 if change == "low_rate" else 5)
+    # Resampling rings before so sharp an onset, as a recorder's filter does.
+    assert len(errors) > 15 and np.median(errors) <= {"low_rate": 25, "stretch": 10}.get(change, 5)
 
 
 def test_a_window_depends_only_on_the_seed_and_its_index():
