@@ -101,7 +101,7 @@ def throughput(count, seconds, model):
 
 def delay(count, seconds, model):
     """Every version that a packet decided. One that the passing of time released has no such packet."""
-    stations, quakes = scatter_stations(count, *CENTRE, 400), earthquakes(seconds, 4, 160)
+    stations, quakes = scatter_stations(count, *CENTRE, 400), earthquakes(seconds, 10, 150)
     playlist = Playlist(staggered(stations, quakes, seconds), now=True)
     with network(stations, playlist, model) as rig:
         time.sleep(seconds + 2)
@@ -178,7 +178,7 @@ def soak(count, seconds, model):
 
 
 def main():
-    parts = {"throughput": (throughput, 1000, 20), "delay": (delay, 200, 100), "loss": (loss, 50, 30)}
+    parts = {"throughput": (throughput, 1000, 20), "delay": (delay, 200, 140), "loss": (loss, 50, 30)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--soak", type=float, metavar="SECONDS")

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import shutil
 import socket
 import ssl
@@ -159,7 +158,7 @@ class Rig:
         path.write_text(yaml.safe_dump({key: value for key, value in config.items() if value is not None}))
 
     def larzeh(self, name, *arguments):
-        self.processes[name] = Process([sys.executable, "-m", "larzeh", *map(str, arguments)], os.getcwd())
+        self.processes[name] = Process([sys.executable, "-m", "larzeh", *map(str, arguments)], Path.cwd())
         return self[name]
 
     def start(self, *names, wait=True):

@@ -1,4 +1,4 @@
-"""A simulated network that plays only as far as a test says, so that a fault falls mid-earthquake at any load."""
+"""A simulated network that plays only as far as a test says, so that faults fall alike at any load."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""Real nodes, centres and NATS, with faults in mid-earthquake. The first P arrives about 2.5 s after an origin."""
+"""Real nodes, centres and NATS, with faults in mid-earthquake. P arrives from 2.5 s after an origin."""
 
 import resource
 import sys

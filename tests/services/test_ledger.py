@@ -127,7 +127,7 @@ class Standby:
     def __init__(self, monkeypatch, catalogue=None):
         self.now_s, self.sent = 0.0, []
         monkeypatch.setattr(peers_module, "time", self)
-        self.peers = Peers("standby", CentreStatus(receivers=["shared", "own"]), standby_s=3)
+        self.peers = Peers("standby", CentreStatus(v=1, receivers=["shared", "own"]), standby_s=3)
         keys = {"siren": "shared", "mail": "own"}
         self.courier = Courier(
             keys, self.peers, catalogue or Catalogue(), lambda _, names: self.sent.extend(names)
@@ -142,7 +142,7 @@ class Standby:
         self.now_s += seconds
         if main_says is not None:
             status = CentreStatus(
-                receivers=["shared"], deliveries=[("shared", "m1", 1, how) for how in main_says]
+                v=1, receivers=["shared"], deliveries=[("shared", "m1", 1, how) for how in main_says]
             )
             self.peers.hear("main", status)
             self.courier.hear("main", status)

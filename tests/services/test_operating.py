@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -12,7 +13,9 @@ from click.testing import CliRunner
 
 from benchmarks.network_rig import NATS_SERVER
 from larzeh.cli import cli
+from larzeh.network import messages
 from larzeh.network.service.config import CentreConfig, NodeConfig, load_config
+from larzeh.network.service.ledger import Entry
 from larzeh.network.service.process import JsonFormatter
 
 STATIONS = "network,station,latitude,longitude\nNO,010,35,52\nNO,B,35.1,52\nXX,C,35,52.1\nXX,D,35.2,52\n"
@@ -128,3 +131,26 @@ def test_a_secret_never_reaches_the_log():
     line = JsonFormatter("n", ["hunter2"]).format(record)
     assert "hunter2" not in line and "\n" not in line
     assert json.loads(line)["message"] == "refused [hidden]"
+
+
+def test_the_examples_in_the_docs_are_accepted():
+    docs = Path(__file__).parents[2] / "docs"
+    examples = re.findall(r"```json\n(.*?)```", (docs / "formats" / "bus.md").read_text("utf-8"), re.DOTALL)
+    pick, motion, *_, alert, _ = decoded = [messages.decode(example.encode()) for example in examples]
+    assert list(map(messages.type_of, decoded)) == [
+        "pick",
+        "motion",
+        "heartbeat",
+        "onsite",
+        "alert",
+        "action",
+    ]
+    assert motion.pick_id == pick.id
+    assert Entry.decode(examples[4].encode()).arrivals == (("XX.S001", pick.time_ns),)
+    assert alert.sites[0].name == "Tehran"
+
+    (config,) = re.findall(r"```yaml\n(.*?)```", (docs / "operating.md").read_text("utf-8"), re.DOTALL)
+    Path("node.yaml").write_text(config)
+    for name in ("stations.xml", "ca.pem", "certificate.pem", "key.pem"):
+        Path(name).touch()
+    assert load_config(NodeConfig, Path("node.yaml")).sources[0].backup == ["192.0.2.9:18000"]

@@ -41,7 +41,6 @@ def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(ri
         )
         origin_ns = parse_time(wanted["time"])
         (event,) = catalogue.events(origin_ns - 10 * NS, origin_ns + 10 * NS)
-        print(event, wanted)
         place = float(wanted["latitude"]), float(wanted["longitude"])
         assert distance_km(event.latitude, event.longitude, *place) < 3
         assert event.magnitude == pytest.approx(float(wanted["magnitude"]), abs=0.2)
@@ -50,5 +49,4 @@ def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(ri
     assert len({alert["id"] for _, alert in heard}) == 1
     assert all(alert["exercise"] for _, alert in heard)
     # A node for five stations, with ObsPy in memory for the StationXML, is within one station's allowance.
-    print([node.memory_mb() for node in nodes])
     assert max(node.memory_mb() for node in nodes) < 250

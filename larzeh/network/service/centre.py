@@ -88,6 +88,7 @@ class CentreService:
         self.catalogue = self._open_catalogue()
         self.centre = Centre(self.stations.subset(codes), settings, self.catalogue)
         own = CentreStatus(
+            v=1,
             drill=config.drill,
             stations=len(codes),
             cluster=config.cluster,

@@ -42,7 +42,7 @@ def receiver_key(entry: Mapping[str, Any], folder: Path) -> str:
 
 
 class Courier:
-    """The centre that issued a version delivers it. Failing that, the first living one with that receiver does.
+    """The centre that issued a version delivers it, or else the first living one with that receiver.
 
     `keys` are by receiver name. `send` takes an entry and the names that it is to go to.
     """

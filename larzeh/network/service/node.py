@@ -228,6 +228,7 @@ class NodeService:
 
     def _status(self) -> NodeStatus:
         return NodeStatus(
+            v=1,
             send=self._config.send,
             stations=self._codes,
             spool_depth=self._outbox.backlog,

@@ -9,7 +9,7 @@ Delays = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], Field(max
 
 
 class NodeStatus(BaseModel):
-    v: Literal[1] = 1
+    v: Literal[1]
     send: Text = "picks"
     stations: list[Text] = []
     spool_depth: Annotated[int, Field(ge=0, le=2**53)] = 0
@@ -22,7 +22,7 @@ Progress = Literal["sending", "done", "failed"]
 
 
 class CentreStatus(BaseModel):
-    v: Literal[1] = 1
+    v: Literal[1]
     run: Text = ""
     """Made up at each start, so that two centres with one name notice each other."""
     drill: bool = False
