@@ -9,12 +9,11 @@ import numpy as np
 from larzeh.picks import Sensor
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Block
-from larzeh.waveforms.mending import Scar
+from larzeh.waveforms.mending import AFTER_EDGE_NS, BEFORE_EDGE_NS, Scar
 from larzeh.waveforms.settings import Settings
 from larzeh.waveforms.summary import ChannelSummary, SensorSummary
 from larzeh.waveforms.tracks import STEP_SAMPLES, Run, Track
 
-_START_EDGE_NS = NS // 2
 _PLAUSIBLE_NS = 60 * NS
 _SCARS_KEPT_NS = 600 * NS
 _LONGEST_BLOCK = 2 * STEP_SAMPLES
@@ -194,7 +193,7 @@ class Aligner:
         if not self._members:
             self._members, self._stretch_start = present, self._cursor
             self._last_block = np.zeros((3, 1), np.float32)
-            self.scars.append(Scar(start_ns - _START_EDGE_NS // 5, start_ns + _START_EDGE_NS, start_ns))
+            self.scars.append(Scar(start_ns - BEFORE_EDGE_NS, start_ns + AFTER_EDGE_NS, start_ns))
         for run in present.values():
             stop = min(stop, run.stop)
         count = min(int(stop) - self._cursor, _LONGEST_BLOCK)
