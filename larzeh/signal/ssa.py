@@ -11,8 +11,9 @@ from larzeh.signal.checks import Floats
 
 _SAMPLES_PER_PERIOD = 8
 _SIDE_SAMPLES = 1000
-_LEADING_SHARE = 1e-6
-"""An eigenvector leads if its eigenvalue is above this share of the largest."""
+_LEADING_SHARES = (1e-9, 1e-6, 1e-3, 1.0)
+"""An eigenvector leads if its eigenvalue is above such a share of the largest."""
+_MAX_OVERSHOOT = 1.5
 _GUESS_WEIGHT = 0.3
 _MAX_ROUNDS = 4
 _SETTLED = 0.02
@@ -58,35 +59,45 @@ def _fill(before: Floats, after: Floats, count: int, window: int, guess: Floats 
     level = np.concatenate([before, after]).mean()
     if not count or window < 2:
         return np.linspace(before[-1], after[0], count + 2)[1:-1]
-    series = np.concatenate([before - level, np.zeros(count), after - level])
+    before, after, guess = before - level, after - level, None if guess is None else guess - level
+    # A glitch beside the gap can throw a fill far out of the record's range. Fewer eigenvectors tame it.
+    for share in _LEADING_SHARES:
+        gap = _settled(before, after, count, window, guess, share)
+        if np.abs(gap).max() <= _MAX_OVERSHOOT * max(np.abs(before).max(), np.abs(after).max()):
+            break
+    return gap + level
+
+
+def _settled(
+    before: Floats, after: Floats, count: int, window: int, guess: Floats | None, share: float
+) -> Floats:
+    series = np.concatenate([before, np.zeros(count), after])
     gap = series[len(before) : len(before) + count]
-    vectors = np.concatenate(
-        [sliding_window_view(s - level, window) for s in (before, after) if len(s) >= window]
-    )
+    vectors = np.concatenate([sliding_window_view(s, window) for s in (before, after) if len(s) >= window])
     for _ in range(_MAX_ROUNDS):
         if not vectors.any():
             break
         previous = gap.copy()
-        gap[:] = _fixed_point(before - level, after - level, count, _rejection(vectors), guess, level)
+        gap[:] = _fixed_point(before, after, count, _rejection(vectors, share), guess, share)
         if linalg.norm(gap - previous) <= _SETTLED * linalg.norm(gap):
             break
         vectors = sliding_window_view(series, window).copy()
-    return gap + level
+    return gap
 
 
-def _rejection(vectors: Floats) -> Floats:
+def _rejection(vectors: Floats, share: float) -> Floats:
     """The matrix that gives what the leading eigenvectors of the lag covariance leave of a lag vector.
 
     The cut is soft: with a hard one, a fill can grow without limit along the eigenvectors that are kept.
     """
     covariance = vectors.T @ vectors
     values, axes = linalg.eigh(covariance + covariance[::-1, ::-1], driver="evd")
-    floor = _LEADING_SHARE * values[-1]
+    floor = share * values[-1]
     return (axes * (floor / (np.abs(values) + floor))) @ axes.T
 
 
 def _fixed_point(
-    before: Floats, after: Floats, count: int, rejection: Floats, guess: Floats | None, level: float
+    before: Floats, after: Floats, count: int, rejection: Floats, guess: Floats | None, share: float
 ) -> Floats:
     """The values that rebuilding and copying into the gap leave as they are, from one banded solve."""
     reach = len(rejection) - 1
@@ -103,7 +114,7 @@ def _fixed_point(
     places = sliding_window_view(np.pad(unknown, (0, reach), "edge"), len(unknown))[: len(unknown)]
     band = np.append(taps, 0)[np.minimum(places - unknown, reach + 1)]
     if guess is not None:
-        weight = _GUESS_WEIGHT * _LEADING_SHARE * len(taps)
+        weight = _GUESS_WEIGHT * share * len(taps)
         band[0, in_gap] += weight
-        pull[in_gap] += weight * (guess - level)
+        pull[in_gap] += weight * guess
     return linalg.cho_solve_banded((linalg.cholesky_banded(band, lower=True), True), pull)[in_gap]

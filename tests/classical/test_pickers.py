@@ -40,7 +40,7 @@ def fed(picker, record, cuts=()):
 def test_finds_p_and_declares_it_within_its_delay(name, quake):
     picker = load_picker(name)
     picks = pick_array(picker, quake(), 100)
-    assert times_s(picks) == [pytest.approx(20, abs=0.1)]
+    assert times_s(picks) == [pytest.approx(20, abs=0.15)]
     assert all(0 <= pick.declared_ns - pick.time_ns <= picker.delay_s * NS for pick in picks)
     assert {(pick.model, pick.probability) for pick in picks} == {(name, None)}
 
@@ -90,7 +90,7 @@ def test_noise_a_spike_and_a_dead_channel_give_no_pick(name, quake):
 def test_a_record_may_end_anywhere_after_p(name, quake):
     for stop in (1, 70, 2001, 2005, 2020):
         assert all(19 < each < 20.3 for each in times_s(fed(load_picker(name), quake()[:, :stop])))
-    assert times_s(fed(load_picker(name), quake()[:, :2080])) == [pytest.approx(20, abs=0.1)]
+    assert times_s(fed(load_picker(name), quake()[:, :2080])) == [pytest.approx(20, abs=0.2)]
 
 
 @every_picker

@@ -49,6 +49,13 @@ def test_a_fill_from_little_data_stays_near_the_size_of_the_record(before, after
     assert np.abs(fill_gap(noise[:before], noise[before:], count)).max() < 3 * np.abs(noise).max()
 
 
+@pytest.mark.parametrize("before", [3, 1000])
+def test_a_glitch_beside_the_gap_does_not_throw_the_fill_out_of_range(before):
+    record = SLOW.copy()
+    record[before - 1] = 5
+    assert np.abs(fill_gap(record[:before], record[before + 80 :], 80)).max() < 10
+
+
 def test_a_flat_record_stays_flat():
     assert fill_gap([7] * 50, [7] * 50, 3).tolist() == [7, 7, 7]
 

@@ -82,8 +82,9 @@ class ArFollower:
 
     def _ar_pick(self, window: NDArray[np.float64], s_pick: bool) -> tuple[int, int]:
         s = self._settings
-        if window.shape[1] < samples_in(max(s.lta_p, s.lta_s_wave) + 4 * max(s.l_p, s.l_s)) + 4 * max(
-            s.m_p, s.m_s
+        needs = [(s.lta_p, s.l_p, s.m_p), (s.lta_s_wave, s.l_s, s.m_s)][: 1 + s_pick]
+        if any(
+            window.shape[1] < samples_in(long_s + 4 * fit_s) + 4 * order for long_s, fit_s, order in needs
         ):
             return 0, 0
         z, n, e = window
