@@ -1,0 +1,71 @@
+"""The manual's commands and examples, as typed."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+
+from larzeh.cli import cli
+from larzeh.training.config import compose, sweep
+
+ROOT = Path(__file__).parents[2]
+PAGES = sorted(
+    [
+        ROOT / "README.md",
+        *ROOT.glob("docs/**/*.md"),
+        *ROOT.glob("deploy/*.md"),
+        *ROOT.glob("larzeh/weights/*.md"),
+    ]
+)
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return [(language, text) for language, text in found if language in languages]
+
+
+def pages(*languages):
+    chosen = [page for page in PAGES if not languages or blocks(page, *languages)]
+    return pytest.mark.parametrize("page", chosen, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+@pages("sh", "python")
+def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path):
+    environment = {key: value for key, value in os.environ.items() if key != "LARZEH_DATA"}
+    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for language, text in blocks(page, "sh", "python"):
+        program = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
+        done = subprocess.run(
+            [*program, "-c", text], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, f"{text}\n{done.stderr}"
+
+
+@pages("console")
+def test_commands_that_need_a_users_data_name_real_scripts_flags_and_settings(page):
+    text = "".join(text for _, text in blocks(page, "console")).replace("\\\n", " ")
+    for script in re.findall(r"python (\S+\.py)", text):
+        assert (ROOT / script).is_file()
+    for line in re.findall(r"^\$ larzeh ([^|>&;\n]*)", text, re.MULTILINE):
+        name, *words = shlex.split(line, comments=True)
+        command = cli.get_command(click.Context(cli), name)
+        assert command, line
+        flags = {"--help"} | {flag for each in command.params for flag in each.opts + each.secondary_opts}
+        assert {word.partition("=")[0] for word in words if re.match(r"--?[a-z]", word)} <= flags, line
+        if name in ("train", "crossvalidate"):
+            compose(sweep([word for word in words if "=" in word and "$" not in word])[0])
+
+
+@pages()
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
