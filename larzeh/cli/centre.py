@@ -56,7 +56,7 @@ def _serve_views(service: CentreService, stack: ExitStack) -> None:
     from larzeh.web import WebServer
 
     server = WebServer(
-        CentreViews(service),  # type: ignore[arg-type]
+        CentreViews(service),
         catalogue=service.catalogue.path,
         port=web.port,
         host=web.host,

@@ -1,17 +1,22 @@
 """Several centres' proposals, with no sockets."""
 
+import asyncio
 from dataclasses import replace
 
 import pytest
 
 from larzeh.network.catalogue import Catalogue, Delivery
+from larzeh.network.centre import Centre
 from larzeh.network.messages import Alert, MessageError
 from larzeh.network.policy import Policy
 from larzeh.network.service import peers as peers_module
-from larzeh.network.service.courier import Courier, receiver_key
+from larzeh.network.service.courier import BUS, Courier, receiver_key
+from larzeh.network.service.herald import Herald
 from larzeh.network.service.ledger import Entry, Ledger
+from larzeh.network.service.monitor import Metrics
 from larzeh.network.service.peers import Peers
 from larzeh.network.service.status import CentreStatus
+from larzeh.network.simulator import scatter_stations
 from larzeh.times import NS
 
 ORIGIN_NS = 1_767_225_600 * NS
@@ -111,6 +116,26 @@ def test_a_proposal_that_waited_for_the_bus_is_not_issued_stale():
     centres = Centres()
     centres.say(proposal("east", "e1"), at_ns=ORIGIN_NS + 70 * NS)
     assert centres.story() == []
+
+
+def test_an_alert_carries_on_from_the_catalogue_when_the_stream_is_lost():
+    centres = Centres()
+    centres.ledgers["east"].restore([proposal("east", "e1", version=3).alert])
+    centres.say(proposal("east", "e1", 9, magnitude=5.5))
+    assert centres.story() == [("e1", 4, "update", "east")]
+
+
+def test_a_centre_that_has_not_yet_reached_the_bus_repeats_no_alert():
+    async def speak():
+        centre = Centre(scatter_stations(4, 35, 52, 50))
+        centre.now_ns = ORIGIN_NS + 5 * NS
+        herald = Herald(centre, Peers("east", CentreStatus(v=1), 3), {BUS: BUS}, Metrics())
+        herald.ledger.propose(proposal("east", "e1"))
+        await herald.speak()
+        return centre.catalogue.alerts(), herald.ledger.due(centre.now_ns, bool)
+
+    issued, waiting = asyncio.run(speak())
+    assert (len(issued), len(waiting)) == (0, 1)
 
 
 @pytest.mark.parametrize("arrivals", [b"7", b"[[1]]", b'[["A","x"]]', b"{}", b'[["A",1e999]]'])

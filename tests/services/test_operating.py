@@ -17,6 +17,8 @@ from larzeh.network import messages
 from larzeh.network.service.config import CentreConfig, NodeConfig, load_config
 from larzeh.network.service.ledger import Entry
 from larzeh.network.service.process import JsonFormatter
+from larzeh.network.simulator import scatter_stations, write_scenario
+from larzeh.waveforms.stations import read_stations
 
 STATIONS = "network,station,latitude,longitude\nNO,010,35,52\nNO,B,35.1,52\nXX,C,35,52.1\nXX,D,35.2,52\n"
 NODE = "name: n\nstations: stations.csv\nsources:\n  - seedlink: localhost\n"
@@ -86,6 +88,14 @@ def test_every_part_of_a_deployment_passes_its_own_check():
         assert secret.stat().st_mode & 0o077 == 0
     if NATS_SERVER:
         subprocess.run([NATS_SERVER, "-t", "-c", "nats.conf"], cwd="my net/nats", check=True)
+
+
+def test_a_node_gets_only_its_own_stations_from_station_xml():
+    stations = write_scenario("simulated", scatter_stations(4, 35, 52, 50)).stations
+    larzeh("deploy", "simulated/stations.xml", "-o", "net", "--node", "one=XX.S002")
+    (own,) = read_stations("net/one/stations.xml")
+    assert own == read_stations("net/main/stations.xml").at("XX.S002")
+    assert own.latitude == pytest.approx(stations.at("XX.S002").latitude) and len(own.gains) == 3
 
 
 def test_the_bus_listens_on_loopback_unless_given_a_host():

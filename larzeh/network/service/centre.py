@@ -1,6 +1,7 @@
 """The centre as a service: picks in from the bus, and alerts out to the bus and to receivers."""
 
 import asyncio
+import errno
 import gc
 import logging
 import time
@@ -100,7 +101,7 @@ class CentreService:
         self._nodes: dict[str, tuple[NodeStatus, float]] = {}
         self._actions: deque[Action] = deque()
         self._throttle = Throttle()
-        self._live = 0
+        self._live, self._centres_alive = 0, 1
         self._problems = ["starting"]
         self._add_metrics()
 
@@ -119,7 +120,9 @@ class CentreService:
         except (InputError, OSError) as error:
             cause = error.__cause__ or error
             name = getattr(cause, "sqlite_errorname", "")
-            if not (name.startswith(("SQLITE_FULL", "SQLITE_IOERR")) or getattr(cause, "errno", 0) == 28):
+            if not (
+                name.startswith(("SQLITE_FULL", "SQLITE_IOERR")) or getattr(cause, "errno", 0) == errno.ENOSPC
+            ):
                 raise
         self._fixed_problems.append(f"{path} cannot be written, so nothing is kept; make room and restart")
         log.error(self._fixed_problems[-1])
@@ -130,7 +133,6 @@ class CentreService:
         metrics.gauge("bus_connected", "1 while the bus is connected", lambda: self.link.client is not None)
         metrics.gauge("stations", "Stations in this centre's cluster", lambda: len(self.centre.stations))
         metrics.gauge("stations_live", "Stations that are heard and not muted", lambda: self._live)
-        self._centres_alive = 1
         metrics.gauge("centres_alive", "Centres that are heard, with this one", lambda: self._centres_alive)
 
     def problems(self) -> list[str]:
@@ -182,13 +184,17 @@ class CentreService:
     async def _keep_working(self) -> None:
         while True:
             heard = await self._inflow.take(_TICK_S)
-            started_s = time.perf_counter()
-            news = self.centre.handle([self._in_own_terms(item.message) for item in heard], self._now_ns())
-            if any(isinstance(message, Event) for message in news):
-                self.metrics.delay("locating", time.perf_counter() - started_s)
-            self._pass_on(news, heard)
+            with self.metrics.surviving("locating"):
+                self._work(heard)
             await self.herald.speak()
             await asyncio.sleep(0)
+
+    def _work(self, heard: Sequence[Heard]) -> None:
+        started_s = time.perf_counter()
+        news = self.centre.handle([self._in_own_terms(item.message) for item in heard], self._now_ns())
+        if any(isinstance(message, Event) for message in news):
+            self.metrics.delay("locating", time.perf_counter() - started_s)
+        self._pass_on(news, heard)
 
     def _in_own_terms(self, message: Message) -> Message:
         if isinstance(message, Action) and message.kind == "cancel":

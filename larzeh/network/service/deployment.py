@@ -25,6 +25,7 @@ from larzeh.network.service.config import (
     is_loopback,
     select_codes,
 )
+from larzeh.network.service.station_files import StationFile
 from larzeh.pickers.registry import DEFAULT_MODEL, load_picker
 from larzeh.waveforms.stations import Stations, read_stations
 
@@ -106,7 +107,7 @@ def write_deployment(plan: Plan, output: Path) -> list[Part]:
         raise UsageError(f"{output}: holds other files; name an empty folder, or an earlier deployment's")
     output = output.resolve()
     authority = _authority(output / "authority")
-    station_file = plan.stations.read_bytes()
+    station_file = StationFile(plan.stations)
     for part in parts:
         folder = output / part.name
         if not (folder / "key.pem").exists():
@@ -114,7 +115,8 @@ def write_deployment(plan: Plan, output: Path) -> list[Part]:
         if "picker" in part.config and plan.model_file:
             (folder / plan.model_file.name).write_bytes(plan.model_file.read_bytes())
         if part.role != "subscriber":
-            (folder / part.config["stations"]).write_bytes(station_file)
+            codes = [code for source in part.config.get("sources", []) for code in source["stations"]]
+            (folder / part.config["stations"]).write_bytes(station_file.share(codes))
             _write_service(folder, part)
     _write_bus(output / "nats", plan, parts, authority)
     return parts

@@ -38,6 +38,7 @@ _TURN_S = 0.5
 _LOOK_BACK_NS = 3600 * NS
 _WRONG_SEQUENCE = (10071, 10164)
 _LAST_DELIVERIES_S = 5.0
+_RESTORED = 200
 
 
 class Herald:
@@ -48,6 +49,7 @@ class Herald:
     def __init__(self, centre: Centre, peers: Peers, keys: Mapping[str, str], metrics: Metrics) -> None:
         self._centre, self._peers, self._metrics = centre, peers, metrics
         self.ledger = Ledger(peers.name, centre.settings.policy)
+        self.ledger.restore(alert for _, alert in centre.catalogue.alerts(limit=_RESTORED))
         self.on_alert: Callable[[Alert], object] = lambda _: None
         self._courier = Courier(keys, peers, centre.catalogue, self._send)
         self._loop = asyncio.get_running_loop()
@@ -61,6 +63,8 @@ class Herald:
         self._unstored: deque[Entry] = deque(maxlen=1000)
         self._for_bus: deque[Entry] = deque()
         self._error: str | None = None
+        self._has_met = False
+        """Until it has heard who else is there, a centre says nothing that the stream has not taken."""
         self._throttle = Throttle()
         self._alerts = metrics.counter("alerts", "Versions of alerts, by who issued them", "by")
         self._deliveries = metrics.counter("deliveries", "Deliveries that this centre ended", "state")
@@ -126,6 +130,8 @@ class Herald:
         living, name = list(self._peers.living()), self._peers.name
         last = self.ledger.latest(entry.event)
         rank = 0 if entry.final or (last and last.by == name) else living.index(name) + (last is not None)
+        if not (self._peers.known if self._client else self._has_met):
+            return False
         if self._client is None:
             # Nobody can be asked, and an update is not worth the risk of a double.
             return len(living) == 1 or (rank == 0 and entry.alert.kind != "update")
@@ -224,6 +230,7 @@ class Herald:
             return
         name = message.subject.rpartition(".")[2]
         self._peers.hear(name, status)
+        self._has_met |= self._peers.known
         self._courier.hear(name, status)
 
     async def _on_alert(self, message: Msg) -> None:

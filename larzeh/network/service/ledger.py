@@ -5,7 +5,7 @@ them into versions of one alert for each earthquake.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from larzeh.network.geometry import distance_km
@@ -63,6 +63,11 @@ class Ledger:
         self._agreed_ids: dict[str, str] = {}
         """By this centre's own ids."""
 
+    def restore(self, alerts: Iterable[Alert]) -> None:
+        """The catalogue's alerts, oldest first, in case the stream has lost them."""
+        for alert in alerts:
+            self._latest[alert.id] = Entry(alert, alert.centre, alert.id)
+
     def add(self, entry: Entry) -> bool:
         """Take a version that has been issued, and say whether it was news."""
         alert = entry.alert
@@ -70,13 +75,14 @@ class Ledger:
         if alert.version in versions:
             return False
         versions.add(alert.version)
-        if alert.version == max(versions):
+        if alert.id not in self._latest or alert.version >= self._latest[alert.id].alert.version:
             self._latest[alert.id] = entry
         if entry.by == self._name:
             self._agreed_ids[entry.event] = alert.id
         if len(self._latest) > _KEPT_ENTRIES:
             oldest = next(iter(self._latest))
-            del self._latest[oldest], self._versions[oldest]
+            del self._latest[oldest]
+            self._versions.pop(oldest, None)
             self._agreed_ids = {own: agreed for own, agreed in self._agreed_ids.items() if agreed != oldest}
         return True
 

@@ -20,7 +20,7 @@ from prometheus_client import (
     generate_latest,
 )
 
-from larzeh.errors import UsageError
+from larzeh.errors import LarzehError, UsageError
 from larzeh.network.service.config import MonitorConfig
 from larzeh.network.service.process import Throttle
 
@@ -60,6 +60,18 @@ class Metrics:
         if self._throttle((reason, origin)):
             log.warning("input dropped", extra={"reason": reason, "origin": origin, "detail": detail[:200]})
 
+    @contextmanager
+    def surviving(self, work: str) -> Iterator[None]:
+        """Count a bug and go on. A restart would be fed the same input, and fail for ever."""
+        try:
+            yield
+        except LarzehError:
+            raise
+        except Exception:
+            self._rejected.labels("bug").inc()
+            if self._throttle(work):
+                log.exception("%s failed, and its input was dropped; please report this", work)
+
     def text(self) -> bytes:
         return generate_latest(self.registry)
 
@@ -73,8 +85,10 @@ def monitoring(
         yield
         return
 
+    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
+
     class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
+        address_family = family
 
         def handle_error(self, request: Any, client_address: Any) -> None:
             log.debug("a monitor request failed", exc_info=True)

@@ -190,7 +190,8 @@ class NodeService:
     async def _keep_processing(self) -> None:
         while True:
             if items := await self._intake.take():
-                self._work.process(items)
+                with self.metrics.surviving("picking"):
+                    self._work.process(items)
                 self._measure(items)
 
     def _measure(self, items: Sequence[Item]) -> None:

@@ -61,7 +61,7 @@ class Positions:
     def current(self, code: str) -> Position | None:
         """Where to carry on after a lost connection, while the picker still has its state."""
         station = self._stations.get(code)
-        return station and Position(station.marks[-1].server, station.sequence, station.heard_ns)
+        return Position(station.marks[-1].server, station.sequence, station.heard_ns) if station else None
 
     def checkpoints(self) -> dict[str, Checkpoint]:
         """Those of the stations that have moved since the last call."""
