@@ -5,6 +5,7 @@ some are missed or carry the wrong phase, and every station makes false ones.
 """
 
 import argparse
+import gc
 import math
 import time
 from collections.abc import Iterator
@@ -88,10 +89,12 @@ def trial(shape: Shape, seed: int) -> Result:
     faults = {"missed": 0.1, "swapped": 0.03, "false_per_hour": 20}
     sent = simulate_messages(stations, earthquakes, START_NS, seconds, travel=travel, seed=seed, **faults)
     centre, slowest_s = Centre(stations), 0.0
+    gc.freeze()  # Or a step pays for a collection of all the simulated messages.
     for tick, batch in groupby(sent, lambda item: -(-item[0] // TICK_NS)):
         started = time.process_time()
         centre.handle([message for _, message in batch], tick * TICK_NS)
         slowest_s = max(slowest_s, time.process_time() - started)
+    gc.unfreeze()
 
     events = centre.catalogue.events()
     alerts = {alert.id: alert for _, alert in reversed(centre.catalogue.alerts())}

@@ -89,6 +89,8 @@ def run_replay(
     from larzeh.waveforms.stations import read_stations
     from larzeh.waveforms.summary import Summary
 
+    if not 0.01 <= chunk <= 30:
+        raise UsageError(f"a packet of {chunk} s cannot be played; choose from 0.01 to 30 s")
     if output.exists() and not output.is_dir():
         raise UsageError(f"{output}: a file, but the output must be a folder; name another")
     recordings.refuse_to_overwrite(filter(None, (stations, sites, settings)), output)

@@ -22,6 +22,7 @@ SPAN_S = 240.0
 """No pick of an earthquake comes longer than this after its origin."""
 
 _NEIGHBOURS = 24
+_YOUNG_STATIONS = 8
 _MAX_READINGS = 40
 _MAX_SILENCES = 16
 _MAX_REMEMBERED = 256
@@ -36,7 +37,8 @@ _LONGEST_S_DELAY_S = 60.0
 def sigma_s(phase: Phase, after_first_s: float) -> float:
     """The expected error of a pick. The velocity model's part grows as the wave crosses the network."""
     elapsed_s = max(after_first_s, 0)
-    return (0.15 if phase == "P" else 0.3) + 0.03 * elapsed_s / (1 + elapsed_s / 60)
+    model_s = 0.03 * elapsed_s / (1 + elapsed_s / 60)
+    return 0.15 + model_s if phase == "P" else 0.35 + 1.3 * model_s
 
 
 def _tolerance_s(phase: Phase, after_first_s: float) -> float:
@@ -65,7 +67,7 @@ class Associator:
         `due` earthquakes. Gives those it touched.
         """
         measured = set(measured)
-        changed = {*changed, *(onset for onset in measured if onset.quake and onset.is_spike)}
+        changed = {*changed, *(onset for onset in measured if onset.is_spike or self._has_new_slack(onset))}
         growing = {onset.quake for onset in changed if onset.quake}
         for time_s in {round(onset.time_s) for onset in changed if self._is_free(onset)}:
             growing.update(quake for quake in self._around(time_s) if quake.source.time_s <= time_s + 1)
@@ -83,6 +85,9 @@ class Associator:
             if quake in growing or (quake in due and now_s - quake.first_s < _WATCH_S):
                 self._review(quake, now_s)
         return list(dict.fromkeys([*ordered, *self._nucleate(sorted(changed | measured, key=_order))]))
+
+    def _has_new_slack(self, onset: Onset) -> bool:
+        return bool(onset.slack_s and onset.quake and _mark(onset) not in onset.quake.located_from)
 
     def adopt(self, quake: Quake) -> None:
         self.quakes[quake.id] = quake
@@ -162,7 +167,7 @@ class Associator:
         quake.matches = self._fit(quake, group)
         if len(quake.of_phase("P")) < MIN_P_STATIONS:
             return None
-        self._relocate(quake, quake.matches)
+        quake.source, quake.located_from = self._locate(quake.matches), _signature(quake.matches)
         quake.matches = self._fit(quake, self._within_reach(quake))
         self._weigh(quake)
         return quake if quake.of_phase("P") else None
@@ -173,9 +178,9 @@ class Associator:
 
     def _declare(self, candidate: Quake) -> Quake:
         """A withdrawn earthquake whose picks come together again keeps its id."""
-        onsets = {match.onset for match in candidate.matches}
+        onsets = set(candidate.of_phase("P").values())
         for quake in self.quakes.values():
-            if not quake.active and len(onsets.intersection(match.onset for match in quake.matches)) >= 2:
+            if not quake.active and len(onsets.intersection(quake.of_phase("P").values())) >= 2:
                 candidate.id, candidate.cancelled = quake.id, quake.cancelled
                 candidate.event, candidate.alert = quake.event, quake.alert
                 break
@@ -194,53 +199,67 @@ class Associator:
     def _grow(self, quake: Quake) -> None:
         """Take in the picks that fit, and those that fit once the source has moved to meet them."""
         onsets = self._within_reach(quake)
-        stretch = 1 + min(quake.source.uncertainty_km, 40) / 8 + 8 / max(len(quake.matches), 4)
-        wanted = self._fit(quake, onsets, stretch)
-        if self._should_relocate(quake, wanted):
-            self._relocate(quake, wanted)
-        matches = self._fit(quake, onsets)
-        if better := self._by_stray_s(quake, matches):
-            quake.source, matches = better.source, better.matches
-            quake.located_from = _signature(matches)
         self.release(quake)
-        quake.matches = matches
+        stretch = 1 + min(quake.source.uncertainty_km, 40) / 8 + 8 / max(len(quake.matches), 4)
+        wanted, quake.matches = self._fit(quake, onsets, stretch), self._fit(quake, onsets)
+        if self._should_relocate(quake, wanted):
+            quake.located_from = _signature(wanted)
+            if not self._move(quake, wanted, onsets, gain=0):
+                self._move(quake, quake.matches, onsets, gain=0)
+        for strays in (self._stray_p, self._stray_s):
+            if found := strays(quake):
+                labelled = [match for match in quake.matches if match.phase == match.onset.pick.phase]
+                self._move(quake, labelled + found, {*onsets, *(match.onset for match in found)}, gain=1)
         self.adopt(quake)
 
-    def _by_stray_s(self, quake: Quake, matches: list[Match]) -> Quake | None:
-        """The source that explains more picks, if S picks far from their due time agree on one.
+    def _move(self, quake: Quake, matches: Sequence[Match], onsets: Iterable[Onset], gain: float) -> bool:
+        """Go to the source of these matches, if it is the same earthquake and gains that much support."""
+        if _stations_with_p(matches) < MIN_P_STATIONS:
+            return False
+        moved = Quake(self._locate(matches, quake.magnitude), quake.matches)
+        found = self._fit(moved, list(onsets))
+        firsts = {match.onset for match in quake.matches if match.phase == "P"}
+        kept = sum(match.phase == "P" and match.onset in firsts for match in found)
+        if 2 * kept < len(firsts) or _stations_with_p(found) < MIN_P_STATIONS:
+            return False
+        if _support(found) < _support(quake.matches) + gain:
+            return False
+        quake.source, quake.matches = moved.source, found
+        return True
 
-        From P alone, a source outside the network may be several times further off than it seems.
-        """
-        with_s = {match.onset.station.code for match in matches if match.phase == "S"}
-        firsts = Quake(quake.source, matches).of_phase("P")
+    def _stray_p(self, quake: Quake) -> list[Match]:
+        """Clear P picks at its time that it does not explain. A false pick may have led a young event astray."""
+        firsts = {code: onset for code, onset in quake.of_phase("P").items() if onset.pick.phase == "P"}
+        if not 0 < len(firsts) <= _YOUNG_STATIONS:
+            return []
+        held, latest = {match.onset for match in quake.matches}, list(firsts.values())[-1]
+        return [
+            Match(onset, "P", 0)
+            for onset in self._company(latest)
+            if onset.pick.phase == "P" and onset not in held and (onset.snr or 0) >= CLEAR_IN_CODA_SNR
+        ]
+
+    def _stray_s(self, quake: Quake) -> list[Match]:
+        """S picks far from their due time. From P alone, a source outside may seem several times too near."""
+        with_s = quake.of_phase("S")
         strays = [
             Match(onset, "S", 0)
-            for code, first in islice(firsts.items(), _NEIGHBOURS)
+            for code, first in islice(quake.of_phase("P").items(), _NEIGHBOURS)
             if code not in with_s
-            for onset in self._free_s_after(first, quake)[:2]
+            for onset in self._free_s_after(first)[:2]
         ]
-        if len(firsts) < MIN_P_STATIONS or len(strays) < max(2, len(with_s)):
-            return None
-        moved = Quake(self._locate(matches + strays), matches)
-        moved.matches = self._fit(moved, [match.onset for match in matches + strays])
-        gained = len(moved.of_phase("S")) - len(with_s)
-        sound = len(moved.of_phase("P")) >= len(firsts) and len(moved.of_phase("S")) >= 2
-        return moved if sound and gained > 0 else None
+        return strays if len(strays) >= max(2, len(with_s)) else []
 
-    def _free_s_after(self, first: Onset, quake: Quake) -> list[Onset]:
+    def _free_s_after(self, first: Onset) -> list[Onset]:
         """The S picks that follow a P, up to the station's next clear P."""
         later = self.onsets.at(first.station.code, first.time_s + 1, first.time_s + _LONGEST_S_DELAY_S)
         own = takewhile(lambda o: o.pick.phase == "S" or (o.snr or 0) < CLEAR_IN_CODA_SNR, later)
-        return [onset for onset in own if onset.pick.phase == "S" and self._is_free(onset, quake)]
+        return [onset for onset in own if onset.pick.phase == "S" and self._is_free(onset)]
 
     def _should_relocate(self, quake: Quake, matches: Sequence[Match]) -> bool:
         changes = len(quake.located_from ^ _signature(matches))
-        with_p = {match.onset.station.code for match in matches if match.phase == "P"}
         # A few more picks barely move a source that has many.
-        return len(with_p) >= MIN_P_STATIONS and changes > (0 if len(matches) < 24 else len(matches) / 8)
-
-    def _relocate(self, quake: Quake, matches: Sequence[Match]) -> None:
-        quake.source, quake.located_from = self._locate(matches), _signature(matches)
+        return changes > (0 if len(matches) < 24 else len(matches) / 8)
 
     def _within_reach(self, quake: Quake) -> list[Onset]:
         """The picks it may take. Far beyond the stations that have one, a fit would be chance."""
@@ -264,17 +283,19 @@ class Associator:
             phases: tuple[tuple[Phase, float], ...] = ("P", p_s), ("S", s_s)
             for phase, due_s in phases:
                 swapped = phase != onset.pick.phase
-                misfit = abs(onset.time_s - due_s) / _tolerance_s(phase, due_s - first_s)
-                if misfit <= (1 if swapped else stretch) and (
-                    not swapped or (onset.snr or 0) < NEW_SOURCE_SNR
-                ):
-                    options.append(
-                        (misfit + 0.5 * swapped, _order(onset), Match(onset, phase, onset.time_s - due_s))
-                    )
+                residual_s = onset.time_s - due_s
+                slack_s = 1.5 * onset.slack_s if residual_s < 0 else 0
+                misfit = abs(residual_s) / (_tolerance_s(phase, due_s - first_s) + slack_s)
+                if misfit > (1 if swapped else stretch) or (swapped and (onset.snr or 0) >= NEW_SOURCE_SNR):
+                    continue
+                cost = misfit + 0.5 * swapped + 3 * onset.slack_s
+                options.append((cost, _order(onset), Match(onset, phase, residual_s)))
         return _one_of_each(option[2] for option in sorted(options, key=itemgetter(0, 1)))
 
-    def _locate(self, matches: Sequence[Match]) -> Hypocentre:
-        readings = _readings(matches)
+    def _locate(self, matches: Sequence[Match], magnitude: float | None = None) -> Hypocentre:
+        # P comes from where a large rupture began, but the S that is picked from wherever it was strongest.
+        rupture_s = 0.5 * min(max(round(4 * ((magnitude or 0) - 6)), 0), 3)
+        readings = _readings(matches, rupture_s)
         if readings not in self._remembered:
             if len(self._remembered) >= _MAX_REMEMBERED:
                 self._remembered.clear()
@@ -326,8 +347,25 @@ def _order(onset: Onset) -> tuple[float, tuple[str, ...], str]:
     return onset.time_s, onset.pick.sensor, onset.pick.phase
 
 
-def _signature(matches: Iterable[Match]) -> frozenset[tuple[str, float]]:
-    return frozenset((match.onset.station.code, round(match.onset.time_s, 1)) for match in matches)
+def _stations_with_p(matches: Iterable[Match]) -> int:
+    return len({match.onset.station.code for match in matches if match.phase == "P"})
+
+
+def _support(matches: Iterable[Match]) -> float:
+    """One for each station's P, and less for an S or a pick taken as the other phase."""
+    best: dict[tuple[str, Phase], float] = {}
+    for onset, phase, _ in matches:
+        worth = (1 if phase == "P" else DOUBTFUL) * (1 if phase == onset.pick.phase else DOUBTFUL)
+        best[onset.station.code, phase] = max(worth, best.get((onset.station.code, phase), 0))
+    return sum(best.values())
+
+
+def _mark(onset: Onset) -> tuple[str, float, float]:
+    return onset.station.code, round(onset.time_s, 1), onset.slack_s
+
+
+def _signature(matches: Iterable[Match]) -> frozenset[tuple[str, float, float]]:
+    return frozenset(_mark(match.onset) for match in matches)
 
 
 def _one_of_each(best_first: Iterable[Match]) -> list[Match]:
@@ -347,7 +385,7 @@ def _can_stand_together(match: Match, other: Match) -> bool:
     return later_s > 0 if match.phase == "S" else later_s < 0
 
 
-def _readings(matches: Sequence[Match]) -> tuple[Reading, ...]:
+def _readings(matches: Sequence[Match], rupture_s: float) -> tuple[Reading, ...]:
     """One reading for each wave at each station, from the first P on: all the early ones, and some of the rest."""
     ordered = sorted(matches, key=lambda match: _order(match.onset))
     first = next(index for index, match in enumerate(ordered) if match.phase == "P")
@@ -356,8 +394,7 @@ def _readings(matches: Sequence[Match]) -> tuple[Reading, ...]:
     for onset, phase, _ in ordered[first:]:
         if onset.time_s - latest.get((onset.station.code, phase), -1e18) >= _SAME_WAVE_S:
             latest[onset.station.code, phase] = onset.time_s
-            readings.append(
-                Reading(onset.station, phase, onset.time_s, sigma_s(phase, onset.time_s - first_s))
-            )
+            error_s = sigma_s(phase, onset.time_s - first_s) + onset.slack_s + rupture_s * (phase == "S")
+            readings.append(Reading(onset.station, phase, onset.time_s, error_s))
     half = _MAX_READINGS // 2
     return (*readings[:half], *readings[half :: max(1, -(-(len(readings) - half) // half))])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import NamedTuple, Protocol
 
+from larzeh.errors import UsageError
 from larzeh.network.messages import MOTION_STEP_S, Motion
 
 ENTRY_POINT_GROUP = "larzeh.magnitudes"
@@ -38,6 +39,9 @@ class KuyukAllen:
     c: float = 5.39
     window_s: float = 4.0
 
+    def __post_init__(self) -> None:
+        _check(self.window_s, "a", self.a)
+
     def magnitude(self, displacement_cm: float, epicentral_km: float, depth_km: float) -> float:
         # The relation was made with shallow sources, and falls without limit right above one.
         distance_km = max(math.hypot(epicentral_km, max(depth_km - 15, 0)), 3)
@@ -53,9 +57,19 @@ class WuZhao:
     c: float = -1.374
     window_s: float = 3.0
 
+    def __post_init__(self) -> None:
+        _check(self.window_s, "b", self.b)
+
     def magnitude(self, displacement_cm: float, epicentral_km: float, depth_km: float) -> float:
         distance_km = max(math.hypot(epicentral_km, depth_km), 3)
         return (math.log10(displacement_cm) - self.a - self.c * math.log10(distance_km)) / self.b
+
+
+def _check(window_s: float, name: str, slope: float) -> None:
+    if not (_MIN_WINDOW_S <= window_s <= 4 and slope > 0):
+        raise UsageError(
+            f"a magnitude relation's window_s must be from 0.5 to 4, and its {name} must be above 0"
+        )
 
 
 class StationMagnitude(NamedTuple):

@@ -81,12 +81,12 @@ class Memory:
                 self._associator.adopt(self._restored(event))
 
     def _restored(self, event: Event) -> Quake:
-        arrivals = self._catalogue.arrivals(event.id)
-        matches = [
-            Match(onset, arrival.phase, arrival.residual_s)
-            for arrival in arrivals
+        held = [
+            (onset, arrival)
+            for arrival in self._catalogue.arrivals(event.id)
             if (onset := self._associator.onsets.get(arrival.pick.id))
         ]
+        matches = [Match(onset, arrival.phase, arrival.residual_s) for onset, arrival in held]
         matches.sort(key=lambda match: match.onset.time_s)
         alerts = self._catalogue.alerts(event_id=event.id, limit=1)
         cancelled = event.id in self.cancelled
@@ -100,7 +100,7 @@ class Memory:
             active=event.status == "active" or cancelled,
             cancelled=cancelled,
             magnitude=event.magnitude,
-            station_magnitudes={station_of(a.pick): a.magnitude for a in arrivals if a.magnitude is not None},
+            station_magnitudes={o.station.code: a.magnitude for o, a in held if a.magnitude is not None},
             event=event,
             alert=alerts[0][1] if alerts else None,
             reported=frozenset(match.onset for match in matches),

@@ -65,10 +65,12 @@ class Motion:
     highpass_hz: float | None = None
     velocity_m_s: float | None = None
     acceleration_m_s2: float | None = None
+    rise_s: float = 0.0
+    """How long a strong wave took to stand clear of the noise. The pick may be that much early."""
 
     def __post_init__(self) -> None:
         _require(0 < self.window_s <= 60, "window_s must be above 0 and at most 60")
-        _require(min((self.snr, *self.displacements_m)) >= 0, "amplitudes cannot be negative")
+        _require(min((self.snr, self.rise_s, *self.displacements_m)) >= 0, "amplitudes cannot be negative")
 
 
 @dataclass(frozen=True, slots=True)

@@ -96,6 +96,7 @@ def measure(record: Record, sensor: Sensor, pick_id: str, onset_ns: int, gain: G
         frequency_hz=_frequency_hz(record, _as(short_period, quantity, "velocity", record.rate_hz, 0.5)),
         spike=_is_spike(record),
         clipped=_is_clipped(record, centred),
+        rise_s=_rise_s(record, short_period),
     )
     return _with_peaks(motion, record, centred / gain.counts_per_unit, quantity) if gain else motion
 
@@ -163,6 +164,11 @@ def _frequency_hz(record: Record, velocity: Samples) -> float | None:
     return _rounded(math.sqrt(max(fast, 0) / slow) / (2 * math.pi)) if slow > 0 else None
 
 
+def _rise_s(record: Record, short_period: Samples) -> float:
+    swing = np.abs(short_period[record.onset :]) / _rms(record.before(short_period, 2.0))
+    return round(float(np.argmax(swing > 20)) / record.rate_hz, 1) if swing.max() > 100 else 0.0
+
+
 def _is_spike(record: Record) -> bool:
     """A jump after which the trace is quiet again within a second, as ground never is."""
     start, end = record.onset - round(0.3 * record.rate_hz), record.onset + round(record.rate_hz)
@@ -175,7 +181,7 @@ def _is_clipped(record: Record, centred: Samples) -> bool:
     counts, swing = record.counts[record.onset :], np.abs(centred[record.onset :])
     if 0.9 * _FULL_SCALE_COUNTS <= np.abs(counts).max() <= 1.2 * _FULL_SCALE_COUNTS and swing.max() > 2**21:
         return True
-    at_peak = np.count_nonzero(swing >= 0.9999 * swing.max())
+    at_peak = np.count_nonzero(counts == counts[swing.argmax()])
     return bool(at_peak >= 4 and swing.max() > 50 * _rms(record.before(centred, 2.0)))
 
 

@@ -45,6 +45,11 @@ class Onset:
         return self.motion.snr if self.motion else None
 
     @property
+    def slack_s(self) -> float:
+        """What a slow start adds to the pick's error: it may be a small shock just before the large one."""
+        return min(max(self.motion.rise_s - 0.3, 0), 2) if self.motion else 0.0
+
+    @property
     def is_spike(self) -> bool:
         return bool(self.motion and self.motion.spike)
 
@@ -72,7 +77,7 @@ class Quake:
     station_magnitudes: dict[str, float] = field(default_factory=dict)
     event: Event | None = None
     alert: Alert | None = None
-    located_from: frozenset[tuple[str, float]] = frozenset()
+    located_from: frozenset[tuple[str, float, float]] = frozenset()
     reported: frozenset[Onset] = frozenset()
 
     def of_phase(self, phase: Phase) -> dict[str, Onset]:

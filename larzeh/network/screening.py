@@ -25,6 +25,7 @@ _SAME_ONSET_S = 3.0
 _LONG_RUPTURE_MAGNITUDE = 6.0
 _HABIT_S = 300.0
 _HABIT_PICKS = 3
+_MAX_COINCIDENCES_PER_HOUR = 0.05
 _DISTANT_HZ = 1.4
 _LOCAL_HZ = 3.0
 # No P wave from beyond 20 degrees shakes the ground this hard.
@@ -55,6 +56,8 @@ class Screen:
         evidence = sum(weights) + DOUBTFUL * len(own & _stations_with_s(quake))
         if evidence < needed:
             return f"its picks count for {evidence:g} stations, of {needed:g} needed"
+        if (per_hour := self._coincidences_per_hour(quake)) > _MAX_COINCIDENCES_PER_HOUR:
+            return f"false picks at the present rate would make {per_hour:.2g} like it an hour"
         return _simultaneous(quake) or _distant(quake) or self._unheard(quake, others, allowed=0.6)
 
     def refutation(self, quake: Quake, others: Sequence[Quake], needed: float) -> str | None:
@@ -81,6 +84,8 @@ class Screen:
         return weights
 
     def _weight(self, onset: Onset) -> float:
+        if onset.pick.phase != "P":
+            return 0.0
         if onset.snr is not None and onset.snr < _WEAK_SNR:
             return DOUBTFUL
         habit = [
@@ -94,9 +99,34 @@ class Screen:
         ]
         return DOUBTFUL if len(habit) >= _HABIT_PICKS else 1.0
 
+    def _coincidences_per_hour(self, quake: Quake) -> float:
+        """Roughly how often the stray picks around it, as strong as its own, would line up this well."""
+        firsts = list(quake.of_phase("P").values())
+        near = list(self._roster.nearest(firsts[0].station.latitude, firsts[0].station.longitude))
+        watched, start_s = near[:_WATCHED_STATIONS], firsts[0].time_s - _SAME_ONSET_S
+        strays = [
+            onset
+            for station, _ in watched
+            for onset in self._onsets.at(station.code, start_s - _HABIT_S, start_s)
+            if onset.quake is None and onset.pick.phase == "P" and not onset.is_spike
+        ]
+        if not strays:
+            return 0.0
+        station_s = len(watched) * max(start_s - min(onset.time_s for onset in strays), 60)
+        rates_hz = [
+            (0.2 + sum(2 * (stray.snr or 0) >= (onset.snr or 0) for stray in strays)) / station_s
+            for onset in firsts
+        ]
+        # Any four picks close in time fit some source. Each further one must come within a second or two.
+        span_s = 1 + firsts[:4][-1].time_s - firsts[0].time_s
+        windows_s = [3600.0, span_s, span_s, span_s] + [4.0] * len(firsts)
+        chance = math.prod(min(r * w, 1e3) for r, w in zip(rates_hz, windows_s, strict=False))
+        with_s = min(2.0 * len(strays) / station_s, 1) ** len(_stations_with_s(quake))
+        return len(near) * min(math.comb(len(near) - 1, 3), 20) * chance * with_s
+
     def _unheard(self, quake: Quake, others: Sequence[Quake], allowed: float) -> str | None:
         """Whether too many stations were silent: those nearer than the picks, or near for its magnitude."""
-        picked = quake.of_phase("P")
+        picked, with_s = quake.of_phase("P"), _stations_with_s(quake)
         near = list(
             islice(self._roster.nearest(quake.source.latitude, quake.source.longitude), _WATCHED_STATIONS)
         )
@@ -108,6 +138,7 @@ class Screen:
             i
             for i, station in enumerate(stations)
             if station.code not in picked
+            and station.code not in with_s
             and self._roster.settled_s(station.code, p_times[i] + 0.2) is not None
             and self._roster.settled_s(station.code, p_times[i] - 1) is not None
             and not any(path.p_s[i] - 1 < p_times[i] < path.s_s[i] + 5 for path in busy)

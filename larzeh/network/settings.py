@@ -217,7 +217,7 @@ def _receivers(value: Any, folder: Path) -> tuple[Receiver, ...]:
 
 
 def _receiver(entry: Any, number: int, folder: Path) -> Receiver:
-    options = _section(entry, None, "a receiver")
+    options = {key: value for key, value in _section(entry, None, "a receiver").items() if value is not None}
     if not options.get("type"):
         raise UsageError(f"receiver {number} has no type; write type: {', '.join(sinks.SINKS)}")
     kind = str(options.pop("type")).lower()

@@ -1,0 +1,81 @@
+import math
+
+import pytest
+from obspy.geodetics import gps2dist_azimuth
+
+from larzeh.network.geometry import azimuth_deg, distance_km, from_plane, to_plane_km
+from larzeh.network.locating import Reading, Silence
+from larzeh.network.magnitude import (
+    KuyukAllen,
+    StationMagnitude,
+    WuZhao,
+    network_magnitude,
+    station_magnitude,
+)
+from larzeh.network.messages import Motion
+from larzeh.network.octree import OctreeLocator
+from larzeh.network.shaking import intensity
+from larzeh.network.travel import Layer, TravelTimes
+from larzeh.picks import Sensor
+from larzeh.waveforms.stations import Station
+
+CRUST = TravelTimes([Layer(0, 6, 3.5), Layer(30, 8, 4.6)])
+
+
+def test_distances_and_bearings_agree_with_obspy_across_the_date_line():
+    ends = -37.5, 179.2, -38.4, -179.1
+    metres, bearing, _ = gps2dist_azimuth(*ends)
+    assert distance_km(*ends) == pytest.approx(metres / 1000, rel=0.004)
+    assert azimuth_deg(*ends) == pytest.approx(bearing, abs=0.2)
+    assert from_plane(*ends[:2], *to_plane_km(*ends)) == pytest.approx(ends[2:])
+
+
+def test_travel_times_are_those_of_the_direct_wave_and_then_the_head_wave():
+    assert CRUST.seconds("S", 40.0, 10) == pytest.approx(math.hypot(40, 10) / 3.5, abs=0.01)
+    head_s = 300 / 8 + (2 * 30 - 10) * math.sqrt(1 / 6**2 - 1 / 8**2)
+    assert CRUST.seconds("P", 300.0, 10) == pytest.approx(head_s, abs=0.01)
+    assert CRUST.seconds("P", 0.0, 70) == pytest.approx(30 / 6 + 40 / 8, abs=0.01)
+
+
+def test_silent_stations_tell_a_source_from_its_mirror_image():
+    line = [Station(f"XX.{n}", *from_plane(0, 0, east_km, 0)) for n, east_km in enumerate((0, 15, -20, 35))]
+    source = from_plane(0, 0, 0, 20)
+    readings = [
+        Reading(s, "P", float(CRUST.seconds("P", distance_km(*source, s.latitude, s.longitude), 10)), 0.1)
+        for s in line
+    ]
+    for side in (1, -1):
+        quiet = [Silence(Station("XX.Q", *from_plane(0, 0, east, -15 * side)), 7) for east in (-10, 0, 10)]
+        assert side * OctreeLocator(CRUST).locate(readings, quiet).latitude > 0.05
+
+
+def test_the_relations_give_their_published_values():
+    assert KuyukAllen().magnitude(0.1, 30, 8) == pytest.approx(6.20, abs=0.005)
+    assert WuZhao().magnitude(0.1, 30, 0) == pytest.approx(6.16, abs=0.005)
+    assert intensity(6, 10) == pytest.approx(7.24, abs=0.01)
+
+
+def motion(channel, peaks_m, clipped=False):
+    sensor = Sensor("XX", "A", "", channel)
+    return Motion(sensor, "", 0, 4, 99, clipped=clipped, displacements_m=peaks_m, highpass_hz=0.075)
+
+
+def test_an_accelerometer_stands_in_for_a_seismometer_that_clips():
+    motions = [motion("HH", (1e-4,) * 40, clipped=True), motion("HN", (1e-3,) * 40)]
+    assert station_magnitude(KuyukAllen(), motions, 30, 8, 9).value == pytest.approx(6.2, abs=0.01)
+
+
+def test_the_s_wave_is_kept_out_of_the_magnitude():
+    motions = [motion("HN", (1e-3,) * 20 + (1e-2,) * 20)]
+    assert station_magnitude(KuyukAllen(), motions, 30, 8, 2).value == pytest.approx(6.2, abs=0.01)
+
+
+def test_stations_that_can_only_read_low_do_not_pull_the_magnitude_down():
+    sound = [StationMagnitude(value, 1, False, 0.075) for value in (5.4, 5.6)]
+    low = [
+        StationMagnitude(4, 1, False, 1.0),
+        StationMagnitude(4, 0.1, False, 0.075),
+        StationMagnitude(4, 1, True, 0.075),
+    ]
+    assert network_magnitude(sound + low) == pytest.approx(5.5)
+    assert network_magnitude(sound[:1]) is None

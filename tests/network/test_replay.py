@@ -1,0 +1,160 @@
+import csv
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+from click.testing import CliRunner
+
+from benchmarks import replays
+from larzeh.cli import cli
+from larzeh.network.replay import Replay
+from larzeh.network.simulator import simulate_packets, truth, write_scenario
+from larzeh.pickers.registry import load_picker
+from larzeh.tables import parse_time
+from larzeh.times import NS
+from tests.network.drills import START_NS, STATIONS, alerts, at, earthquake, error_km
+
+FIVE = STATIONS.subset([f"XX.S00{n}" for n in range(5)])
+SOURCE = earthquake(5, 0, seconds=12)
+PACKETS = simulate_packets(FIVE, [SOURCE], START_NS, 22)
+EXTRAS = "torch seisbench onnx nats fastapi pydantic apprise httpx cryptography dask pyarrow uvicorn"
+
+
+def replayed(packets, speed=None):
+    return Replay(packets, FIVE, load_picker()).run(speed)
+
+
+def between(packets, start_ns, end_ns):
+    kept = []
+    for packet in packets:
+        first, last = (max(int((t - packet.start_ns) * packet.rate_hz // NS), 0) for t in (start_ns, end_ns))
+        start = packet.start_ns + round(first * NS / packet.rate_hz)
+        if packet.start_ns <= end_ns and packet.last_ns > start_ns:
+            kept.append(replace(packet, start_ns=start, samples=packet.samples[first : last + 1]))
+    return kept
+
+
+@pytest.fixture(scope="module")
+def played():
+    return replayed(PACKETS)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    write_scenario(path := tmp_path_factory.mktemp("scenario"), FIVE, [SOURCE])
+    return path
+
+
+def replay(folder, output, *more, stations="stations.xml"):
+    call = [
+        "replay",
+        folder / "waveforms",
+        "--stations",
+        folder / stations,
+        "-o",
+        output,
+        "--chunk",
+        1,
+        *more,
+    ]
+    return CliRunner().invoke(cli, list(map(str, call)))
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_the_alert_comes_soon_after_the_fourth_p_and_is_an_exercise(played):
+    first = alerts(played)[0]
+    assert first.issued_ns - sorted(truth(SOURCE, station).p_ns for station in FIVE)[3] <= 1.5 * NS
+    assert error_km(first, SOURCE) < 10
+    assert first.exercise
+
+
+def test_speed_never_changes_the_result(played):
+    assert replayed(PACKETS, speed=40) == played
+
+
+def test_an_alert_uses_no_sample_from_after_it(played):
+    first = alerts(played)[0]
+    assert alerts(replayed(between(PACKETS, START_NS, first.issued_ns)))[0] == first
+
+
+def test_a_spike_on_every_channel_raises_nothing():
+    packets = simulate_packets(FIVE, [], START_NS, 20)
+    for packet in packets:
+        packet.samples[1500:1504] += (400_000, -300_000, 200_000, -50_000)
+    assert replays.outcome(replayed(packets)) == ([], {})
+
+
+def test_the_command_needs_no_extra_and_writes_the_known_answer(folder, tmp_path):
+    code = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS.split()})); from larzeh.cli import main; main()"
+    call = ["replay", "waveforms", "--stations", "stations.xml", "--sites", "sites.csv", "--output", tmp_path]
+    done = subprocess.run([sys.executable, "-c", code, *call], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "ALERT" in done.stdout
+    assert "Tehran: S wave in" in done.stdout
+    (event,) = rows(tmp_path / "events.csv")
+    assert list(event) == ["id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations"]
+    assert float(event["latitude"]) == pytest.approx(SOURCE.latitude, abs=0.05)
+    assert float(event["magnitude"]) == pytest.approx(SOURCE.magnitude, abs=0.3)
+    first = json.loads((tmp_path / "alerts.jsonl").read_text().splitlines()[0])
+    assert (first["id"], first["version"], first.keys() >= event.keys()) == (event["id"], 1, True)
+    assert at(12) < parse_time(first["issued"]) < at(20)
+
+
+def test_a_plain_csv_does_for_stations_and_one_left_out_is_reported(folder, tmp_path):
+    lines = [f"{s.code[3:]},{s.latitude},{s.longitude}\n" for s in list(FIVE)[:4]]
+    (folder / "plain.csv").write_text("station,latitude,longitude\n" + "".join(lines))
+    result = replay(folder, tmp_path, stations="plain.csv")
+    assert (result.exit_code, "XX.S004" in result.stderr, "no station has a gain" in result.stderr) == (
+        1,
+        True,
+        True,
+    )
+    assert [(event["stations"], event["magnitude"]) for event in rows(tmp_path / "events.csv")] == [("4", "")]
+
+
+def test_a_broken_file_is_reported_and_a_second_run_replaces_the_first(folder, tmp_path):
+    (broken := tmp_path / "broken.mseed").write_bytes(b"not a record")
+    assert replay(folder, tmp_path).exit_code == 0
+    first = (tmp_path / "alerts.jsonl").read_text()
+    result = replay(folder, tmp_path, broken)
+    assert (result.exit_code, "broken.mseed" in result.stderr) == (1, True)
+    assert (tmp_path / "alerts.jsonl").read_text() == first != ""
+
+
+@pytest.mark.parametrize(
+    "more", [("--speed", "0"), ("--speed", "fast"), ("--model", "nope"), ("--chunk", "nan")]
+)
+def test_a_wrong_call_exits_with_2_and_writes_nothing(folder, tmp_path, more):
+    assert replay(folder, tmp_path / "out", *more).exit_code == 2
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("name", replays.MAIN_SHOCKS.values())
+def test_each_real_main_shock_is_one_timely_event(data, name):
+    recording = replays.read_recording(data / "recordings" / name)
+    source, fourth_ns = recording.earthquakes[0], replays.p_arrivals_ns(recording)[3]
+    packets = between(recording.packets, source.time_ns - 25 * NS, fourth_ns + 22 * NS)
+    result = replays.play(recording._replace(packets=packets), "stream")
+    (event,) = replays.matching(result.events, source)
+    assert error_km(event, source) <= 15
+    assert event.magnitude >= 6.3 if source.magnitude > 7 else abs(event.magnitude - source.magnitude) <= 0.5
+    assert result.alerts[event.id].issued_ns - fourth_ns <= 1.5 * NS
+
+
+def test_real_aftershocks_are_found_once_each(data):
+    recording = replays.read_recording(data / "recordings" / "mesetas_2019_continuous")
+    events = replays.play(recording, "stream", chunk_s=10).events
+    counts = [len(replays.matching(events, source)) for source in recording.earthquakes]
+    assert max(counts) == 1
+    assert sum(counts) >= 11
+
+
+def test_real_noise_and_a_real_teleseism_raise_nothing(data):
+    assert replays.play(replays.noise_network(data / "noise"), "stream", chunk_s=5).alerts == {}
+    teleseism = replays.read_recording(data / "recordings" / "teleseism")
+    assert replays.play(teleseism, "stream", chunk_s=5) == ([], {})
