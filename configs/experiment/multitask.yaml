@@ -5,4 +5,4 @@ defaults:
   - override /model: multitask
 
 trainer:
-  max_epochs: 6
+  max_epochs: 3

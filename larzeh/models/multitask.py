@@ -165,7 +165,7 @@ class MultitaskNet(nn.Module):
         """Event, P and S at 50 Hz."""
         with torch.no_grad(), torch.autocast(waveforms.device.type, enabled=False):
             features = self.features(waveforms)
-        if self.training:
+        if not torch.jit.is_tracing():
             features = features.contiguous(memory_format=torch.channels_last)
         fine = self.to_fine(features)
         middle = self.to_middle(fine)

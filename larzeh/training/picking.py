@@ -13,6 +13,7 @@ from larzeh.datasets.labels import EVENT, P, S
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.datasets.windows import Augmentation, Sampling, TrainingWindows, ValidationWindows
 from larzeh.evaluation import scoring
+from larzeh.training.teacher import Teacher
 
 Batch = dict[str, Tensor]
 # A streaming model's fourth curve, the provisional P, learns the P label.
@@ -35,7 +36,9 @@ class PickingTask:
         l1_weights: Mapping[str, float],
         augmentation: Mapping[str, float],
         sampling: Mapping[str, Any],
+        teacher: Mapping[str, Any] | None = None,
     ) -> None:
+        self._teacher = Teacher(**teacher) if teacher else None
         self._weights = torch.tensor(
             [[each[name] for name in _CURVE_NAMES] for each in (bce_weights, l1_weights)]
         )
@@ -51,6 +54,9 @@ class PickingTask:
         return ValidationWindows(dataset, length, tail)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
+        if self._teacher:
+            labels, mask = self._teacher.blended(batch["waveforms"], batch["labels"], batch["mask"])
+            batch = batch | {"labels": labels, "mask": mask}
         return self._loss(model, model.logits(batch["waveforms"]), batch)
 
     def _loss(self, model: Any, logits: Tensor, batch: Batch) -> Tensor:

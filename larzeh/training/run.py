@@ -108,13 +108,16 @@ def _provenance(settings: dict[str, Any], training: Dataset) -> dict[str, Any]:
     """Paths are cut to their last part, because model files travel."""
     data = {**settings["data"], "source": training.name}
     data["noise"] = data["noise"] and Path(os.path.normpath(data["noise"])).name
+    task = dict(settings["task"])
+    if task.get("teacher"):
+        task["teacher"] = task["teacher"] | {"source": Path(task["teacher"]["source"]).name}
     return {
         "larzeh": __version__,
         "torch": str(torch.__version__),
         "seed": settings["seed"],
         "train_records": len(training),
         "data": data,
-        "task": settings["task"],
+        "task": task,
         "optimizer": settings["optimizer"],
     }
 

@@ -11,10 +11,14 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-# A None in sys.modules makes the import fail, as if the package were not installed.
 MAIN = """
 import sys
-sys.modules.update(dict.fromkeys(sys.argv.pop(1).split()))
+hidden = sys.argv.pop(1).split()
+class NotInstalled:
+    def find_spec(name, path, target=None):
+        if name in hidden:
+            raise ModuleNotFoundError(name, name=name)
+sys.meta_path.insert(0, NotInstalled)
 import larzeh.cli
 assert "unpacked" in larzeh.cli.__file__
 larzeh.cli.main()
