@@ -43,7 +43,6 @@ from larzeh.waveforms.stations import Station, Stations
 MAX_AHEAD_S = 10
 """A message from further in the future than this is from a wrong clock."""
 MAX_PICKS_A_MINUTE = 120
-_REVIEW_NS = NS
 
 
 class Centre:
@@ -68,7 +67,7 @@ class Centre:
         locator, relation = settings.make_locator(self.travel), settings.make_relation()
         self._associator = Associator(self._roster, self.travel, locator, relation, self._policy.min_stations)
         self._memory = Memory(self._associator, self.catalogue, stations)
-        self._reviewed_ns = 0
+        self._tidied_ns = 0
         self._onsite: dict[str, int] = {}
         self._actions: set[str] = set()
         for action in self.catalogue.actions():
@@ -92,7 +91,10 @@ class Centre:
             news = [warning for warning in news if self._is_fresh(warning)]
             for action in actions:
                 news += self._act(action)
-            for quake in self._associator.update(*self._onsets(changed), self._due(), self.now_ns / NS):
+            if abs(self.now_ns - self._tidied_ns) >= NS:
+                self._tidied_ns = self.now_ns
+                self._memory.tidy(self.now_ns)
+            for quake in self._associator.update(*self._onsets(changed), self.now_ns / NS):
                 news += self._report(quake)
             return self._finish(news)
 
@@ -186,17 +188,6 @@ class Centre:
 
     def _is_fresh(self, warning: Message) -> bool:
         return self.now_ns - time_of(warning) <= self._policy.max_age_s * NS
-
-    def _due(self) -> list[Quake]:
-        """Once a second, the earthquakes for which time alone may bring an update or a withdrawal."""
-        if abs(self.now_ns - self._reviewed_ns) < _REVIEW_NS:
-            return []
-        self._reviewed_ns = self.now_ns
-        self._memory.tidy(self.now_ns)
-        since_s = self.now_ns / NS - self._policy.follow_s
-        return [
-            quake for quake in self._associator.quakes.values() if quake.active and quake.first_s > since_s
-        ]
 
     def _order(self, action: Action) -> list[Message]:
         while message_id(action) in self._actions:  # A stopped clock must not make two orders one.

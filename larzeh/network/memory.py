@@ -3,8 +3,9 @@
 Restarting, backfilling old picks and ignoring old repeats are all the same act: reading a stretch of time back.
 """
 
-from larzeh.network.association import SPAN_S, Associator
+from larzeh.network.association import Associator
 from larzeh.network.catalogue import Catalogue
+from larzeh.network.fitting import SPAN_S
 from larzeh.network.locating import Hypocentre
 from larzeh.network.messages import Event, station_of
 from larzeh.network.quakes import Match, Quake
@@ -61,7 +62,7 @@ class Memory:
         self._pick_pages &= {page + step for page in self._idle for step in _PICK_PAGES}
         for quake in list(associator.quakes.values()):
             if quake.event and quake.event.time_ns // _PAGE_NS not in self._event_pages:
-                associator.release(associator.quakes.pop(quake.id))
+                associator.quakes.pop(quake.id).release()
         associator.onsets.keep(lambda time_ns: time_ns // _PAGE_NS in self._pick_pages)
 
     def _read_picks(self, page: int) -> None:

@@ -20,6 +20,7 @@ from larzeh.times import NS
 from larzeh.waveforms.stations import Station
 
 _TIME = attrgetter("time_s")
+_MATURE_PICKS = 24
 _RANKS = {"provisional": 0, "confirmed": 1, "withdrawn": 2}
 
 
@@ -79,6 +80,25 @@ class Quake:
     alert: Alert | None = None
     located_from: frozenset[tuple[str, float, float]] = frozenset()
     reported: frozenset[Onset] = frozenset()
+    revised_s: float = 0.0
+    is_stale: bool = False
+
+    @property
+    def is_mature(self) -> bool:
+        """Whether it has so many picks that one more need not be reported at once."""
+        return len(self.matches) > _MATURE_PICKS
+
+    def hold(self, matches: list[Match]) -> None:
+        """Keep these picks from other earthquakes, in place of those it had."""
+        self.release()
+        self.matches = matches
+        for match in matches:
+            match.onset.quake = self
+
+    def release(self) -> None:
+        for match in self.matches:
+            if match.onset.quake is self:
+                match.onset.quake = None
 
     def of_phase(self, phase: Phase) -> dict[str, Onset]:
         """The first onset of that phase at each station, in time order."""

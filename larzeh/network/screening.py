@@ -62,7 +62,7 @@ class Screen:
 
     def refutation(self, quake: Quake, others: Sequence[Quake], needed: float) -> str | None:
         """Why a declared earthquake should be withdrawn, or None. It takes more than a doubt."""
-        firsts = list(quake.of_phase("P").values())
+        firsts = list(quake.of_phase("P").values())[:_WATCHED_STATIONS]
         stronger = [other for other in others if len(other.matches) > len(quake.matches)]
         own = {
             o.station.code for o, shadow in zip(firsts, self.shadows(firsts, stronger), strict=True) if shadow
@@ -131,6 +131,8 @@ class Screen:
             islice(self._roster.nearest(quake.source.latitude, quake.source.longitude), _WATCHED_STATIONS)
         )
         stations = [station for station, _ in near]
+        if all(station.code in picked for station in stations[: _WATCHED_STATIONS // 2]):
+            return None
         busy = [paths(self._travel, other.source, stations) for other in others]
         away_km, p_times, _ = paths(self._travel, quake.source, stations)
         heard = [i for i, station in enumerate(stations) if station.code in picked]
