@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from larzeh.archive.choice import PickerChoice
 from larzeh.archive.inputs import Input
@@ -26,8 +26,8 @@ from larzeh.waveforms.reading import packets_from_stream
 if TYPE_CHECKING:
     import obspy
 
-    Data = obspy.Stream | obspy.Trace | str | os.PathLike[str]
-    Moment = obspy.UTCDateTime | datetime | str
+    Data: TypeAlias = obspy.Stream | obspy.Trace | str | os.PathLike[str]
+    Moment: TypeAlias = obspy.UTCDateTime | datetime | str
 
 
 def pick(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from larzeh.pickers.protocol import Picker
-from larzeh.pickers.registry import DEFAULT_MODEL, load_picker
+from larzeh.pickers.registry import DEFAULT_MODEL, load_picker, model_names, proper_name
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,14 @@ class PickerChoice:
         """The hash of the model file. A classical picker has none."""
         from larzeh.pickers.model_file import model_path
 
-        path = model_path(self.model)
+        path = model_path(proper_name(self.model))
         return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
 
     def anywhere(self) -> PickerChoice:
         """The same choice for a worker that runs in another folder."""
         path = Path(self.model)
-        return replace(self, model=str(path.absolute())) if path.suffix and path.is_file() else self
+        return (
+            replace(self, model=str(path.absolute()))
+            if path.is_file() and self.model not in model_names()
+            else self
+        )

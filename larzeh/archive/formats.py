@@ -79,7 +79,7 @@ def _texts(pick: Pick, extra_columns: Sequence[str]) -> dict[str, str | None]:
 
 
 def _table(file: IO[bytes], columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    text: Any = codecs.getwriter("utf-8")(file, errors="replace")
+    text: Any = codecs.getwriter("utf-8")(file, "replace")
     writer = CsvWriter(text, columns)
     for row in rows:
         writer.write(row)

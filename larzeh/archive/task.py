@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.archive import amplitudes, curves, fdsn
+from larzeh.archive import amplitudes, fdsn
 from larzeh.archive.choice import PickerChoice
+from larzeh.archive.curves import Gatherer, write_curves
 from larzeh.archive.plan import Job
 from larzeh.archive.selection import Selection, station_code
 from larzeh.archive.sources import File, Need, Reader
@@ -121,7 +122,7 @@ class Task:
     def _do(self, job: Job, summary: Summary) -> Result:
         picker = self.picker()
         packets, whole = self._read(job, summary)
-        gatherer = curves.Gatherer(job.start_ns, job.end_ns)
+        gatherer = Gatherer(job.start_ns, job.end_ns)
         if isinstance(picker, CurveSource):
             picker.on_curves = gatherer if self.curves or self.plot else None
         picks, share = self._pick(picker, packets, job)
@@ -187,7 +188,7 @@ class Task:
         job: Job,
         packets: Sequence[Packet],
         picks: list[Pick],
-        gatherer: curves.Gatherer,
+        gatherer: Gatherer,
         summary: Summary,
     ) -> list[Pick]:
         by_sensor: dict[Sensor, dict[str, list[Packet]]] = defaultdict(lambda: defaultdict(list))
@@ -201,7 +202,7 @@ class Task:
             if self.stations:
                 picks_of[sensor] = amplitudes.measure(picks_of[sensor], channels, self.stations, summary)
             if self.curves and stretches:
-                curves.write_curves(stretches, self.curves / f"{_file_stem(sensor, job)}.mseed")
+                write_curves(stretches, self.curves / f"{_file_stem(sensor, job)}.mseed")
             if self.plot and (sensor == busiest or not self.has_one_plot):
                 path = self.plot if self.has_one_plot else self.plot / f"{_file_stem(sensor, job)}.png"
                 own = trimmed(

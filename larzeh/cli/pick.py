@@ -89,7 +89,8 @@ def _outputs(options: dict[str, Any]) -> Outputs:
     from larzeh.archive.outputs import Outputs
 
     path = None if options["output"] == Path("-") else options["output"]
-    columns, stations = DETAIL_COLUMNS if options["details"] else (), None
+    columns: tuple[str, ...] = DETAIL_COLUMNS if options["details"] else ()
+    stations = None
     if options["stations"]:
         from larzeh.waveforms.stations import read_stations
 

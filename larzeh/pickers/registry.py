@@ -39,7 +39,7 @@ def load_picker(
     `parameters` are a classical picker's settings, or a network's `p_threshold` and `s_threshold`.
     Their values may be text, as typed on a command line.
     """
-    name, parameters = str(model), dict(parameters or {})
+    name, parameters = proper_name(str(model)), dict(parameters or {})
     if name.startswith("seisbench:"):
         return _adapter("seisbench")(name, threads=threads, device=device, parameters=parameters)
     factory = find_plugin(ENTRY_POINT_GROUP, name, _CLASSICAL)
@@ -50,12 +50,29 @@ def load_picker(
     return _from_file(name, threads, device, parameters)
 
 
+def proper_name(model: str) -> str:
+    """A picker's name in any letter case as it is spelled here. Anything else is left as it is."""
+    if model.islower():
+        return model
+    names = model_names()
+    return (
+        model.lower()
+        if model.lower() in names and model not in names and not Path(model).is_file()
+        else model
+    )
+
+
+def model_names() -> list[str]:
+    from larzeh.pickers.model_file import shipped_models
+
+    return shipped_models() + plugin_names(ENTRY_POINT_GROUP, _CLASSICAL)
+
+
 def _from_file(name: str, threads: int, device: str, parameters: dict[str, Any]) -> Picker:
-    from larzeh.pickers.model_file import model_path, open_model, shipped_models
+    from larzeh.pickers.model_file import model_path, open_model
 
     if not model_path(name).exists():
-        names = shipped_models() + plugin_names(ENTRY_POINT_GROUP, _CLASSICAL)
-        raise UsageError(f"{name}: no such model or file; the names are {', '.join(names)}")
+        raise UsageError(f"{name}: no such model or file; the names are {', '.join(model_names())}")
     file = open_model(name, threads, device)
     if file.spec.kind == "detector":
         raise UsageError(f"{name} detects earthquakes but picks no phases; use it with `larzeh detect`")

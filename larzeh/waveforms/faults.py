@@ -55,7 +55,7 @@ def run_length(samples: Samples) -> int:
 
 def is_coarse(samples: Samples) -> bool:
     """Noise under one count, or heavy clipping: equal samples are then no fault."""
-    return 3 * np.count_nonzero(samples[1:] == samples[:-1]) >= len(samples) - 2
+    return bool(3 * np.count_nonzero(samples[1:] == samples[:-1]) >= len(samples) - 2)
 
 
 def is_at_rail(value: float, history: Samples) -> bool:

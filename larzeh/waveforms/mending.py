@@ -262,9 +262,9 @@ class Mender:
             before = self._before(index, self._context)
             gappy = np.concatenate((before, np.full(count, np.nan), after))
             with suppress(InputError):  # Too little beside the gap to learn from.
-                fill = self._filler(gappy, self.clock.rate_hz)[len(before) : -len(after)]
+                fill = self._filler(gappy, self.clock.rate_hz)[len(before) : -len(after)].astype(np.float64)
                 if faults.is_number(fill).all():
-                    return np.asarray(fill, np.float64)
+                    return fill
         if is_brief:
             return faults.line(self._samples[index - 1], after[0], count)
         return faults.mirrored(self._before(index, count + 2), after[:_SLOPE_SAMPLES], count)

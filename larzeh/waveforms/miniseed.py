@@ -1,6 +1,7 @@
 """miniSEED 2 and 3 through libmseed, keeping every sound record of a damaged file."""
 
 import re
+import struct
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import repeat
@@ -20,6 +21,10 @@ _HEADER = re.compile(
 _SMALLEST_RECORD_BYTES = 64
 _PEEK_BYTES = 1 << 14
 _DRIFT_SAMPLES = 2
+# Some recorders round a start up to 10,000 ten-thousandths of a second, which libmseed refuses.
+_FULL_SECONDS = {struct.pack(form, 10_000): struct.pack(form, 9_999) for form in (">H", "<H")}
+# The second comes from codes that are not text.
+_DAMAGE = (pymseed.MiniSEEDError, UnicodeDecodeError)
 
 
 def is_miniseed(path: Path) -> bool:
@@ -28,9 +33,10 @@ def is_miniseed(path: Path) -> bool:
 
 
 def holds_records(path: Path) -> bool:
-    """Whether miniSEED follows a damaged start."""
+    """Whether miniSEED follows a damaged start, which the headers of a full SEED volume are not."""
     with path.open("rb") as file:
-        return next(_sound_records(file.read(_PEEK_BYTES)), None) is not None
+        head = file.read(_PEEK_BYTES)
+    return not head.startswith(b"000001V") and next(_sound_records(head), None) is not None
 
 
 def read_miniseed(
@@ -94,17 +100,20 @@ def _traces(path: Path, name: str, warn: Callable[[str], None], **options: Any) 
     traces = pymseed.MS3TraceList()
     try:
         traces.add_file(str(path), **options)
+        for trace in traces:
+            _codes(trace.sourceid)
         if options["unpack_data"] and _is_cut_short(path):
             warn(f"{name}: its last record is truncated, and was left out")
         return traces
-    except pymseed.MiniSEEDError:
+    except _DAMAGE:
         traces.close()
     raw = path.read_bytes()
     sound = b"".join(_sound_records(raw))
     pymseed.clear_error_messages()
     if not sound:
         raise InputError(f"{name}: miniSEED with no whole, sound record; copy it again")
-    warn(f"{name}: {len(raw) - len(sound)} bytes of damaged or truncated records were left out")
+    if len(sound) < len(raw):
+        warn(f"{name}: {len(raw) - len(sound)} bytes of damaged or truncated records were left out")
     return pymseed.MS3TraceList.from_buffer(sound, **options)
 
 
@@ -118,13 +127,16 @@ def _is_cut_short(path: Path) -> bool:
 
 
 def _sound_records(raw: bytes) -> Iterator[memoryview]:
-    view, offset = memoryview(raw), 0
+    view, offset = memoryview(bytearray(raw)), 0
     while header := _HEADER.search(raw, offset):
         offset = header.start()
+        if header[0] != b"MS\x03" and (fraction := _FULL_SECONDS.get(raw[offset + 28 : offset + 30])):
+            view[offset + 28 : offset + 30] = fraction
         try:
-            length = pymseed.MS3Record.parse(view[offset:], unpack_data=True).reclen
-        except pymseed.MiniSEEDError:
+            record = pymseed.MS3Record.parse(view[offset:], unpack_data=True)
+            _codes(record.sourceid)
+        except _DAMAGE:
             offset += 1
             continue
-        yield view[offset : offset + length]
-        offset += length
+        yield view[offset : offset + record.reclen]
+        offset += record.reclen

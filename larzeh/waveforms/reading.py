@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pymseed import PymseedError
+
 from larzeh.errors import InputError, UsageError
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet, Span
@@ -105,12 +107,7 @@ def scan(path: PathLike) -> list[Span]:
 
 def _other_format(file: Path, name: str) -> str | None:
     """ObsPy's name for the file's format, or None for miniSEED."""
-    try:
-        return None if is_miniseed(file) else format_of(file, name)
-    except NotWaveformError:
-        if holds_records(file):
-            return None
-        raise
+    return None if is_miniseed(file) or holds_records(file) else format_of(file, name)
 
 
 def _from_members(path: Path, read: Callable[[Path, str], list], warn: Callable[[str], None]) -> list:
@@ -124,6 +121,8 @@ def _from_members(path: Path, read: Callable[[Path, str], list], warn: Callable[
                 any_read = True
             except InputError as error:
                 errors.append(error)
+            except (ValueError, ArithmeticError, PymseedError) as error:  # A header's values can be anything.
+                errors.append(InputError(f"{name}: a damaged header ({error}); copy it again"))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from error
     damage = [error for error in errors if not isinstance(error, NotWaveformError)]

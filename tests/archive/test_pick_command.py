@@ -85,6 +85,20 @@ def test_an_unreadable_file_is_named_and_the_rest_are_picked(pick, record):
     assert "could not use broken.mseed: " in done.account and "absent.mseed: no such file" in done.account
 
 
+def test_randomly_damaged_headers_never_end_a_run(pick, quakes, record):
+    rng = np.random.default_rng(0)
+    for rank in range(40):
+        path, stream = Path(f"{rank}.bad"), quakes(f"F{rank}", repeats=1)
+        stream.write(str(path), "MSEED", reclen=512) if rank % 2 else stream[0].write(str(path), "SAC")
+        raw = np.fromfile(path, np.uint8)
+        places = (
+            512 * rng.integers(0, 20, 8) + rng.integers(0, 64, 8) if rank % 2 else rng.integers(0, 632, 8)
+        )
+        raw[places] = rng.integers(0, 256, 8)
+        raw.tofile(path)
+    assert [row for row in pick("*.bad", record).rows if row["station"] == "RJOB"] == pick(record).rows
+
+
 def test_a_mistyped_input_does_not_wipe_earlier_picks(pick, record):
     pick(record, "-o", "picks.csv")
     assert pick("recrod.mseed", "-o", "picks.csv").status == 1
@@ -157,7 +171,7 @@ def test_an_empty_result_says_why(pick, record):
 
 
 def test_a_config_saved_on_windows_sets_the_picker(pick, record):
-    Path("my.yaml").write_text("Model: multitask\r\nparameters:\r\n  P-Threshold: 0,25\r\n", "utf-16")
+    Path("my.yaml").write_text("Model: Multitask\r\nparameters:\r\n  P-Threshold: 0,25\r\n", "utf-16")
     pick(record, "--config", "my.yaml", "-o", "picks.csv")
     settings = json.loads(Path("picks.csv.json").read_text())
     assert (settings["model"], settings["thresholds"]["P"]) == ("multitask", 0.25)

@@ -62,12 +62,13 @@ def test_archives_are_read_past_their_stray_members(file, tmp_path_factory, kind
     assert_whole(shutil.make_archive(str(tmp_path_factory.mktemp("packed") / "all"), kind, file.parent))
 
 
-@pytest.mark.parametrize("damage", ["cut", "overwritten", "first"])
+@pytest.mark.parametrize("damage", ["cut", "overwritten", "first", "code"])
 def test_the_sound_records_of_a_damaged_file_are_kept_with_a_warning(file, damage):
     raw, warnings = file.read_bytes(), []
     forms = {
         "cut": raw[:-200],
         "overwritten": raw[:2048] + b"\xff" * 512 + raw[2560:],
+        "code": raw[:1033] + b"\x9a" + raw[1034:],
         "first": b"\xff" * 512 + raw[512:],
     }
     file.write_bytes(forms[damage])
@@ -77,6 +78,15 @@ def test_the_sound_records_of_a_damaged_file_are_kept_with_a_warning(file, damag
         first = (packet.start_ns - START.ns) // 10**7
         np.testing.assert_array_equal(packet.samples, SAMPLES[first : first + len(packet.samples)])
     assert len(warnings) == 1 and "a.mseed" in warnings[0]
+
+
+def test_a_start_rounded_up_to_a_full_second_is_read(file):
+    raw = bytearray(file.read_bytes()[:512])
+    struct.pack_into(">H", raw, 28, 10_000)
+    file.write_bytes(raw)
+    assert read_packets(file)[0].start_ns == pytest.approx(
+        obspy.UTCDateTime("2020-02-29T23:59:51").ns, abs=10**5
+    )
 
 
 def test_a_window_and_a_station_give_just_those_samples(tmp_path):
