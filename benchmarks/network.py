@@ -88,6 +88,8 @@ def throughput(count, seconds, model):
         done_before, cpu_before, start_s = reading()
         time.sleep(seconds)
         done, cpu, end_s = reading()
+        if done - done_before < 0.95 * count * (end_s - start_s):
+            say("  the node fell behind, so its batches were larger than live ones; use a quiet machine")
         cores = {name: (cpu[name] - cpu_before[name]) / (end_s - start_s) for name in cpu}
         return {
             "stations_per_core": round((done - done_before) / (cpu["node"] - cpu_before["node"])),

@@ -88,15 +88,17 @@ def test_gateways_and_stations_with_wrong_clocks(rig):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits another process's files with prlimit")
-def test_alerts_go_out_while_no_process_can_write_to_disk(rig):
-    drill = Drill(rig, origins_s=[20], seconds=50, nodes={}, standby=True)
-    drill.start("nats", "main", "standby", "node")
+@pytest.mark.parametrize("gateways", [False, True])
+def test_alerts_go_out_while_no_process_can_write_to_disk(rig, gateways):
+    drill = Drill(rig, origins_s=[20], seconds=50, nodes={}, standby=True, gateways=gateways)
+    nodes = ["node", "node-picker"] if gateways else ["node"]
+    drill.start("nats", "main", "standby", *nodes)
     heard = rig.listen()
-    drill.play(15, nodes=["node"])
+    drill.play(15, nodes)
     wait_until(lambda: rig["standby"].metric("larzeh_centres_alive") == 2, "the centres to meet")
     for process in rig.processes.values():
         resource.prlimit(process.popen.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
-    drill.play(50, nodes=["node"])
+    drill.play(50, nodes)
 
     wait_until(lambda: heard, "an alert")
     wait_until(lambda: "the spool cannot be written" in str(rig["node"].problems()), "the node to say so")
@@ -107,6 +109,10 @@ def test_alerts_go_out_while_no_process_can_write_to_disk(rig):
 
     for process in rig.processes.values():
         resource.prlimit(process.popen.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    rig["nats"].kill()
+    drill.start("nats")
+    wait_until(lambda: rig["node"].metric("larzeh_spool_messages") == 0, "what was refused to be stored")
+    wait_until(lambda: not any(rig[name].problems() for name in ("main", "standby")), "health")
     drill.assert_every_pick_once()
     assert len({alert["id"] for _, alert in heard}) == 1
     assert [alert["version"] for _, alert in heard] == list(range(1, len(heard) + 1))

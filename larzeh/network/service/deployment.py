@@ -222,17 +222,19 @@ def _reading(stream: str) -> list[str]:
 
 def _nodes(plan: Plan, name: str, codes: Sequence[str]) -> Iterator[Part]:
     source = {"seedlink": plan.seedlink[0], "backup": list(plan.seedlink[1:]), "stations": list(codes)}
-    reads = []
+    reads, hears = [], [subjects.ask(code) for code in codes]
     if plan.gateways:
-        publish = [subjects.node_status(name), *(subjects.waveform(name, code) for code in codes)]
+        stored = [subjects.waveform(name, code) for code in codes]
+        publish = [subjects.node_status(name), *stored, *map(subjects.unstored, stored)]
         config = _common(plan, name) | {"send": "waveforms", "sources": [source]}
         yield Part(name, "node", config, _permissions(name, publish))
         source, reads = {"gateway": name, "stations": list(codes)}, _reading(subjects.WAVEFORM_STREAM)
+        hears.append(subjects.unstored(subjects.waveform(name)))
         name = f"{name}-picker"
     model = plan.model_file.name if plan.model_file else plan.model or DEFAULT_MODEL
     config = _common(plan, name) | {"sources": [source], "picker": {"model": model}}
     publish = [subjects.node_status(name), *reads, *map(subjects.station, codes)]
-    permissions = _permissions(name, publish, [subjects.ask(code) for code in codes])
+    permissions = _permissions(name, publish, hears)
     yield Part(name, "node", config, permissions | {"allow_responses": True})
 
 

@@ -24,6 +24,8 @@ LIVE_S = 30.0
 """A message older than this is backfill: it leaves memory, and waits behind live ones."""
 RETRY_S = 2.0
 MAX_IN_MEMORY = 50_000
+_BACKLOG_PATIENCE_S = 10.0
+"""Waveforms that overtake a backlog leave it unpicked, so a slow link must not pass for a full disk."""
 _BACKFILL_BATCH = 100
 _RESENT_AT_ONCE = 500
 _WAVEFORM_WINDOW = 1000
@@ -52,7 +54,9 @@ class Outbox:
         self._wake, self._batch_confirmed = asyncio.Event(), asyncio.Event()
         self._disk = asyncio.Lock()
         self._throttle = Throttle()
-        self._connected = False
+        self._connected = self._bypassing = False
+        self._copies: deque[Envelope] = deque()
+        """Waveforms that go past a stream that refuses them. They also stay here, to be stored later."""
         self._last_key = 0
         self._progress_s = 0.0
         self._backlog = 0
@@ -89,7 +93,10 @@ class Outbox:
         """Send a message that must not be lost. Its key is set here."""
         self._last_key = key = max(self._last_key + 1, time.time_ns())
         self._memory[key] = self._unsaved[key] = envelope = envelope._replace(key=key)
-        if self._connected and not (self._in_order and self._backlog):
+        if self._bypassing:
+            self._copies.append(envelope)
+            self._wake.set()
+        elif self._connected and not (self._in_order and self._backlog):
             self._queue.append(envelope)
             self._wake.set()
 
@@ -180,7 +187,8 @@ class Outbox:
         try:
             await race(self._send(client, inbox), self._backfill(client, inbox), self._resend())
         finally:
-            self._connected = False
+            self._connected = self._bypassing = False
+            self._copies.clear()
             self._queue.clear()
             self._sent_s.clear()
 
@@ -197,6 +205,9 @@ class Outbox:
         while True:
             await self._wake.wait()
             self._wake.clear()
+            while self._copies:
+                copy = self._copies.popleft()
+                await client.publish(subjects.unstored(copy.subject), copy.payload, "", self._headers or None)
             while self._queue and not (self._in_order and len(self._sent_s) >= _WAVEFORM_WINDOW):
                 item = self._queue.popleft()
                 if not isinstance(item, Envelope):
@@ -225,11 +236,21 @@ class Outbox:
             if self._in_order:
                 if overdue and stalled:
                     self._requeue()
+                    self._bypass()
+                elif self._backlog and self._progress_s < time.monotonic() - _BACKLOG_PATIENCE_S:
+                    self._bypass()
                 continue
             for key in overdue:
                 del self._sent_s[key]
                 self._queue.append(self._memory[key])
                 self._wake.set()
+
+    def _bypass(self) -> None:
+        """NATS with a full disk stores nothing and says nothing, but still passes messages on."""
+        if not self._bypassing:
+            self._bypassing = True
+            self._copies.extend(self._memory.values())
+            self._wake.set()
 
     async def _backfill(self, client: Client, inbox: str) -> None:
         while True:
@@ -273,6 +294,9 @@ class Outbox:
             self._confirmed.add(key)
         self._forget(key)
         self._backfilling.discard(key)
+        if self._bypassing:
+            self._bypassing = False
+            self._requeue()
         if not self._backfilling:
             self._batch_confirmed.set()
         if self._queue:

@@ -9,6 +9,7 @@ from contextlib import aclosing, suppress
 from typing import NamedTuple
 
 from nats.aio.client import Client
+from nats.aio.msg import Msg
 from seedlink_client import AsyncSeedLink, Protocol, SeedLinkError
 from seedlink_client.mseed import detect_record_length
 from seedlink_client.protocol import (
@@ -217,11 +218,13 @@ class GatewaySource(Source):
     ) -> None:
         super().__init__([f"gateway {gateway}"], codes, positions, accept)
         self._subject, self._drill = subjects.waveform(gateway), drill
+        self._last_path: str | None = None
         known = list(self._known_positions().values())
         # Positions are the times at which records were stored: they outlive a stream that is made anew.
         self._since_ns = min(p.sequence for p in _earliest_live(known)) - NS if known else time.time_ns()
 
     async def session(self, client: Client) -> None:
+        await client.subscribe(subjects.unstored(self._subject), cb=self._on_copy)
         try:
             while True:
                 try:
@@ -234,17 +237,23 @@ class GatewaySource(Source):
 
     async def _read(self, client: Client) -> None:
         batches = follow(client, subjects.WAVEFORM_STREAM, subject=self._subject, since_ns=self._since_ns)
-        rewound = True
+        self._last_path = None
         async with aclosing(batches):
             async for stored, _ in batches:
                 if self.problem:
                     self._connected()
-                if not stored:
-                    continue
-                records = [
-                    (item.time_ns, item.message.data)
-                    for item in stored
-                    if self._drill or subjects.DRILL_HEADER not in (item.message.headers or {})
-                ]
-                await self._accept(Batch(self.server, self.codes, records, time.time_ns(), rewound))
-                self._since_ns, rewound = stored[-1].time_ns - NS, False
+                if stored:
+                    await self._take("stream", [(item.time_ns, item.message) for item in stored])
+                    self._since_ns = stored[-1].time_ns - NS
+
+    async def _on_copy(self, message: Msg) -> None:
+        await self._take("copy", [(time.time_ns(), message)])
+
+    async def _take(self, path: str, messages: Sequence[tuple[int, Msg]]) -> None:
+        records = [
+            (time_ns, message.data)
+            for time_ns, message in messages
+            if self._drill or subjects.DRILL_HEADER not in (message.headers or {})
+        ]
+        rewound, self._last_path = path != self._last_path, path
+        await self._accept(Batch(self.server, self.codes, records, time.time_ns(), rewound))

@@ -23,6 +23,11 @@ def waveform(gateway: str, code: str = "*.*") -> str:
     return f"larzeh.waveform.{gateway}.{code}"
 
 
+def unstored(waveform_subject: str) -> str:
+    """Where a gateway sends a copy while the stream refuses its records."""
+    return waveform_subject.replace("larzeh.waveform.", "larzeh.unstored.", 1)
+
+
 def ask(code: str) -> str:
     return f"larzeh.ask.{code}"
 
