@@ -3,6 +3,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
+import obspy
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,8 +17,7 @@ from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
 from larzeh.times import NS
-from larzeh.waveforms.assembly import segments
-from larzeh.waveforms.blocks import Block, Packet
+from larzeh.waveforms.blocks import Block
 
 every_picker = pytest.mark.parametrize("name", SETTINGS)
 SENSOR = Sensor("XX", "ONE", "", "HH")
@@ -99,6 +99,13 @@ def test_a_large_earthquake_is_picked_in_the_coda_of_a_small_one(name, quake):
     assert times_s(fed(load_picker(name), record)) == pytest.approx([20, 35], abs=0.15)
 
 
+@pytest.mark.parametrize("name", ["stalta", "filterpicker", "stransform"])
+def test_recovers_in_time_for_the_same_earthquake_half_a_minute_later(name):
+    record = np.tile([trace.data for trace in obspy.read()], 4).astype(np.float32)
+    picked_s = times_s(fed(load_picker(name, parameters={"hold_s": 20}), record))
+    assert picked_s == pytest.approx([4.7, 34.7, 64.7, 94.7], abs=0.15)
+
+
 @pytest.mark.parametrize("name", ["filterpicker", "filterpicker-noisy", "stransform"])
 @pytest.mark.parametrize(("sign", "polarity"), [(1, "up"), (-1, "down")])
 def test_gives_polarity_and_uncertainty(name, quake, sign, polarity):
@@ -108,8 +115,9 @@ def test_gives_polarity_and_uncertainty(name, quake, sign, polarity):
 
 
 def test_stransform_picks_the_hidden_wavelet_in_a_record_too_short_to_trigger():
-    (block,) = segments([Packet("", "", "", "Z", 0, RATE_HZ, hidden_wavelet(0))])
-    assert times_s(fed(load_picker("stransform"), block.samples)) == [pytest.approx(0.4, abs=0.03)]
+    record = np.zeros((3, RATE_HZ))
+    record[0] = hidden_wavelet(0)
+    assert times_s(pick_array(load_picker("stransform"), record, RATE_HZ)) == [pytest.approx(0.4, abs=0.03)]
 
 
 @pytest.mark.parametrize(

@@ -15,12 +15,12 @@ from larzeh.pickers.classical.settings import RATE_HZ, retuned, samples_in, sett
 @dataclass(frozen=True)
 class FilterSettings(ScreenSettings):
     noisy: ClassVar[bool] = False
-    filter_window_s: float = setting(0.64, 0.02, 40, "the longest period; up to eight octave bands end at it")
-    long_window_s: float = setting(12.0, 1, 120, "the memory of the running statistics")
+    filter_window_s: float = setting(5.2, 0.02, 40, "the longest period; up to eight octave bands end at it")
+    long_window_s: float = setting(6.0, 1, 120, "the memory of the running statistics")
     settle_s: float = setting(1.3, 0.5, 120, "no pick is made this soon after a record starts")
     up_s: float = setting(0.5, 0.05, 3, "t_up, over which a trigger is confirmed")
     trigger: float = setting(15.0, 2.5, 1000, "the first threshold, in standard deviations")
-    confirm: float = setting(7.5, 0.5, 1000, "the second threshold, on the mean over t_up")
+    confirm: float = setting(6.0, 0.5, 1000, "the second threshold, on the mean over t_up")
     rise_window_s: float = setting(0.06, 0.01, 1, "the smoothing of a band when its rise is traced back")
     rise_level: float = setting(0.5, 0, 10, "the level at which that rise begins")
 
@@ -46,8 +46,6 @@ class FilterSettings(ScreenSettings):
 @dataclass(frozen=True)
 class NoisyFilterSettings(FilterSettings):
     noisy: ClassVar[bool] = True
-    filter_window_s: float = retuned(FilterSettings, "filter_window_s", 5.2)
-    long_window_s: float = retuned(FilterSettings, "long_window_s", 6.0)
     up_s: float = retuned(FilterSettings, "up_s", 1.0)
     confirm: float = retuned(FilterSettings, "confirm", 5.0)
 
