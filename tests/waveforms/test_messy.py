@@ -121,6 +121,16 @@ def test_a_record_shorter_than_any_window_is_picked_to_its_end(records, clean, m
 
 
 @pytest.mark.parametrize("model", MODELS)
+def test_a_great_earthquake_is_picked_in_the_coda_of_its_foreshock(all_records, model):
+    """Ridgecrest's M7.1 began at 03:19:53, 28 to 37 km from these stations and 11 s after a foreshock."""
+    origin_ns = obspy.UTCDateTime("2019-07-06T03:19:53").ns
+    near = [record for record in all_records if record[0].network == "CI"]
+    picks = in_files_and_live(model, [packet for record in near for packet in record])
+    found = {pick.sensor for pick in picks if pick.phase == "P" and 4 < (pick.time_ns - origin_ns) / NS < 8}
+    assert len(near) == 10 and len(found) >= 5
+
+
+@pytest.mark.parametrize("model", MODELS)
 def test_instruments_at_one_station_are_kept_apart(records, clean, model):
     record = records[0]
     later = [replace(packet, location="77", start_ns=packet.start_ns + 300 * NS) for packet in record]

@@ -68,7 +68,7 @@ def test_the_sound_records_of_a_damaged_file_are_kept_with_a_warning(file, damag
     forms = {
         "cut": raw[:-200],
         "overwritten": raw[:2048] + b"\xff" * 512 + raw[2560:],
-        "code": raw[:1033] + b"\x9a" + raw[1034:],
+        "code": raw[:1040] + b"\x9a" + raw[1041:],
         "first": b"\xff" * 512 + raw[512:],
     }
     file.write_bytes(forms[damage])
