@@ -236,7 +236,7 @@ class Centre:
 
     def _policy_for(self, quake: Quake) -> Policy:
         """The policy, less its magnitude floor for an event that no station can measure."""
-        if quake.magnitude is None and self._policy.alert_without_gains and quake.lacks_gains:
+        if quake.magnitude is None and self._policy.alert_without_gains and quake.is_strong_without_gains:
             return replace(self._policy, min_magnitude=None)
         return self._policy
 

@@ -24,9 +24,13 @@ _MAX_WARM_UP_S = 10.0
 
 @dataclass(slots=True)
 class _Vertical:
-    """A sensor's latest vertical packets. Nothing is computed from them until there is a pick."""
+    """A sensor's latest vertical packets. Nothing is computed from them until there is a pick.
+
+    With no vertical, another component gives the shape of the wave, but no peaks.
+    """
 
     sensor: Sensor
+    component: str
     packets: deque[Packet] = field(default_factory=deque)
     samples: int = 0
     last_ns: int = 0
@@ -39,7 +43,6 @@ class _Station:
     since_ns: int
     heard_ns: int
     beat: int = 0
-    sensors: set[Sensor] = field(default_factory=set)
     verticals: dict[Sensor, _Vertical] = field(default_factory=dict)
 
 
@@ -74,7 +77,7 @@ class Node:
         self._announce_ns = round(getattr(picker, "announce_s", picker.delay_s) * NS)
         self._warm_up_ns = round(min(picker.warm_up_s, _MAX_WARM_UP_S) * NS)
         self._stations: dict[str, _Station] = {}
-        self._channels: dict[tuple[str, ...], tuple[_Station, _Vertical | None] | None] = {}
+        self._channels: dict[tuple[str, ...], tuple[_Station, _Vertical, str] | None] = {}
         self._waves: dict[tuple[str, Sensor], _Wave] = {}
 
     def feed(self, packets: Sequence[Packet]) -> list[StationMessage]:
@@ -102,12 +105,12 @@ class Node:
         channel = self._channels[key]
         if channel is None or not 0 < packet.rate_hz < 1e6 or not len(packet.samples):
             return None
-        (station, vertical), last_ns = channel, packet.last_ns
+        (station, vertical, component), last_ns = channel, packet.last_ns
         if packet.start_ns - station.heard_ns > _LONG_GAP_NS or station.heard_ns - last_ns > _CLOCK_JUMP_NS:
             station.since_ns, station.heard_ns = packet.start_ns, last_ns
         elif last_ns > station.heard_ns:
             station.heard_ns = last_ns
-        if vertical:
+        if component == vertical.component:
             kept = vertical.packets
             while kept and vertical.samples - len(kept[0].samples) > self._keep_s * packet.rate_hz:
                 vertical.samples -= len(kept.popleft().samples)
@@ -116,18 +119,21 @@ class Node:
             vertical.last_ns = last_ns
         return station
 
-    def _open(self, packet: Packet) -> tuple[_Station, _Vertical | None] | None:
+    def _open(self, packet: Packet) -> tuple[_Station, _Vertical, str] | None:
         identity = identify(packet)
         if identity is None:
             return None
         sensor, component = identity
         new = _Station(sensor.network, sensor.station, packet.start_ns, packet.start_ns)
         station = self._stations.setdefault(f"{sensor.network}.{sensor.station}", new)
-        station.sensors.add(sensor)
-        return station, station.verticals.setdefault(sensor, _Vertical(sensor)) if component == "Z" else None
+        vertical = station.verticals.setdefault(sensor, _Vertical(sensor, component))
+        if component == "Z" != vertical.component:
+            vertical.component, vertical.samples = component, 0
+            vertical.packets.clear()
+        return station, vertical, component
 
     def _heartbeat(self, station: _Station) -> Heartbeat:
-        picked_ns = max(self.pipeline.picked_ns(sensor) or 0 for sensor in station.sensors)
+        picked_ns = max(self.pipeline.picked_ns(sensor) or 0 for sensor in station.verticals)
         known = self.pipeline.summary.sensors
         return Heartbeat(
             station.network,
@@ -135,7 +141,7 @@ class Node:
             heard_ns=station.heard_ns,
             since_ns=station.since_ns + self._warm_up_ns,
             settled_ns=min(picked_ns, station.heard_ns) - self._announce_ns,
-            gaps=sum(known[sensor].gaps for sensor in station.sensors if sensor in known),
+            gaps=sum(known[sensor].gaps for sensor in station.verticals if sensor in known),
         )
 
     def _follow(self, picks: Sequence[Pick], final: bool = False) -> Iterator[Motion | OnsiteWarning]:
@@ -169,7 +175,9 @@ class Node:
         wave.window_s = record.window_s
         channel = wave.vertical.packets[-1].channel
         gain = self._metadata.gain(station_of(wave.pick), sensor.location, channel, onset_ns)
-        motion = measure(record, sensor, wave.pick.id, onset_ns, gain)
+        motion = measure(
+            record, sensor, wave.pick.id, onset_ns, gain if wave.vertical.component == "Z" else None
+        )
         yield motion
         if not wave.warned and sensor == wave.pick.sensor and self._is_strong(motion):
             wave.warned = True

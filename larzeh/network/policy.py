@@ -24,7 +24,7 @@ class Policy:
     min_magnitude: float | None = 3.0
     """None alerts on every event, even one with no magnitude."""
     alert_without_gains: bool = True
-    """Whether an event alerts, with no magnitude, when none of its stations has a gain."""
+    """Whether a strong event alerts, with no magnitude, when none of its stations has a gain."""
     max_uncertainty_km: float = 200.0
     max_age_s: float = 60.0
     """No first alert is issued longer than this after the first P."""

@@ -21,6 +21,7 @@ from larzeh.waveforms.stations import Station
 
 _TIME = attrgetter("time_s")
 _MATURE_PICKS = 24
+_STRONG_SNR = 10.0
 _RANKS = {"provisional": 0, "confirmed": 1, "withdrawn": 2}
 
 
@@ -113,10 +114,11 @@ class Quake:
         return self.matches[0].onset.time_s if self.matches else self.source.time_s
 
     @property
-    def lacks_gains(self) -> bool:
-        """Whether its stations have measured it, but none in physical units."""
+    def is_strong_without_gains(self) -> bool:
+        """Whether no station has measured it in physical units, but three have it far above their noise."""
         motions = [motion for match in self.matches for motion in match.onset.motions.values()]
-        return len(motions) >= 3 and not any(motion.displacements_m for motion in motions)
+        strong = {motion.sensor[:2] for motion in motions if motion.snr >= _STRONG_SNR}
+        return len(strong) >= 3 and not any(motion.displacements_m for motion in motions)
 
 
 class Paths(NamedTuple):

@@ -26,6 +26,7 @@ _LONG_RUPTURE_MAGNITUDE = 6.0
 _HABIT_S = 300.0
 _HABIT_PICKS = 3
 _MAX_COINCIDENCES_PER_HOUR = 0.05
+_REGIONAL_HZ = 0.8
 _DISTANT_HZ = 1.4
 _LOCAL_HZ = 3.0
 # No P wave from beyond 20 degrees shakes the ground this hard.
@@ -58,7 +59,7 @@ class Screen:
             return f"its picks count for {evidence:g} stations, of {needed:g} needed"
         if (per_hour := self._coincidences_per_hour(quake)) > _MAX_COINCIDENCES_PER_HOUR:
             return f"false picks at the present rate would make {per_hour:.2g} like it an hour"
-        return _simultaneous(quake) or _distant(quake) or self._unheard(quake, others, allowed=0.6)
+        return _simultaneous(quake) or _distant(quake) or self._unheard(quake, others, declared=False)
 
     def refutation(self, quake: Quake, others: Sequence[Quake], needed: float) -> str | None:
         """Why a declared earthquake should be withdrawn, or None. It takes more than a doubt."""
@@ -71,7 +72,7 @@ class Screen:
             return "its picks are those of another earthquake"
         if len(own) < MIN_P_STATIONS or len(own) + DOUBTFUL * len(_stations_with_s(quake)) < needed:
             return f"only {len(own)} stations still support it"
-        return _distant(quake) or self._unheard(quake, others, allowed=1.25)
+        return _distant(quake) or self._unheard(quake, others, declared=True)
 
     def shadows(self, onsets: Sequence[Onset], others: Sequence[Quake]) -> list[float]:
         """For each onset: 0 if it may be a wave of another earthquake, DOUBTFUL if weak in its coda, or 1."""
@@ -124,7 +125,7 @@ class Screen:
         with_s = min(2.0 * len(strays) / station_s, 1) ** len(_stations_with_s(quake))
         return len(near) * min(math.comb(len(near) - 1, 3), 20) * chance * with_s
 
-    def _unheard(self, quake: Quake, others: Sequence[Quake], allowed: float) -> str | None:
+    def _unheard(self, quake: Quake, others: Sequence[Quake], declared: bool) -> str | None:
         """Whether too many stations were silent: those nearer than the picks, or near for its magnitude."""
         picked, with_s = quake.of_phase("P"), _stations_with_s(quake)
         near = list(
@@ -133,7 +134,9 @@ class Screen:
         stations = [station for station, _ in near]
         if all(station.code in picked for station in stations[: _WATCHED_STATIONS // 2]):
             return None
-        busy = [paths(self._travel, other.source, stations) for other in others]
+        allowed = 1.25 if declared else 0.6
+        # A station may miss a P in another earthquake's waves, and in its long coda too.
+        busy = [(paths(self._travel, o.source, stations), _coda_s(o) if declared else 5) for o in others]
         away_km, p_times, _ = paths(self._travel, quake.source, stations)
         heard = [i for i, station in enumerate(stations) if station.code in picked]
         silent = [
@@ -143,7 +146,7 @@ class Screen:
             and station.code not in with_s
             and self._roster.settled_s(station.code, p_times[i] + 0.2) is not None
             and self._roster.settled_s(station.code, p_times[i] - 1) is not None
-            and not any(path.p_s[i] - 1 < p_times[i] < path.s_s[i] + 5 for path in busy)
+            and not any(path.p_s[i] - 1 < p_times[i] < path.s_s[i] + deaf_s for path, deaf_s in busy)
         ]
         # The stations that picked are counted outwards, so that one far pick cannot condemn the rest.
         counts = range(min(4, len(heard)), len(heard) + 1) if heard else ()
@@ -174,8 +177,9 @@ def _distant(quake: Quake) -> str | None:
     plane = _plane_wave(firsts)
     if low:
         # A large regional earthquake is as dull, but crosses the stations no faster than the upper mantle.
-        slow = len(firsts) >= 5 and plane.slowness_s_km - 2 / plane.width_km > _DISTANT_SLOWNESS_S_KM
-        return None if slow else f"a distant earthquake: its P waves are near {frequency_hz:.1f} Hz"
+        slow = plane.slowness_s_km - 2 / plane.width_km > _DISTANT_SLOWNESS_S_KM and plane.misfit_s < 1
+        regional = slow and len(firsts) >= 5 and (frequency_hz or 0) >= _REGIONAL_HZ
+        return None if regional else f"a distant earthquake: its P waves are near {frequency_hz:.1f} Hz"
     # A deep local source also crosses a few close stations quickly, but with high frequencies.
     telling = len(firsts) >= 6 and plane.width_km > 80 and plane.misfit_s < 0.003 * plane.width_km
     sharp = frequency_hz is not None and frequency_hz >= _LOCAL_HZ
@@ -205,6 +209,10 @@ def _shadow(onset: Onset, other: Quake, its_p: Onset | None, p_s: float, s_s: fl
     if (onset.snr or 0) < NEW_SOURCE_SNR and -slack_s < onset.time_s - s_s < 1.5 * slack_s:
         return 0.0
     return 1.0 if (onset.snr or 0) >= CLEAR_IN_CODA_SNR else DOUBTFUL
+
+
+def _coda_s(quake: Quake) -> float:
+    return max(2 * 10 ** (0.5 * ((quake.magnitude or 0) - 2.5)), 5)
 
 
 def _stations_with_s(quake: Quake) -> set[str]:

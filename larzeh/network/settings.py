@@ -81,7 +81,10 @@ def read_sites(path: Path) -> tuple[Site, ...]:
     places = [
         (r.label("name"), r.number("latitude", -90, 90), r.number("longitude", -180, 360)) for r in rows
     ]
-    return _sites([dict(zip(Site._fields, place, strict=True)) for place in places], path.parent)
+    try:
+        return _sites([dict(zip(Site._fields, place, strict=True)) for place in places], path.parent)
+    except UsageError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 def read_layers(path: Path) -> tuple[Layer, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -210,8 +211,12 @@ def _from_table(path: str | os.PathLike[str]) -> Iterator[Station]:
         yield station
 
 
+def _code(row: Row, column: str) -> str:
+    return unicodedata.normalize("NFKC", row.text(column)).strip(". ").upper()
+
+
 def _row_station(row: Row) -> Station:
-    network, code = row.text("network"), row.text("station")
+    network, code = _code(row, "network"), _code(row, "station")
     if "." in code:
         network, code = code.split(".")[:2]
     if not code:
@@ -220,7 +225,7 @@ def _row_station(row: Row) -> Station:
     end_ns = row.time_ns("end") if row.has("end") else _ALWAYS
     longitude = row.number("longitude", -180, 360)
     return Station(
-        f"{network}.{code}".upper(),
+        f"{network}.{code}",
         row.number("latitude", -90, 90),
         longitude - 360 if longitude > 180 else longitude,
         row.number("elevation_m", -12_000, 9_000) if row.has("elevation_m") else 0.0,
@@ -235,10 +240,11 @@ def _row_gain(row: Row, start_ns: int, end_ns: int) -> Iterator[Gain]:
     # 0 and -1 are what other programs write for a gain that they do not know.
     if not row.has("gain") or row.number("gain") in (0, -1):
         return
-    channel, implied = row.text("channel").upper(), quantity_of_channel(row.text("channel"))
+    channel = _code(row, "channel")
+    implied = quantity_of_channel(channel)
     unit = _unit(row.text("unit")) if row.text("unit") else implied and (implied, 1.0)
     if unit:
-        location = _location(row.text("location")) or "*"
+        location = _location(_code(row, "location")) or "*"
         yield Gain(abs(row.number("gain")) / unit[1], unit[0], location, channel + "*", start_ns, end_ns)
     elif len(channel) < 2 or implied:
         raise row.error(

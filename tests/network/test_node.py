@@ -20,9 +20,9 @@ TRUTH = truth(earthquake(seconds=15), ONE.at("XX.S009"))
 PACKETS = simulate_packets(ONE, [earthquake(seconds=15)], START_NS, 35)
 
 
-def said(packets=PACKETS, chunk_s=0.5, **options):
-    node = Node(load_picker("filterpicker-noisy"), ONE, **options)
-    return [message for chunk in in_chunks(packets, chunk_s) for message in node.feed(chunk)] + node.flush()
+def said(packets=PACKETS, model="filterpicker-noisy", **options):
+    node = Node(load_picker(model), ONE, **options)
+    return [message for chunk in in_chunks(packets, 0.5) for message in node.feed(chunk)] + node.flush()
 
 
 def of_type(kind, sent):
@@ -81,6 +81,13 @@ def test_a_node_picks_and_then_follows_the_p_wave_as_it_grows():
     assert motions[-1].window_s == 4
     assert motions[-1].displacements_m[-1] == pytest.approx(TRUTH.displacement_m, rel=0.25)
     assert [decode(encode(message)) for message in sent] == sent
+
+
+def test_peaks_come_from_the_vertical_in_any_order_and_never_from_a_horizontal():
+    assert of_type(Motion, said(PACKETS[::-1])) == of_type(Motion, said())
+    motions = of_type(Motion, said(PACKETS[1:], "stream"))
+    assert motions[0].snr > 10
+    assert not any(motion.displacements_m for motion in motions)
 
 
 def test_heartbeats_say_how_far_the_station_is_heard_and_start_again_after_a_gap():

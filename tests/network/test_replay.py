@@ -19,7 +19,18 @@ from tests.network.drills import START_NS, STATIONS, alerts, at, earthquake, err
 FIVE = STATIONS.subset([f"XX.S00{n}" for n in range(5)])
 SOURCE = earthquake(5, 0, seconds=12)
 PACKETS = simulate_packets(FIVE, [SOURCE], START_NS, 22)
-EXTRAS = "torch seisbench onnx nats fastapi pydantic apprise httpx cryptography dask pyarrow uvicorn"
+BASE_INSTALL = """
+import sys
+
+class NoExtras:
+    def find_spec(name, *_):
+        if name in "torch seisbench onnx nats fastapi pydantic apprise httpx cryptography dask pyarrow".split():
+            raise ModuleNotFoundError(name=name)
+
+sys.meta_path.insert(0, NoExtras)
+from larzeh.cli import main
+main()
+"""
 
 
 def replayed(packets, speed=None):
@@ -90,9 +101,10 @@ def test_a_spike_on_every_channel_raises_nothing():
 
 
 def test_the_command_needs_no_extra_and_writes_the_known_answer(folder, tmp_path):
-    code = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS.split()})); from larzeh.cli import main; main()"
     call = ["replay", "waveforms", "--stations", "stations.xml", "--sites", "sites.csv", "--output", tmp_path]
-    done = subprocess.run([sys.executable, "-c", code, *call], cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", BASE_INSTALL, *call], cwd=folder, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "ALERT" in done.stdout
     assert "Tehran: S wave in" in done.stdout
@@ -154,7 +166,10 @@ def test_real_aftershocks_are_found_once_each(data):
     assert sum(counts) >= 11
 
 
-def test_real_noise_and_a_real_teleseism_raise_nothing(data):
+def test_real_noise_raises_no_alert(data):
     assert replays.play(replays.noise_network(data / "noise"), "stream", chunk_s=5).alerts == {}
-    teleseism = replays.read_recording(data / "recordings" / "teleseism")
-    assert replays.play(teleseism, "stream", chunk_s=5) == ([], {})
+
+
+@pytest.mark.parametrize("name", ["teleseism", "teleseism_sks_radial"])
+def test_a_real_teleseism_is_no_event(data, name):
+    assert replays.play(replays.read_recording(data / "recordings" / name), "stream", chunk_s=5) == ([], {})

@@ -18,7 +18,12 @@ def stations_from(tmp_path, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding"), [(CSV, "utf-8-sig"), (CSV.replace(",", ";").replace(".", ","), "utf-16")]
+    ("text", "encoding"),
+    [
+        (CSV, "utf-8-sig"),
+        (CSV.replace("NA", "ＮＡ.").replace("HN", "hn."), "utf-8"),
+        (CSV.replace(",", ";").replace(".", ","), "utf-16"),
+    ],
 )
 def test_a_station_table_gives_places_and_gains_in_si(tmp_path, text, encoding):
     stations = stations_from(tmp_path, text, encoding)
