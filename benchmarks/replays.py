@@ -106,7 +106,7 @@ def matching(events: Sequence[Event], earthquake: Earthquake) -> list[Event]:
 
 
 def p_arrivals_ns(recording: Recording) -> list[int]:
-    """The main shock's P at each station, by no picker under test: the AIC onset around the time it is due."""
+    """The main shock's P at each station, by no picker under test: the AIC onset near its due time."""
     arrivals_ns = []
     for packet in recording.packets:
         station = recording.stations.at(f"{packet.network}.{packet.station}")

@@ -52,7 +52,7 @@ SHAPES = {
 
 
 class Result(NamedTuple):
-    """For each earthquake found: errors in km and magnitude, whether its radius held it, the alert's delay."""
+    """For each one found: errors in km and magnitude, whether its radius held it, and the alert's delay."""
 
     earthquakes: int
     found: list[tuple[float, float, bool, float]]
@@ -148,7 +148,7 @@ def report(names: list[str], trials: int) -> Iterator[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=10)
     parser.add_argument("--only", default="", help="the networks whose names hold this text")
     arguments = parser.parse_args()
     for line in report([name for name in SHAPES if arguments.only in name], arguments.trials):

@@ -38,7 +38,7 @@ class Associator:
         self._doubts: dict[str, str] = {}
 
     def update(self, changed: Iterable[Onset], measured: Iterable[Onset], now_s: float) -> list[Quake]:
-        """Take in the onsets whose pick has `changed` or that were `measured` again. Gives what it revised."""
+        """Take in onsets whose pick has `changed` or that were `measured` again. Gives what it revised."""
         measured = set(measured)
         changed = sorted({*changed, *(o for o in measured if o.is_spike or has_new_slack(o))}, key=order)
         touched = {onset.quake for onset in (*changed, *measured) if onset.quake}
@@ -73,7 +73,7 @@ class Associator:
             quake.revised_s, quake.is_stale = now_s, False
 
     def _revise_overdue(self, now_s: float) -> list[Quake]:
-        """Time alone may refute an event or free an update. One a call, so that a new alert never waits long."""
+        """Time alone may refute an event or free an update. One a call, so that no new alert waits."""
         watched = [
             quake
             for quake in self.quakes.values()

@@ -31,7 +31,8 @@ def description(alert: Alert) -> str:
         return f"The alert is cancelled: {alert.reason or 'no reason was given'}."
     origin = (
         f"Origin {to_datetime(alert.time_ns):%Y-%m-%d %H:%M:%S} UTC, {alert.depth_km:.0f} km deep, "
-        f"to within {max(alert.uncertainty_km, 1):.0f} km, from {alert.stations} stations. Automatic and unreviewed."
+        f"to within {max(alert.uncertainty_km, 1):.0f} km, from {alert.stations} stations. "
+        "Automatic and unreviewed."
     )
     nearest = sorted(alert.sites, key=lambda site: site.distance_km)[:10]
     return "\n".join([origin, *map(site_line, nearest)])

@@ -25,12 +25,14 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE picks (id TEXT PRIMARY KEY, time_ns INTEGER, message BLOB);
 CREATE INDEX picks_by_time ON picks (time_ns);
-CREATE TABLE motions (pick_id TEXT, sensor TEXT, time_ns INTEGER, message BLOB, PRIMARY KEY (pick_id, sensor));
+CREATE TABLE motions (pick_id TEXT, sensor TEXT, time_ns INTEGER, message BLOB,
+                      PRIMARY KEY (pick_id, sensor));
 CREATE INDEX motions_by_time ON motions (time_ns);
 CREATE TABLE events (id TEXT PRIMARY KEY, time_ns INTEGER, status TEXT, message BLOB, arrivals TEXT);
 CREATE INDEX events_by_time ON events (time_ns);
 CREATE TABLE solutions (id TEXT, revision INTEGER, message BLOB, PRIMARY KEY (id, revision));
-CREATE TABLE alerts (sequence INTEGER PRIMARY KEY, id TEXT, version INTEGER, message BLOB, UNIQUE (id, version));
+CREATE TABLE alerts (sequence INTEGER PRIMARY KEY, id TEXT, version INTEGER, message BLOB,
+                     UNIQUE (id, version));
 CREATE TABLE deliveries (id TEXT, version INTEGER, receiver TEXT, state TEXT, attempts INTEGER,
                          time_ns INTEGER, detail TEXT, PRIMARY KEY (id, version, receiver));
 CREATE TABLE actions (id TEXT PRIMARY KEY, time_ns INTEGER, message BLOB);

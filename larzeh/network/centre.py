@@ -128,8 +128,8 @@ class Centre:
             )
         elif usable < needed:
             problems.append(
-                f"there are {usable} stations and min_stations is {needed}, so an event must wait for S picks "
-                "or may never be declared; add stations or lower min_stations"
+                f"there are {usable} stations and min_stations is {needed}, so an event must wait for "
+                "S picks or may never be declared; add stations or lower min_stations"
             )
         if self.catalogue.error:
             problems.append(f"the catalogue cannot be written: {self.catalogue.error}")

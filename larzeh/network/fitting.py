@@ -122,7 +122,7 @@ class Fitter:
         return True
 
     def _stray_p(self, quake: Quake) -> list[Match]:
-        """Clear P picks at its time that it does not explain. A false pick may have led a young event astray."""
+        """Clear P picks that it does not explain. A false pick may have led a young event astray."""
         firsts = {code: onset for code, onset in quake.of_phase("P").items() if onset.pick.phase == "P"}
         if not 0 < len(firsts) <= _YOUNG_STATIONS:
             return []
@@ -198,7 +198,7 @@ class Fitter:
         return self._remembered[readings]
 
     def _silences(self, readings: Sequence[Reading]) -> list[Silence]:
-        """Near stations with no pick yet. Past the wave that others have picked, silence may only mean small."""
+        """Near stations with no pick yet. Past the wave that others picked, silence may only mean small."""
         p_times = [reading.time_s for reading in readings if reading.phase == "P"]
         first, horizon_s = readings[0], p_times[max(min(3, len(p_times) - 1), len(p_times) // 2)]
         silences = []
@@ -252,7 +252,7 @@ def _can_stand_together(match: Match, other: Match) -> bool:
 
 
 def _readings(matches: Sequence[Match], rupture_s: float) -> tuple[Reading, ...]:
-    """One reading for each wave at each station, from the first P on: all the early ones, and some of the rest."""
+    """One for each wave at each station, from the first P on: all the early ones, and some of the rest."""
     ordered = sorted(matches, key=lambda match: order(match.onset))
     first = next(index for index, match in enumerate(ordered) if match.phase == "P")
     first_s, latest = ordered[first].onset.time_s, dict[tuple[str, str], float]()

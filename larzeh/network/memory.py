@@ -1,6 +1,6 @@
 """The associator's memory as a cache of the catalogue.
 
-Restarting, backfilling old picks and ignoring old repeats are all the same act: reading a stretch of time back.
+Restarting, backfilling old picks and ignoring old repeats are one act: reading a stretch of time back.
 """
 
 from larzeh.network.association import Associator

@@ -64,7 +64,7 @@ def record_around(packets: Iterable[Packet], onset_ns: int) -> Record | None:
         low, high = max(first, 0), min(first + len(packet.samples), len(counts))
         if low < high:
             part = packet.samples[low - first : high - first]
-            counts[low:high] = part.astype(float).filled(np.nan) if np.ma.isMA(part) else part
+            counts[low:high] = np.ma.filled(part.astype(float), np.nan) if np.ma.isMA(part) else part
     low, high = _unbroken(counts, onset, bridge=max(2, round(0.05 * rate_hz)))
     if onset - low < _MIN_LEAD_S * rate_hz or high - onset < MOTION_STEP_S * rate_hz + 2:
         return None

@@ -94,7 +94,7 @@ class Node:
     def flush(self) -> list[StationMessage]:
         """End every record, and settle the picks that are pending."""
         picks = [_bounded(pick) for pick in self.pipeline.flush()]
-        messages = [*picks, *self._follow(picks, final=True)]
+        messages: list[StationMessage] = [*picks, *self._follow(picks, final=True)]
         self._waves.clear()
         return messages
 

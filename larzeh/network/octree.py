@@ -1,4 +1,4 @@
-"""Location by splitting the likeliest cells of a grid that is fine at the first station and coarse far off."""
+"""Location by splitting the likeliest cells of a grid that is finest at the first station."""
 
 import itertools
 import math

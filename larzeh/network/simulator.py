@@ -1,4 +1,4 @@
-"""A simulated network and earthquakes with known answers, for tests, drills and the demo. None of it is real."""
+"""A simulated network and earthquakes with known answers, for tests, drills and the demo."""
 
 import math
 import os
@@ -168,7 +168,7 @@ def simulate_messages(
 def pick_messages(
     sensor: Sensor, phase: Phase, time_ns: int, peak_m: float, snr: float, frequency_hz: float = 6.0
 ) -> Iterator[tuple[int, StationMessage]]:
-    """One pick's messages and their times: a P is announced after 0.5 s and any pick confirmed after 2.5 s."""
+    """One pick's messages and their times: a P is announced after 0.5 s, any pick confirmed after 2.5 s."""
     announced_ns, confirmed_ns = time_ns + NS // 2, time_ns + 5 * NS // 2
     pick = Pick(sensor, phase, time_ns, announced_ns if phase == "P" else confirmed_ns, "simulated", 0.9)
     if phase == "P":

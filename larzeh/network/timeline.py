@@ -22,7 +22,8 @@ class Timeline:
     def lines(self, message: Message) -> Iterator[str]:
         match message:
             case Pick() if self._every_pick:
-                yield f"{'':12}  pick    {message.sensor} {message.phase} {_clock(message.time_ns)} {message.status}"
+                arrival = f"{message.sensor} {message.phase} {_clock(message.time_ns)}"
+                yield f"{'':12}  pick    {arrival} {message.status}"
             case OnsiteWarning():
                 size = f"{100 * message.displacement_m:.2g} cm"
                 yield f"{_clock(message.issued_ns)}  ON-SITE {message.sensor}: the P wave has reached {size}"
@@ -34,7 +35,8 @@ class Timeline:
     def summary(self) -> Iterator[str]:
         catalogue = self._centre.catalogue
         events, alerted = catalogue.events(), {alert.id for _, alert in catalogue.alerts()}
-        yield f"events: {len(events)}, with an alert: {sum(event.id in alerted for event in events)} (exercise)"
+        warned = sum(event.id in alerted for event in events)
+        yield f"events: {len(events)}, with an alert: {warned} (exercise)"
         for event in reversed(events):
             objection = self._centre.settings.policy.objection(event, 0) or "it came too late"
             note = "" if event.id in alerted else f"; no alert: {objection}"
