@@ -73,7 +73,8 @@ class Matches:
 
     def counts(self) -> Floats:
         """(records, 4): hits, picks, labels, absolute error. Rows add up, across processes too."""
-        return np.column_stack([self.hits, self.picks, self.labels, np.nan_to_num(np.abs(self.residual_s))])
+        error_s = np.where(self.hits, np.abs(self.residual_s), 0)
+        return np.column_stack([self.hits, self.picks, self.labels, error_s])
 
     def score(self, where: Mask | slice = slice(None)) -> Score:
         return Score(*ratios(self.counts()[where].sum(axis=0)).tolist())
@@ -107,13 +108,8 @@ def ratios(counts: Floats) -> Floats:
         return np.stack([hits / picks, hits / labels, f1, error_s / hits], axis=-1)
 
 
-def sweep(picks: Candidates, label_s: Floats, is_noise: Mask) -> list[Score]:
-    """The score at each of THRESHOLDS."""
-    return [match(picks.above(threshold), label_s, is_noise).score() for threshold in THRESHOLDS]
-
-
 def best_threshold(picks: Candidates, label_s: Floats, is_noise: Mask) -> tuple[float, Score]:
-    return best_of(sweep(picks, label_s, is_noise))
+    return best_of([match(picks.above(threshold), label_s, is_noise).score() for threshold in THRESHOLDS])
 
 
 def best_of(scores: list[Score]) -> tuple[float, Score]:

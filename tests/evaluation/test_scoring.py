@@ -43,6 +43,7 @@ def test_best_threshold_parts_true_peaks_from_false_ones():
 def test_detection_counts_whole_records():
     matches = match_detections(np.array([0.9, 0.2, 0.8, 0.1]), np.array([False, False, True, True]), 0.5)
     assert matches.score()[:3] == (0.5, 0.5, 0.5)
+    assert np.isnan(matches.score().mae_s), "a detection has no time to be wrong about"
 
 
 @pytest.mark.parametrize(("per_event", "events"), [(1, 400), (16, 25)])
