@@ -131,7 +131,7 @@ def _corner(trials: list[Trial], record: Floats, noise: float) -> Trial:
     lose one to halve it.
     """
     floor = len(record) * noise**2 / 4
-    most = max(4 * floor + record @ record / 8, min(trial.misfit for trial in trials))
+    most = max(4 * floor + float(record @ record) / 8, min(trial.misfit for trial in trials))
     fitting = [trial for trial in trials if trial.misfit <= most]
     return min(fitting, key=lambda trial: (trial.misfit + floor) * (trial.penalty + len(record) / 40))
 

@@ -37,7 +37,7 @@ def fill_gaps(samples: ArrayLike, missing: ArrayLike | None = None, *, method: M
     record = np.array(np.ma.getdata(samples), np.float64)
     if record.ndim != 1 or (missing is not None and np.shape(missing) != record.shape):
         raise InputError(f"the samples have shape {record.shape}; give one channel, and a mask of its length")
-    absent = np.ma.getmaskarray(samples) | ~np.isfinite(record)
+    absent = np.ma.getmaskarray(np.asanyarray(samples)) | ~np.isfinite(record)
     if missing is not None:
         absent |= np.asarray(missing, bool)
     gaps = find_gaps(absent)

@@ -163,10 +163,8 @@ def write_miniseed(stretches: Sequence[Packet], path: Path) -> None:
 
 
 def _channel_parts(channel: str) -> tuple[str, str, str]:
-    if len(channel) > 3:
-        return channel[0], channel[1], channel[2:]
-    band, source, component = channel.ljust(3)
-    return band, source, component
+    channel = channel.ljust(3)
+    return channel[0], channel[1], channel[2:]
 
 
 def _encoded(samples: NDArray[Any]) -> tuple[NDArray[Any], pymseed.DataEncoding]:

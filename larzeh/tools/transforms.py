@@ -46,8 +46,8 @@ class Analysis:
         given = record.samples, record.rate_hz, window
         shared: dict[str, Any] = {"max_hz": self.max_hz, "derivative": self.derivative}
         transform = stransform(*given, min_hz=self.min_hz or 0, bands=self.bands or None, **shared)
-        levels = {"threshold": self.threshold, "onset_level": min(2, self.threshold)}
-        return transform, first_arrival(*given, min_hz=self.min_hz or None, **levels, **shared)
+        shared |= {"threshold": self.threshold, "onset_level": min(2, self.threshold)}
+        return transform, first_arrival(*given, min_hz=self.min_hz or None, **shared)
 
 
 def arrival_row(record: Packet, arrival: FirstArrival | None) -> list[Any]:

@@ -37,9 +37,16 @@ class FilterSettings(ScreenSettings):
         return self.trigger_delay_s
 
     def tuning(self) -> Tuning:
-        lengths = map(samples_in, (self.filter_window_s, self.long_window_s, self.settle_s, self.up_s))
         return Tuning(
-            self.noisy, *lengths, self.trigger, self.confirm, samples_in(self.rise_window_s), self.rise_level
+            noisy=self.noisy,
+            filter_window=samples_in(self.filter_window_s),
+            long_window=samples_in(self.long_window_s),
+            settle=samples_in(self.settle_s),
+            up=samples_in(self.up_s),
+            trigger=self.trigger,
+            confirm=self.confirm,
+            rise_window=samples_in(self.rise_window_s),
+            rise_level=self.rise_level,
         )
 
 
