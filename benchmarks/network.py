@@ -9,6 +9,7 @@ records fall due at its own moment of the second. The last line is JSON.
 
 import argparse
 import json
+import logging
 import sys
 import tempfile
 import time
@@ -103,7 +104,7 @@ def throughput(count, seconds, model):
 
 def delay(count, seconds, model):
     """Every version that a packet decided. One that the passing of time released has no such packet."""
-    stations, quakes = scatter_stations(count, *CENTRE, 400), earthquakes(seconds, 10, 150)
+    stations, quakes = scatter_stations(count, *CENTRE, 400), earthquakes(seconds, 5, 160)
     playlist = Playlist(staggered(stations, quakes, seconds), now=True)
     with network(stations, playlist, model) as rig:
         time.sleep(seconds + 2)
@@ -187,6 +188,7 @@ def main():
     parser.add_argument("--stations", type=int, help="in place of each part's usual number")
     parser.add_argument("--model", default="stream")
     options = parser.parse_args()
+    logging.getLogger("asyncio").setLevel(logging.ERROR)
     if options.soak:
         parts = {"soak": (soak, 100, options.soak)}
     results = {}
