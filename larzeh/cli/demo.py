@@ -1,5 +1,8 @@
 """larzeh demo: a real record picked and drawn, then a simulated earthquake through the whole network."""
 
+import os
+import sys
+import threading
 from pathlib import Path
 
 import click
@@ -14,10 +17,22 @@ import click
     metavar="DIR",
     help="The folder for what the demo makes.",
 )
-def command(output: Path) -> None:
+@click.option(
+    "--serve",
+    type=click.IntRange(0, 65535),
+    is_flag=False,
+    flag_value=0,
+    metavar="[PORT]",
+    help="Show the alert in the browser, in real time, until Ctrl-C. With no PORT, a free one is taken.",
+)
+def command(output: Path, serve: int | None) -> None:
     """Pick a real earthquake, then raise an alert for a simulated one. Nothing is downloaded."""
+    if serve is not None:
+        from larzeh.web.libraries import require_packages
+
+        require_packages()
     _pick_real_record(output)
-    _replay_simulated_network(output)
+    _replay_simulated_network(output, serve)
 
 
 def _pick_real_record(folder: Path) -> None:
@@ -36,7 +51,7 @@ def _pick_real_record(folder: Path) -> None:
     click.echo(f"\nThe waveforms, scalogram, probability curves and picks are drawn in {plot}\n")
 
 
-def _replay_simulated_network(folder: Path) -> None:
+def _replay_simulated_network(folder: Path, port: int | None) -> None:
     from larzeh.cli.replay import run_replay
     from larzeh.network.simulator import write_scenario
 
@@ -49,6 +64,21 @@ def _replay_simulated_network(folder: Path) -> None:
         f" heard by {len(scenario.stations)} simulated stations",
         bold=True,
     )
-    click.echo(f"\n$ larzeh replay {waveforms} --stations {stations} --sites {sites} --output {results}")
-    run_replay([waveforms], stations, results, sites=sites)
+    typed = f"larzeh replay {waveforms} --stations {stations} --sites {sites} --output {results}"
+    if port is None:
+        click.echo(f"\n$ {typed}")
+        run_replay([waveforms], stations, results, sites=sites)
+    else:
+        click.echo(f"\n$ {typed} --speed 1 --serve {port}")
+        run_replay([waveforms], stations, results, sites=sites, speed=1, serve=port, on_serving=_invite)
     click.echo(f"\nThe events and alerts are in {results}")
+
+
+def _invite(url: str) -> None:
+    import webbrowser
+
+    click.secho(f"\nOpen {url} now. The alert comes in about 20 seconds.\n", bold=True)
+    # With no desktop, Python would start a text browser over the timeline.
+    desktop = sys.platform in ("darwin", "win32") or os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
+    if desktop and sys.stdout.isatty():
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()

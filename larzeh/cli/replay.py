@@ -80,6 +80,7 @@ def run_replay(
     settings: Path | None = None,
     serve: int | None = None,
     host: str = "127.0.0.1",
+    on_serving: Callable[[str], None] | None = None,
     verbose: bool = False,
 ) -> list[str]:
     """Do all that the command does, and give the inputs that could not be used."""
@@ -113,7 +114,9 @@ def run_replay(
         if serve is not None:
             from larzeh.web.replaying import serving
 
-            view = stack.enter_context(serving(replay, port=serve, speed=speed, host=host))
+            view = stack.enter_context(
+                serving(replay, port=serve, speed=speed, host=host, on_ready=on_serving)
+            )
         finish = _attach(replay, stack, verbose)
         for step in replay.steps(speed):
             if view:

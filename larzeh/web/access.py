@@ -14,11 +14,15 @@ _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip
 _bearer = HTTPBearer(auto_error=False, description="The operator token")
 
 
-async def has_token(board: TheBoard, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> bool:
+async def has_token(
+    board: TheBoard, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+) -> bool:
     return given is not None and hmac.compare_digest(given.credentials.encode(), board.options.token.encode())
 
 
-async def may_view(request: Request, board: TheBoard, token_given: Annotated[bool, Depends(has_token)]) -> bool:
+async def may_view(
+    request: Request, board: TheBoard, token_given: Annotated[bool, Depends(has_token)]
+) -> bool:
     # A reverse proxy, or a web site whose name resolves to 127.0.0.1, reaches loopback from beyond it.
     asked_for = request.headers.get("host", "")
     name = asked_for[1:].partition("]")[0] if asked_for.startswith("[") else asked_for.partition(":")[0]
@@ -36,4 +40,6 @@ async def require_token(allowed: Annotated[bool, Depends(has_token)]) -> None:
 
 def _refuse_unless(allowed: bool) -> None:
     if not allowed:
-        raise HTTPException(401, "this needs the operator token; send it as Authorization: Bearer TOKEN", CHALLENGE)
+        raise HTTPException(
+            401, "this needs the operator token; send it as Authorization: Bearer TOKEN", CHALLENGE
+        )

@@ -66,7 +66,9 @@ def _visible(pixels: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _graticule(zoom: int, corner: NDArray[np.int64]) -> str:
-    step_deg = next(step for step in (0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 90) if step * 2**zoom >= 90 or step == 90)
+    step_deg = next(
+        step for step in (0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 90) if step * 2**zoom >= 90 or step == 90
+    )
     scale = TILE_PIXELS * 2**zoom
     xs = np.arange(0, 360, step_deg) / 360 * scale - TILE_PIXELS * corner[0]
     ys = _mercator_y(np.arange(-90, 90, step_deg, dtype=float)) * scale - TILE_PIXELS * corner[1]

@@ -82,24 +82,30 @@ class Feed:
             while True:
                 await news.wait()
                 missed = self._entries[position - self._added :] if position < self._added else []
-                frames = [entry.encoded for entry in missed]
-                if self._status is not sent_status:
-                    frames.append(self._status)
+                # The status goes first: it may be older than an alert, and would then deny it.
+                frames = [self._status] if self._status is not sent_status else []
+                frames += [entry.encoded for entry in missed]
                 position, sent_status, news = self._added, self._status, self._news
                 yield b"".join(frames)
         finally:
             self.viewers -= 1
 
     def _opening(self, last_id: str | None, status: dict[str, Any]) -> bytes:
-        seen = next((e.position for e in reversed(self._entries) if e.id == last_id), None) if last_id else None
+        seen = (
+            next((e.position for e in reversed(self._entries) if e.id == last_id), None) if last_id else None
+        )
         if last_id == _START:
             missed = self._entries
         elif seen is not None:
             missed = [entry for entry in self._entries if entry.position > seen]
         else:
-            missed = sorted((self._latest[event_id] for event_id in status["alerts"]), key=lambda e: e.position)
+            missed = sorted(
+                (self._latest[event_id] for event_id in status["alerts"]), key=lambda e: e.position
+            )
         newest_id = self._entries[-1].id if self._entries else _START
-        return b"".join([b"retry: 1000\n\n", *(e.encoded for e in missed), frame("status", status, newest_id)])
+        return b"".join(
+            [b"retry: 1000\n\n", *(e.encoded for e in missed), frame("status", status, newest_id)]
+        )
 
     def _wake(self) -> None:
         news, self._news = self._news, asyncio.Event()

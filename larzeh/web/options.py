@@ -22,9 +22,13 @@ class Options:
 
     def __post_init__(self) -> None:
         if not re.fullmatch(rf"[!-~]{{{MIN_TOKEN_LENGTH},}}", self.token):
-            raise UsageError(f"the operator token needs at least {MIN_TOKEN_LENGTH} ASCII characters and no spaces")
+            raise UsageError(
+                f"the operator token needs at least {MIN_TOKEN_LENGTH} ASCII characters and no spaces"
+            )
         if self.tiles and not re.fullmatch(r"https?://[\w.:-]+/\S*\{z\}\S*", self.tiles, re.ASCII):
-            raise UsageError(f"tiles: {self.tiles!r} is not a tile address; write it as https://HOST/{{z}}/{{x}}/{{y}}.png")
+            raise UsageError(
+                f"tiles: {self.tiles!r} is not a tile address; write it as https://HOST/{{z}}/{{x}}/{{y}}.png"
+            )
 
     @property
     def tile_origin(self) -> str:

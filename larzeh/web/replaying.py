@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -95,7 +95,9 @@ class ReplayView:
             "centres": [{"name": settings.name, "role": "active", "heard_ns": step_ns}],
         }
 
-    def waveforms(self, code: str, start_ns: int, end_ns: int) -> tuple[list[Packet], list[Curves], list[Pick]]:
+    def waveforms(
+        self, code: str, start_ns: int, end_ns: int
+    ) -> tuple[list[Packet], list[Curves], list[Pick]]:
         with self._lock:
             curves = list(self._curves.get(code, ()))
             end_ns = min(end_ns, self._clock[0])
@@ -130,7 +132,9 @@ def _between(packet: Packet, start_ns: int, end_ns: int) -> Packet:
 
 
 @contextmanager
-def serving(replay: Replay, *, port: int, speed: float | None, host: str = "127.0.0.1") -> Iterator[ReplayView]:
+def serving(
+    replay: Replay, *, port: int, speed: float | None, host: str, on_ready: Callable[[str], None] | None
+) -> Iterator[ReplayView]:
     """Serve a replay's views. Give each step to `on_step`, and call `wait` after the last."""
     view, centre = ReplayView(replay, speed), replay.centre
     with WebServer(view, catalogue=centre.catalogue.path, port=port, host=host, travel=centre.travel) as web:
@@ -138,6 +142,8 @@ def serving(replay: Replay, *, port: int, speed: float | None, host: str = "127.
         try:
             web.wait_until_ready()
             print(f"Public view:   {web.url}\nOperator view: {web.operator_url}", file=sys.stderr)
+            if on_ready:
+                on_ready(web.url)
             yield view
         finally:
             unsubscribe()

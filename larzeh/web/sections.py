@@ -38,11 +38,17 @@ class Sections:
         traces = self._kept.get(event.id)
         if traces is None:
             seconds = min(LONGEST_S, round(s_s[-1] + CODA_S))
-            traces = await self._fetch(sorted(distances_km, key=distances_km.__getitem__), event.time_ns, seconds)
+            traces = await self._fetch(
+                sorted(distances_km, key=distances_km.__getitem__), event.time_ns, seconds
+            )
             if now_ns - event.time_ns >= KEEP_AT_S[0] * NS:
                 self._keep(event.id, traces)
         return {
-            "traces": [t | {"distance_km": distances_km[t["station"]]} for t in traces if t["station"] in distances_km],
+            "traces": [
+                t | {"distance_km": distances_km[t["station"]]}
+                for t in traces
+                if t["station"] in distances_km
+            ],
             "travel": {"distance_km": curve_km.tolist(), "p_s": p_s.tolist(), "s_s": s_s.tolist()},
         }
 

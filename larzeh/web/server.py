@@ -74,7 +74,9 @@ class WebServer:
         require_packages()
         token = token or os.environ.get(TOKEN_VARIABLE)
         if not token and not is_loopback(host):
-            raise UsageError(f"serving on {host} opens the views to others and needs an operator token; set {TOKEN_VARIABLE}")
+            raise UsageError(
+                f"serving on {host} opens the views to others and needs an operator token; set {TOKEN_VARIABLE}"
+            )
         self._token_is_new = not token
         token = token or secrets.token_urlsafe(18)
         self._options = Options(Path(catalogue).resolve(), travel or TravelTimes(), host, token, tiles)
@@ -122,7 +124,9 @@ class WebServer:
         context = multiprocessing.get_context("spawn")
         while not self._stopping.is_set():
             ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(self._options, self._listener, theirs), daemon=True)
+            process = context.Process(
+                target=_serve, args=(self._options, self._listener, theirs), daemon=True
+            )
             with theirs:
                 process.start()
             self.pid = process.pid
@@ -149,7 +153,9 @@ class WebServer:
                     calls = self._slow_calls if name == "waveforms" else self._quick_calls
                     calls.submit(self._answer, self._outbox, number, name, arguments)
 
-    def _answer(self, outbox: queue.SimpleQueue[Any], number: int, name: str, arguments: tuple[Any, ...]) -> None:
+    def _answer(
+        self, outbox: queue.SimpleQueue[Any], number: int, name: str, arguments: tuple[Any, ...]
+    ) -> None:
         try:
             result = self._call(getattr(self._backend, name, lambda: None), arguments)
         except (InputError, UsageError) as error:
@@ -182,7 +188,9 @@ def _listen(host: str, port: int) -> socket.socket:
         return socket.create_server((host, port), family=family, backlog=2048)
     except (OSError, OverflowError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and (error.errno or 0) > 0 else error
-        raise UsageError(f"cannot serve on {host} port {port}: {cause}; choose another port or address") from None
+        raise UsageError(
+            f"cannot serve on {host} port {port}: {cause}; choose another port or address"
+        ) from None
 
 
 def _serve(options: Options, listener: socket.socket, pipe: Connection) -> None:

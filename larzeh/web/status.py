@@ -35,7 +35,9 @@ class Status:
     """name, cluster, role, heard_ns."""
 
     def live_codes(self) -> set[str]:
-        return {station["code"] for station in self.stations if station.get("live") and not station.get("muted")}
+        return {
+            station["code"] for station in self.stations if station.get("live") and not station.get("muted")
+        }
 
     def corners(self) -> list[dict[str, float]]:
         """The south-west and north-east corners of the network. They hide where each station stands."""
@@ -44,7 +46,8 @@ class Status:
         latitudes, longitudes = np.array([(s["latitude"], s["longitude"]) for s in self.stations]).T
         longitudes -= 360 * np.round((longitudes - longitudes[0]) / 360)
         return [
-            {"latitude": round(edge(latitudes), 2), "longitude": round(edge(longitudes), 2)} for edge in (min, max)
+            {"latitude": round(edge(latitudes), 2), "longitude": round(edge(longitudes), 2)}
+            for edge in (min, max)
         ]
 
     def for_operator(self) -> dict[str, Any]:
@@ -57,11 +60,16 @@ class Status:
             "stations": [self._station(s, clusters_of.get(s["code"], [])) for s in self.stations],
             "stages": [_stage(name, delays_s) for name, delays_s in self.stages.items()],
             "clusters": [
-                {"name": c["name"], "stations": len(c["stations"]), "live": len(live.intersection(c["stations"]))}
+                {
+                    "name": c["name"],
+                    "stations": len(c["stations"]),
+                    "live": len(live.intersection(c["stations"])),
+                }
                 for c in self.clusters
             ],
             "centres": [
-                {key: c.get(key) for key in ("name", "cluster", "role")} | {"heard_s": self._age_s(c.get("heard_ns"))}
+                {key: c.get(key) for key in ("name", "cluster", "role")}
+                | {"heard_s": self._age_s(c.get("heard_ns"))}
                 for c in self.centres
             ],
         }
@@ -78,7 +86,11 @@ class Status:
         else:
             state = "late" if (delay_s or 0) > LATE_AFTER_S else "live"
         shown = ("code", "name", "latitude", "longitude", "gaps", "spool_depth", "node")
-        return {key: station.get(key) for key in shown} | {"state": state, "delay_s": delay_s, "clusters": clusters}
+        return {key: station.get(key) for key in shown} | {
+            "state": state,
+            "delay_s": delay_s,
+            "clusters": clusters,
+        }
 
 
 def _stage(name: str, delays_s: Sequence[float]) -> dict[str, Any]:

@@ -28,7 +28,9 @@ def envelope(pieces: Sequence[Piece], start_ns: int, end_ns: int) -> tuple[int, 
     step_ns = MS * math.ceil(max((end_ns - start_ns) / COLUMNS, NS / slowest_hz) / MS)
     first_ns = start_ns - start_ns % step_ns
     extremes = np.full(((end_ns - first_ns) // step_ns + 1, 2), np.nan)
-    offsets_ns = np.concatenate([t - first_ns + np.arange(len(s)) * (NS / rate_hz) for t, rate_hz, s in pieces])
+    offsets_ns = np.concatenate(
+        [t - first_ns + np.arange(len(s)) * (NS / rate_hz) for t, rate_hz, s in pieces]
+    )
     samples = np.concatenate([samples for _, _, samples in pieces]).astype(float)
     columns = (offsets_ns // step_ns).astype(int)
     shown = (columns >= 0) & (columns < len(extremes)) & np.isfinite(samples)
@@ -77,7 +79,12 @@ def probability_traces(curves: Sequence[Curves], start_ns: int, end_ns: int) -> 
 def pick_marks(picks: Iterable[Pick], start_ns: int, end_ns: int) -> list[dict[str, Any]]:
     newest = {pick.id: pick for pick in picks}
     return [
-        {"phase": pick.phase, "time_ms": pick.time_ns / MS, "status": pick.status, "probability": pick.probability}
+        {
+            "phase": pick.phase,
+            "time_ms": pick.time_ns / MS,
+            "status": pick.status,
+            "probability": pick.probability,
+        }
         for pick in newest.values()
         if pick.status != "withdrawn" and start_ns <= pick.time_ns <= end_ns
     ]

@@ -90,7 +90,8 @@ def regions() -> FlinnEngdahl:
 
 
 def region_name(latitude: float, longitude: float) -> str:
-    return regions().get_region(longitude, latitude).title().replace(" Of ", " of ")
+    name = regions().get_region(longitude, latitude).title()
+    return name.replace(" Of ", " of ").replace(" And ", " and ")
 
 
 def describe_event(event: Event, alert: Alert | None, exercise: bool) -> dict[str, Any]:

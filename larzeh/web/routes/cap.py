@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
-from larzeh.network.cap import headline, identifier, to_cap
+from larzeh.network.cap import identifier, to_cap
 from larzeh.network.messages import Alert
 from larzeh.times import iso
 from larzeh.web.board import TheBoard
@@ -29,7 +29,12 @@ async def cap_feed(board: TheBoard, request: Request) -> Response:
     SubElement(feed, "link", rel="self", href=f"{address}/feed.atom")
     for alert in alerts:
         entry = SubElement(feed, "entry")
-        _fill(entry, id=f"urn:larzeh:{quote(identifier(alert))}", title=_title(alert), updated=iso(alert.issued_ns))
+        _fill(
+            entry,
+            id=f"urn:larzeh:{quote(identifier(alert))}",
+            title=_title(alert),
+            updated=iso(alert.issued_ns),
+        )
         href = f"{address}/{quote(alert.id, safe='')}/{alert.version}.xml"
         SubElement(entry, "link", rel="alternate", type=CAP_TYPE, href=href)
     return Response(tostring(feed, "utf-8", xml_declaration=True), media_type="application/atom+xml")

@@ -40,10 +40,14 @@ async def query(board: TheBoard, request: Request) -> Response:
         return _error(request, 400, "\n".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors()))
     events = await board.work(wanted.select, board.catalogue)
     if not events:
-        return Response(status_code=204) if wanted.nodata == 204 else _error(request, 404, "No event matches.")
+        return (
+            Response(status_code=204) if wanted.nodata == 204 else _error(request, 404, "No event matches.")
+        )
     most = MAX_EVENTS_WITH_ARRIVALS if wanted.includearrivals else MAX_EVENTS
     if len(events) > most:
-        return _error(request, 413, f"{len(events)} events match; ask for at most {most} with limit and offset.")
+        return _error(
+            request, 413, f"{len(events)} events match; ask for at most {most} with limit and offset."
+        )
     if wanted.format == "text":
         return PlainTextResponse(await board.work(_text, events))
     document = await board.work(_quakeml, board.catalogue, events, wanted.includearrivals)
@@ -100,7 +104,10 @@ def _names(tag: str) -> Response:
 @router.get("/application.wadl", response_class=Response)
 async def wadl(request: Request) -> Response:
     """The description from which clients learn the parameters."""
-    root = Element("application", {"xmlns": "http://wadl.dev.java.net/2009/02", "xmlns:xs": "http://www.w3.org/2001/XMLSchema"})
+    root = Element(
+        "application",
+        {"xmlns": "http://wadl.dev.java.net/2009/02", "xmlns:xs": "http://www.w3.org/2001/XMLSchema"},
+    )
     resources = SubElement(root, "resources", base=f"{request.base_url}fdsnws/event/1/")
     method = SubElement(SubElement(resources, "resource", path="query"), "method", id="query", name="GET")
     listed = SubElement(method, "request")

@@ -26,7 +26,11 @@ class _Gauges(Collector):
             ("viewers", "Open connections to the push feed", board.feed.viewers),
             ("stations", "Stations in the network", len(board.status.stations)),
             ("stations_live", "Stations that are heard and not muted", board.live),
-            ("current_alerts", "Events alerted in the last ten minutes", len(board.public_status()["alerts"])),
+            (
+                "current_alerts",
+                "Events alerted in the last ten minutes",
+                len(board.public_status()["alerts"]),
+            ),
         ):
             yield GaugeMetricFamily(f"larzeh_web_{name}", meaning, value)
 

@@ -46,7 +46,9 @@ async def network(board: TheBoard) -> Response:
 
 
 @router.get("/waveforms")
-async def waveforms(board: TheBoard, station: str, seconds: Annotated[int, Query(ge=5, le=120)] = 60) -> Response:
+async def waveforms(
+    board: TheBoard, station: str, seconds: Annotated[int, Query(ge=5, le=120)] = 60
+) -> Response:
     """A station's newest waveforms, probability curves and picks, thinned for plotting."""
     known = next((s for s in board.status.stations if s["code"] == station), None)
     if known is None:
@@ -111,7 +113,10 @@ async def log(board: TheBoard) -> dict[str, Any]:
         return {
             "alerts": [
                 {key: getattr(alert, key) for key in ("id", "version", "kind", "magnitude", "reason")}
-                | {"issued": iso(alert.issued_ns), "deliveries": deliveries.get((alert.id, alert.version), [])}
+                | {
+                    "issued": iso(alert.issued_ns),
+                    "deliveries": deliveries.get((alert.id, alert.version), []),
+                }
                 for alert in alerts
             ],
             "actions": [readable(action) for action in board.catalogue.actions()[::-1][:LOG_ROWS]],

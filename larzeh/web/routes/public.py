@@ -71,7 +71,9 @@ async def area(board: TheBoard) -> Any:
     return {"corners": board.status.corners(), "sites": board.status.sites, "tiles": board.options.tiles}
 
 
-@router.get("/feed", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}})
+@router.get(
+    "/feed", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}}
+)
 async def feed(board: TheBoard, last_event_id: Annotated[str | None, Header()] = None) -> StreamingResponse:
     """Server-sent events: each `alert` as in /api/alerts, and every second a `status` as in /api/status.
 

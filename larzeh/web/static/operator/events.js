@@ -4,8 +4,8 @@ import { byId, element, setText } from "../shared/dom.js";
 import { distanceKm } from "../shared/geography.js";
 import { number, say } from "../shared/language.js";
 import { INK, PHASE_COLOURS, axis, draw, label } from "./plot.js";
-import { ask, confirmAction } from "./session.js";
-import { figure, fillTable, name, pill, utc } from "./tables.js";
+import { ask } from "./session.js";
+import { cancelButton, figure, fillTable, name, pill, utc } from "./tables.js";
 
 const RECORD_GROWS_FOR_MS = 105_000;
 
@@ -44,8 +44,8 @@ export class Events {
     const place = (event) => `${event.latitude.toFixed(3)}, ${event.longitude.toFixed(3)} ±${event.uncertainty_km.toFixed(0)} km`;
     return [
       ["time", (event) => utc(event.time)],
-      figure("magnitude", (event) => event.magnitude, 1),
       ["state", (event) => this.#state(event)],
+      figure("magnitude", (event) => event.magnitude, 1),
       ["location", (event) => [name(event.region), element("small", { dir: "ltr" }, place(event))]],
       figure("depthKm", (event) => event.depth_km, 1),
       figure("stations", (event) => event.stations),
@@ -56,8 +56,7 @@ export class Events {
   #state({ id, status, alert }) {
     if (status === "withdrawn" || alert === "cancel") return pill("", say("cancelled"));
     if (!alert) return "–";
-    const click = () => confirmAction(say("confirmCancel", { target: id }), "cancel", { event: id }, this.onAction);
-    return [pill("alert", say("alerted")), element("button", { class: "danger", click }, say("cancelAlert"))];
+    return [pill("alert", say("alerted")), cancelButton(id, this.onAction)];
   }
 
   async #showDetail({ id, revision, time }) {
@@ -123,14 +122,23 @@ function drawSection({ event, arrivals, section: { traces, travel } }) {
   });
   const tick = (color) => ({ symbol: "line-ns", size: 14, line: { color, width: 2 } });
   const picks = byPhase(arrivals, (a) => secondsAfter(event, a.time), (a) => a.distance_km, tick);
+  const range = [nearestKm - 1.3 * heightKm, farthestKm + 1.3 * heightKm];
   byId("picks-only").hidden = traces.length > 0;
   return draw(byId("section"), [...wiggles, ...predicted, ...picks], {
     uirevision: event.id,
+    margin: { l: 60, r: 64, t: 8, b: 32 },
     xaxis: axis(say("afterOrigin")),
-    yaxis: axis(say("distanceKm"), { range: [nearestKm - 1.3 * heightKm, farthestKm + 1.3 * heightKm], zeroline: false }),
-    annotations: traces.map((trace) => ({
-      xref: "paper", x: 1, y: trace.distance_km, yanchor: "bottom", text: label(trace.station), showarrow: false, font: { size: 9 },
-    })),
+    yaxis: axis(say("distanceKm"), { range, zeroline: false }),
+    annotations: stationLabels(traces, (range[1] - range[0]) / 36),
+  });
+}
+
+// Beside each trace, moved up where two would overlap.
+function stationLabels(traces, apartKm) {
+  let y = -Infinity;
+  return [...traces].sort((a, b) => a.distance_km - b.distance_km).map(({ station, distance_km }) => {
+    y = Math.max(distance_km, y + apartKm);
+    return { xref: "paper", x: 1, xanchor: "left", y, text: label(station), showarrow: false, font: { size: 9 } };
   });
 }
 
@@ -156,8 +164,11 @@ function drawHistory({ event, history }) {
     steps("depthOnly", "#0f766e", (solution) => solution.depth_km),
   ];
   const layout = () => ({ uirevision: event.id, xaxis: axis(say("afterOrigin")) });
+  const sizes = history.map((solution) => solution.magnitude).filter((size) => size != null);
+  const range = sizes.length ? [Math.min(...sizes) - 0.3, Math.max(...sizes) + 0.3] : [0, 8];
+  const magnitudes = [steps("magnitude", INK, (solution) => solution.magnitude)];
   return Promise.all([
-    draw(byId("magnitudes"), [steps("magnitude", INK, (solution) => solution.magnitude)], { ...layout(), yaxis: axis(say("magnitude")) }),
+    draw(byId("magnitudes"), magnitudes, { ...layout(), yaxis: axis(say("magnitude"), { range }) }),
     draw(byId("locations"), locations, { ...layout(), yaxis: axis(say("km"), { rangemode: "tozero" }), showlegend: true }),
   ]);
 }

@@ -33,7 +33,7 @@ async function refresh() {
     showSignIn(false);
     showNetwork(network);
     events.show(recent);
-    showLog(log);
+    showLog(log, refresh);
     waveforms.refresh();
     byId("panels").classList.remove("stale");
   } catch (error) {

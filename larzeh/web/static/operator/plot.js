@@ -20,11 +20,11 @@ function plotly() {
 // Plotly reads a subset of HTML in its labels.
 export const label = (text) => text.replace(/[&<>]/g, (letter) => `&#${letter.charCodeAt(0)};`);
 
-export const axis = (title, options = {}) => ({ ...AXIS, title: { text: title, standoff: 6 }, ...options });
+export const axis = (title, options = {}) => ({ ...AXIS, title: { text: title, standoff: 10 }, ...options });
 
 export async function draw(node, traces, layout, options = {}) {
   const common = {
-    margin: { l: 44, r: 10, t: 8, b: 32 },
+    margin: { l: 60, r: 10, t: 8, b: 32 },
     font: { family: getComputedStyle(node).fontFamily, size: 11, color: "#566572" },
     showlegend: false,
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },

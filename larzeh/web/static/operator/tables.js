@@ -1,10 +1,16 @@
 import { byId, element } from "../shared/dom.js";
 import { number, say } from "../shared/language.js";
+import { confirmAction } from "./session.js";
 
 export const pill = (kind, text) => element("span", { class: `pill ${kind}` }, text);
 export const name = (text) => element("bdi", {}, text ?? "–");
 export const utc = (iso) => element("bdi", { dir: "ltr" }, iso.slice(0, 21).replace("T", " "));
 export const figure = (title, value, digits = 0) => [title, (row) => number(value(row), digits), "number"];
+
+export function cancelButton(id, onDone) {
+  const click = () => confirmAction(say("confirmCancel", { target: id }), "cancel", { event: id }, onDone);
+  return element("button", { class: "danger", click }, say("cancelAlert"));
+}
 
 const drawn = new Map();
 
@@ -38,7 +44,7 @@ export function showCentres({ centres, clusters }) {
   const centreColumns = [
     ["centre", (centre) => name(centre.name)],
     ["cluster", (centre) => name(centre.cluster ?? say("allStations"))],
-    ["role", ({ role }) => pill(role === "active" ? "live" : "", say(`role ${role}`, {}, role ?? "–"))],
+    ["role", ({ role }) => pill(role === "active" ? "live" : role, say(`role ${role}`, {}, role ?? "–"))],
     figure("heardAgo", (centre) => centre.heard_s, 1),
   ];
   fillTable("centres", centreColumns, centres);
@@ -59,13 +65,16 @@ function deliveryPill({ receiver, state, attempts, detail }) {
   return node;
 }
 
-export function showLog({ alerts, actions }) {
+export function showLog({ alerts, actions }, onAction) {
+  // An alert from another cluster has no row among the events, so it can be cancelled here too.
+  const stands = (alert) => alert.kind !== "cancel" && alert === alerts.find(({ id }) => id === alert.id);
   const alertColumns = [
     ["time", (alert) => utc(alert.issued)],
     ["event", (alert) => name(alert.id)],
     ["kind", (alert) => pill(alert.kind, `${say(alert.kind)} ${number(alert.version)}`)],
     figure("magnitude", (alert) => alert.magnitude, 1),
     ["delivery", (alert) => (alert.deliveries.length ? alert.deliveries.map(deliveryPill) : "–")],
+    [null, (alert) => (stands(alert) ? cancelButton(alert.id, onAction) : "")],
   ];
   fillTable("alerts", alertColumns, alerts);
   const actionColumns = [

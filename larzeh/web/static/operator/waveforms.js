@@ -80,7 +80,7 @@ function drawStation(node, { window_ms, channels: allChannels, curves, picks }) 
       ticktext: channels.map((c) => label(c.channel)),
       zeroline: false,
     }),
-    yaxis2: axis(say("probability"), { domain: [0, 0.21], range: [0, 1.05], tickvals: [0, 1] }),
+    yaxis2: axis("", { domain: [0, 0.21], range: [0, 1.05], tickvals: [0, 1] }),
     shapes: marks.map(({ x, color, status }) => {
       const line = { color, width: 1.5, dash: status === "provisional" ? "dot" : "solid" };
       return { type: "line", x0: x, x1: x, yref: "paper", y0: hasCurves ? 0.26 : 0, y1: 1, line };
@@ -89,5 +89,9 @@ function drawStation(node, { window_ms, channels: allChannels, curves, picks }) 
       return { x, yref: "paper", y: 1, yanchor: "bottom", text: phase, showarrow: false, font: { color } };
     }),
   };
+  if (hasCurves) {
+    const corner = { xref: "paper", x: 0, xanchor: "left", yref: "y2", y: 0.6 };
+    layout.annotations.push({ ...corner, text: say("probability"), showarrow: false });
+  }
   return draw(node, traces, layout, { staticPlot: true });
 }

@@ -7,6 +7,7 @@ import { PlaceChooser } from "./place.js";
 
 const SHOWN_AFTER_ORIGIN_MS = 180_000;
 const SHAKING_LASTS_MS = 60_000;
+const LIST_EVERY_MS = 10_000;
 const PROTECT_FROM_INTENSITY = 4;
 const ROMAN = ["", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X"];
 
@@ -14,6 +15,8 @@ let sites = [];
 let events = null;
 let framed = null;
 let stale = true;
+let areaKnown = false;
+let nextLoadMs = 0;
 
 startLanguage(() => {
   chooser.offer(sites);
@@ -26,7 +29,9 @@ const chooser = new PlaceChooser(map, show);
 const feed = new Feed({
   onAlert: show,
   onStatus(changed) {
-    if (changed || (stale && feed.state !== "offline")) load();
+    stale ||= changed;
+    if (feed.state === "offline") areaKnown = false;
+    else if (stale && performance.now() >= nextLoadMs) load();
     show();
   },
 });
@@ -34,19 +39,26 @@ setInterval(show, 100);
 
 async function load() {
   stale = false;
+  // Events change every second during an earthquake, and a crowd must not ask in step.
+  nextLoadMs = performance.now() + LIST_EVERY_MS * (0.5 + Math.random());
   try {
-    const [area, recent] = await Promise.all([getJson("api/area"), getJson("api/events?limit=20")]);
-    if (JSON.stringify(area.sites) !== JSON.stringify(sites)) showSites(area.sites);
-    if (!framed && area.corners.length) {
-      map.fit([...area.corners, ...sites]);
-      framed = "area";
-    }
-    map.useTiles(area.tiles);
-    events = recent;
+    if (!areaKnown) showArea(await getJson("api/area"));
+    events = await getJson("api/events?limit=20");
     showEvents();
   } catch {
     stale = true;
   }
+  if (!areaKnown) [stale, nextLoadMs] = [true, 0];
+}
+
+function showArea(area) {
+  areaKnown = area.corners.length > 0;
+  if (JSON.stringify(area.sites) !== JSON.stringify(sites)) showSites(area.sites);
+  if (!framed && areaKnown) {
+    map.fit([...area.corners, ...sites]);
+    framed = "area";
+  }
+  map.useTiles(area.tiles);
 }
 
 function showSites(named) {
@@ -142,7 +154,9 @@ function showWarning({ alert, shaking }, others, nowMs) {
   setText("advice", say(passed ? "adviceAfter" : mild ? "adviceMild" : "adviceStrong"));
   const frame = `${alert.id} ${chooser.choice}`;
   if (framed !== frame && !chooser.tapped) {
-    map.fit([alert, ...surroundings(alert, Math.max(25, 0.6 * (shaking?.km ?? 100))), chooser.place ?? alert]);
+    // A large map has room for the country around.
+    const km = Math.max((byId("map").clientHeight - 200) / 4, 25, 0.6 * (shaking?.km ?? 100));
+    map.fit([alert, ...surroundings(alert, km), chooser.place ?? alert]);
   }
   framed = frame;
 }

@@ -1,0 +1,80 @@
+"""A replay that moves only when a test says so, its views on a free port, and one Chromium for all."""
+
+import shutil
+from dataclasses import replace
+
+import httpx
+import pytest
+
+from larzeh.archive.choice import PickerChoice
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.messages import Alert
+from larzeh.network.replay import Replay
+from larzeh.network.settings import Settings
+from larzeh.network.shaking import Site
+from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets, truth
+from larzeh.times import NS
+from larzeh.web import WebServer, replaying
+
+ORIGIN_NS = 1_767_225_615 * NS
+QUAKE = Earthquake(ORIGIN_NS, 35.68, 52.2, 10.0, 6.4)
+SITES = Site("Tehran", 35.69, 51.39), Site("Qom", 34.64, 50.88)
+TOKEN = "a-token-for-the-tests"
+SIGNED = {"Authorization": f"Bearer {TOKEN}"}
+PATIENCE_S = 120
+
+
+class Drill:
+    def __init__(self, folder, stations=None, sites=SITES):
+        stations = stations or scatter_stations(8, 35.72, 52.0, 90)
+        packets = simulate_packets(stations, [QUAKE], ORIGIN_NS - 15 * NS, 60)
+        # The first stations read low, so that the magnitude grows and the alert is updated.
+        first = [s.code[3:] for s in sorted(stations, key=lambda s: truth(QUAKE, s).p_ns)[:4]]
+        packets = [replace(p, samples=p.samples // 4) if p.station in first else p for p in packets]
+        self.catalogue = Catalogue(folder / "catalogue.sqlite")
+        picker = PickerChoice("stream").load()
+        self.replay = Replay(packets, stations, picker, Settings(sites=sites), self.catalogue, 0.5)
+        self.view = replaying.ReplayView(self.replay, speed=None)
+        self.steps, self.web, self.port, self.alerts = self.replay.steps(), None, 0, []
+        self.replay.bus.subscribe(self.publish, Alert)
+
+    def publish(self, alert):
+        self.alerts.append(alert)
+        if self.web:
+            self.web.publish(alert)
+
+    def __enter__(self):
+        self.web = WebServer(self.view, catalogue=self.catalogue.path, port=self.port, token=TOKEN)
+        self.web.__enter__()
+        self.port, self.url = self.web.port, self.web.url
+        self.http = httpx.Client(base_url=self.url, timeout=PATIENCE_S, trust_env=False)
+        return self
+
+    def __exit__(self, *error):
+        self.http.close()
+        self.web.__exit__()
+
+    def play_to(self, after_origin_s):
+        for step in self.steps:
+            self.view.on_step(step)
+            if step.now_ns >= ORIGIN_NS + after_origin_s * NS:
+                return
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _a_paused_replay_is_not_stalled():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(replaying, "STALLED_AFTER_S", 1e9)
+        yield
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import expect, sync_playwright
+
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not program:
+        pytest.skip("needs Chromium on the PATH")
+    expect.set_options(timeout=1000 * PATIENCE_S)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu"])

@@ -1,0 +1,126 @@
+"""Both views in a real browser."""
+
+import re
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from playwright.sync_api import expect
+
+import larzeh.web
+from larzeh.network.simulator import scatter_stations, truth
+from larzeh.times import NS
+from larzeh.waveforms.stations import Station, Stations
+from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, SITES, TOKEN, Drill
+
+MARKUP = '<img src=x id="markup">'
+
+
+@contextmanager
+def opened(browser, drill, path="", **options):
+    """A page that must raise no error and ask no other server for anything."""
+    page, faults = browser.new_page(**options), []
+    page.set_default_timeout(1000 * PATIENCE_S)
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda r: r.url.startswith((drill.url, "data:")) or faults.append(r.url))
+    page.goto(drill.url + path)
+    yield page
+    assert page.locator("#markup").count() == 0
+    assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
+    page.close()
+    assert faults == []
+
+
+def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelled(browser, tmp_path):
+    drill = Drill(tmp_path, sites=(*SITES, SITES[1]._replace(name=MARKUP)))
+    drill.play_to(-1)
+    with drill, opened(browser, drill, viewport={"width": 360, "height": 740}) as page:
+        alert, countdown = page.locator("#alert"), page.locator("#countdown")
+        expect(page.locator("#quiet")).to_contain_text("8 of 8 stations")
+        expect(page.locator("#quiet")).to_be_visible()
+        expect(page.locator("#place option")).to_have_text(["Tehran", "Qom", MARKUP])
+
+        while not drill.alerts:
+            drill.play_to(0)
+        expect(alert).to_be_visible()
+        expect(page.locator("#exercise")).to_be_visible()
+        expect(page.locator("#where")).to_have_text(re.compile(r"[678]\d km east of Tehran"))
+        arrival_s = (truth(QUAKE, Station("", *SITES[0][1:])).s_ns - ORIGIN_NS) / NS
+        front_widths = []
+        for now_s in (10, 15):
+            drill.play_to(now_s)
+            about = "|".join(str(int(arrival_s - now_s) + error_s) for error_s in (-2, -1, 0, 1))
+            expect(countdown).to_have_text(re.compile(f"^({about})$"))
+            front_widths.append(page.locator(".front-s").evaluate("(front) => front.getBBox().width"))
+        assert front_widths[1] > 1.3 * front_widths[0] > 0
+        assert len(drill.alerts) > 1
+        expect(alert).to_have_attribute("data-version", str(drill.alerts[-1].version))
+
+        page.select_option("#place", label="Qom")
+        expect(countdown).to_have_text(re.compile(r"^[23]\d$"))
+        page.click("#language")
+        expect(page.locator("html")).to_have_attribute("dir", "rtl")
+        expect(countdown).to_have_text(re.compile("^[۲۳][۰-۹]$"))
+        page.click("#language")
+
+        drill.__exit__()
+        expect(page.locator("#link")).to_contain_text("No connection")
+        expect(alert).to_be_visible()
+        drill.view.cancel(drill.alerts[0].id, "Sara", "a quarry blast")
+        drill.__enter__()
+        expect(page.locator("#cancelled")).to_be_visible()
+        expect(page.locator("#link")).to_be_hidden()
+        expect(alert).to_be_hidden()
+
+        for number in range(6):
+            order = {"station": f"XX.S{number:03}"}
+            drill.http.post("api/operator/mute", json=order, headers=SIGNED).raise_for_status()
+        expect(page.locator("#link")).to_contain_text("Warnings are not available")
+        expect(page.locator("#link")).to_be_visible()
+
+
+def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browser, tmp_path):
+    drill = Drill(tmp_path, Stations(replace(s, name=MARKUP) for s in scatter_stations(8, 35.72, 52.0, 90)))
+    drill.play_to(25)
+    proxied = {"extra_http_headers": {"X-Forwarded-For": "192.0.2.1"}}
+    with (
+        drill,
+        opened(browser, drill, "operator", viewport={"width": 1200, "height": 900}, **proxied) as page,
+    ):
+        for token, error in (("not-the-right-token", "That token was refused."), (TOKEN, "")):
+            page.fill("#sign-in-token", token)
+            page.press("#sign-in-token", "Enter")
+            expect(page.locator("#sign-in-error")).to_have_text(error)
+        expect(page.locator("#stations .pill.live")).to_have_count(8)
+        row = page.locator('#stations [data-code="XX.S003"]')
+        expect(row).to_contain_text(MARKUP)
+        # Three channels, and the event, P and S probabilities.
+        expect(page.locator('#waveforms [data-code="XX.S000"] .trace')).to_have_count(6)
+        expect(page.locator("#section .annotation")).to_have_count(8)
+        expect(page.locator("#residuals .point")).to_have_count(
+            len(drill.catalogue.arrivals(drill.alerts[0].id))
+        )
+
+        for button in (row.get_by_role("button"), page.locator("#events .danger")):
+            button.click()
+            page.fill("#action-operator", "Sara")
+            page.fill("#action-reason", MARKUP)
+            page.click("#action-confirm")
+            expect(page.locator("#dialog")).to_be_hidden()
+        expect(row).to_have_attribute("data-state", "muted")
+        expect(page.locator("#alerts tbody tr").first).to_contain_text("cancel")
+        expect(page.locator("#actions tbody tr")).to_contain_text([MARKUP, MARKUP])
+    done = [(action.kind, action.target, action.operator) for action in drill.catalogue.actions()]
+    assert done == [("mute", "XX.S003", "Sara"), ("cancel", drill.alerts[0].id, "Sara")]
+    assert drill.alerts[-1].kind == "cancel"
+
+
+def phrases(language):
+    text = (Path(larzeh.web.__file__).parent / f"static/languages/{language}.js").read_text(encoding="utf-8")
+    lines = re.findall(r'^  "?([\w ]+)"?: "(.*)",$', text, re.MULTILINE)
+    return {key: set(re.findall(r"\{\w+\}", phrase)) for key, phrase in lines}
+
+
+def test_persian_has_every_phrase_with_the_same_blanks():
+    assert phrases("en")["awayFrom"] == {"{km}", "{direction}", "{place}"}
+    assert phrases("fa") == phrases("en")
