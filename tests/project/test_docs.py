@@ -1,5 +1,6 @@
 """The manual's commands and examples, as typed."""
 
+import importlib
 import os
 import re
 import shlex
@@ -69,3 +70,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_every_name_on_the_api_page_exists():
+    rows = re.findall(r"^\| `(larzeh[\w.]*)\.(\w+`[^|]*)\|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert len(rows) > 20
+    for module, names in rows:
+        for name in re.findall(r"\w+", names):
+            assert hasattr(importlib.import_module(module), name), f"{module}.{name}"
