@@ -87,7 +87,7 @@ def read_answer(data: bytes) -> tuple[list[Packet], list[Curves]]:
                 Sensor(*map(str, item["sensor"])),
                 int(item["start_ns"]),
                 float(item["rate_hz"]),
-                np.frombuffer(b64decode(item["values"]), np.uint8).reshape(3, -1).astype(np.float32) / 255,
+                (np.frombuffer(b64decode(item["values"]), np.uint8).reshape(3, -1) / 255).astype(np.float32),
             )
             for item in reply["curves"]
         ]
