@@ -74,7 +74,7 @@ class Feed:
         self._wake()
 
     async def stream(self, last_id: str | None, status: Callable[[], dict[str, Any]]) -> AsyncIterator[bytes]:
-        """What was missed since `last_id`, or else the current alerts; then a status; then all that follows."""
+        """What was missed since `last_id`, or else the current alerts; a status; then all that follows."""
         self.viewers += 1
         try:
             position, sent_status, news = self._added, self._status, self._news

@@ -74,9 +74,7 @@ class WebServer:
         require_packages()
         token = token or os.environ.get(TOKEN_VARIABLE)
         if not token and not is_loopback(host):
-            raise UsageError(
-                f"serving on {host} opens the views to others and needs an operator token; set {TOKEN_VARIABLE}"
-            )
+            raise UsageError(f"serving on {host} needs an operator token; set {TOKEN_VARIABLE}")
         self._token_is_new = not token
         token = token or secrets.token_urlsafe(18)
         self._options = Options(Path(catalogue).resolve(), travel or TravelTimes(), host, token, tiles)

@@ -2,7 +2,6 @@ import json
 import os
 import signal
 import socket
-import time
 from xml.etree import ElementTree
 
 import httpx
@@ -13,17 +12,10 @@ from obspy.clients.fdsn import Client
 from obspy.clients.fdsn.header import FDSNNoDataException
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.network_rig import wait_until
 from larzeh.errors import UsageError
 from larzeh.web import WebServer
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, Drill
-
-
-def eventually(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        assert time.monotonic() < deadline_s
-        time.sleep(0.2)
-    return value
 
 
 @pytest.fixture(scope="module")
@@ -178,10 +170,10 @@ def test_too_few_stations_is_never_shown_as_calm(drill):
             drill.http.post("api/operator/mute", json=order, headers=SIGNED).raise_for_status()
 
     mute(True)
-    eventually(lambda: not drill.http.get("api/status").json()["ok"])
+    wait_until(lambda: not drill.http.get("api/status").json()["ok"], "the network to be down")
     assert drill.http.get("health").status_code == 503
     mute(False)
-    eventually(lambda: drill.http.get("api/status").json()["ok"])
+    wait_until(lambda: drill.http.get("api/status").json()["ok"], "the network to be up")
     actions = drill.http.get("api/operator/log").json()["actions"]
     assert [(a["kind"], a["operator"]) for a in actions] == [("unmute", "Sara")] * 6 + [("mute", "Sara")] * 6
 
@@ -194,7 +186,7 @@ def test_a_frozen_web_process_holds_up_no_alert_and_a_dead_one_is_replaced(drill
         drill.web.publish(drill.alerts[-1])
     os.kill(pid, signal.SIGKILL)
     with httpx.Client(timeout=PATIENCE_S, trust_env=False) as fresh:
-        eventually(lambda: drill.web.pid != pid)
+        wait_until(lambda: drill.web.pid != pid, "a new process")
         assert len(fresh.get(drill.url + "api/alerts").json()) == len(drill.alerts)
 
 

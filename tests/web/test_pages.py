@@ -1,6 +1,7 @@
 """Both views in a real browser."""
 
 import re
+import sys
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 from playwright.sync_api import expect
 
 import larzeh.web
-from larzeh.network.simulator import scatter_stations, truth
+from benchmarks.network_rig import Process
+from larzeh.network.simulator import scatter_stations, truth, write_scenario
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station, Stations
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, SITES, TOKEN, Drill
@@ -17,13 +19,13 @@ MARKUP = '<img src=x id="markup">'
 
 
 @contextmanager
-def opened(browser, drill, path="", **options):
+def opened(browser, url, path="", **options):
     """A page that must raise no error and ask no other server for anything."""
     page, faults = browser.new_page(**options), []
     page.set_default_timeout(1000 * PATIENCE_S)
     page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda r: r.url.startswith((drill.url, "data:")) or faults.append(r.url))
-    page.goto(drill.url + path)
+    page.on("request", lambda r: r.url.startswith((url, "data:")) or faults.append(r.url))
+    page.goto(url + path)
     yield page
     assert page.locator("#markup").count() == 0
     assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
@@ -34,15 +36,16 @@ def opened(browser, drill, path="", **options):
 def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelled(browser, tmp_path):
     drill = Drill(tmp_path, sites=(*SITES, SITES[1]._replace(name=MARKUP)))
     drill.play_to(-1)
-    with drill, opened(browser, drill, viewport={"width": 360, "height": 740}) as page:
+    with drill, opened(browser, drill.url, viewport={"width": 360, "height": 740}) as page:
         alert, countdown = page.locator("#alert"), page.locator("#countdown")
         expect(page.locator("#quiet")).to_contain_text("8 of 8 stations")
         expect(page.locator("#quiet")).to_be_visible()
         expect(page.locator("#place option")).to_have_text(["Tehran", "Qom", MARKUP])
 
         while not drill.alerts:
-            drill.play_to(0)
+            drill.view.on_step(next(drill.steps))
         expect(alert).to_be_visible()
+        expect(alert).to_have_attribute("data-version", "1")
         expect(page.locator("#exercise")).to_be_visible()
         expect(page.locator("#where")).to_have_text(re.compile(r"[678]\d km east of Tehran"))
         arrival_s = (truth(QUAKE, Station("", *SITES[0][1:])).s_ns - ORIGIN_NS) / NS
@@ -85,7 +88,7 @@ def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browse
     proxied = {"extra_http_headers": {"X-Forwarded-For": "192.0.2.1"}}
     with (
         drill,
-        opened(browser, drill, "operator", viewport={"width": 1200, "height": 900}, **proxied) as page,
+        opened(browser, drill.url, "operator", viewport={"width": 1200, "height": 900}, **proxied) as page,
     ):
         for token, error in (("not-the-right-token", "That token was refused."), (TOKEN, "")):
             page.fill("#sign-in-token", token)
@@ -113,6 +116,26 @@ def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browse
     done = [(action.kind, action.target, action.operator) for action in drill.catalogue.actions()]
     assert done == [("mute", "XX.S003", "Sara"), ("cancel", drill.alerts[0].id, "Sara")]
     assert drill.alerts[-1].kind == "cancel"
+
+
+def test_a_replay_is_served_after_it_ends_and_its_countdown_runs_on(browser, tmp_path):
+    write_scenario(tmp_path, scatter_stations(6, 35.72, 52.0, 70))
+    (tmp_path / "sites.csv").write_text("name,latitude,longitude\nزاهدان,29.5,60.86\n", encoding="utf-8")
+    typed = "replay waveforms --stations stations.xml --sites sites.csv --output out --chunk 1 --serve 0"
+    process = Process([sys.executable, "-m", "larzeh", *typed.split()], tmp_path)
+    try:
+        process.wait_for("still served")
+        with opened(browser, process.wait_for("Public view").split()[-1]) as page:
+            expect(page.locator("#link")).to_contain_text("The replay has ended")
+            expect(page.locator("#countdown-caption")).to_have_text("seconds until shaking at زاهدان")
+            countdown = page.locator("#countdown")
+            before = countdown.inner_text()
+            expect(countdown).not_to_have_text(before)
+            assert int(countdown.inner_text()) < int(before)
+    finally:
+        status = process.stop()
+    assert status == 0
+    assert len((tmp_path / "out/events.csv").read_text().splitlines()) == 2
 
 
 def phrases(language):
