@@ -23,6 +23,7 @@ _SLOWEST_P_KM_S = 4.5
 _SAME_WAVE_S = 1.0
 _LONGEST_S_DELAY_S = 60.0
 _MARGIN_S = 15.0
+_ROUGH_KM = 20.0
 
 
 def sigma_s(phase: Phase, after_first_s: float) -> float:
@@ -140,15 +141,16 @@ class Fitter:
             Match(onset, "S", 0)
             for code, first in islice(quake.of_phase("P").items(), _NEIGHBOURS)
             if code not in with_s
-            for onset in self._free_s_after(first)[:2]
+            for onset in self._free_s_after(first, quake.source.uncertainty_km > _ROUGH_KM)[:2]
         ]
         return strays if len(strays) >= max(2, len(with_s)) else []
 
-    def _free_s_after(self, first: Onset) -> list[Onset]:
-        """The S picks that follow a P, up to the station's next clear P."""
+    def _free_s_after(self, first: Onset, any_label: bool) -> list[Onset]:
+        """The picks after a P that may be its S, up to the station's next clear P."""
         later = self._onsets.at(first.station.code, first.time_s + 1, first.time_s + _LONGEST_S_DELAY_S)
-        own = takewhile(lambda o: o.pick.phase == "S" or (o.snr or 0) < CLEAR_IN_CODA_SNR, later)
-        return [onset for onset in own if onset.pick.phase == "S" and self.is_free(onset)]
+        clear_snr = NEW_SOURCE_SNR if any_label else CLEAR_IN_CODA_SNR
+        own = takewhile(lambda o: o.pick.phase == "S" or (o.snr or 0) < clear_snr, later)
+        return [onset for onset in own if (any_label or onset.pick.phase == "S") and self.is_free(onset)]
 
     def should_relocate(self, quake: Quake, matches: Sequence[Match]) -> bool:
         changes = len(quake.located_from ^ _signature(matches))

@@ -29,6 +29,8 @@ _WRONG_PHASE = 0.05
 _MISSED_PICK = 0.2
 _ANCHORS = 5
 _MODEL_ERROR = 0.07
+_OUTSIDE = 0.8
+_CLEAR_MOVEOUT_S = 2.0
 
 _EAST, _NORTH, _DENSITY, _MASS, _DEPTH, _ORIGIN = range(6)
 
@@ -67,6 +69,9 @@ class OctreeLocator:
                     [scores, _score(children, self._steps, picks, quiet, self._travel.table)]
                 )
         best = scores[scores[:, _DENSITY].argmax()]
+        by_moveout = picks[:, 6].sum() < 2 and np.ptp(picks[:, 4]) > _CLEAR_MOVEOUT_S
+        if by_moveout and _lopsidedness(picks, best) > _OUTSIDE:
+            best = _along_the_ridge(scores, best)
         place = from_plane(first.station.latitude, first.station.longitude, best[_EAST], best[_NORTH])
         time_s = first.time_s + float(best[_ORIGIN])
         radius_km = math.hypot(_likely_radius_km(scores, best), _model_error_km(picks, best))
@@ -89,17 +94,35 @@ class OctreeLocator:
 
 def _likely_radius_km(scores: NDArray[Any], best: NDArray[Any]) -> float:
     away_km = np.hypot(scores[:, _EAST] - best[_EAST], scores[:, _NORTH] - best[_NORTH])
-    order = away_km.argsort()
+    return _quantile(away_km, scores, 0.68)
+
+
+def _quantile(values: NDArray[Any], scores: NDArray[Any], part: float) -> float:
+    order = values.argsort()
     within = np.exp(scores[order, _MASS] - scores[:, _MASS].max()).cumsum()
-    return float(away_km[order[within.searchsorted(0.68 * within[-1])]])
+    return float(values[order[within.searchsorted(part * within[-1])]])
+
+
+def _along_the_ridge(scores: NDArray[Any], densest: NDArray[Any]) -> NDArray[Any]:
+    """From P alone, the likely places outside make a ridge whose near end is densest but holds little."""
+    reach_km = np.hypot(scores[:, _EAST], scores[:, _NORTH])
+    middle_km = _quantile(reach_km, scores, 0.4)
+    if middle_km < 1.3 * math.hypot(densest[_EAST], densest[_NORTH]) + 5:
+        return densest
+    return scores[(scores[:, _DENSITY] - 50 * np.log(reach_km / middle_km) ** 2).argmax()]
+
+
+def _lopsidedness(picks: NDArray[Any], best: NDArray[Any]) -> float:
+    """From 0 when the stations surround the source to 1 when they all lie in one direction."""
+    east_km, north_km = picks[:, 0] - best[_EAST], picks[:, 1] - best[_NORTH]
+    away_km = np.hypot(east_km, north_km) + 0.1
+    return math.hypot(np.mean(east_km / away_km), np.mean(north_km / away_km))
 
 
 def _model_error_km(picks: NDArray[Any], best: NDArray[Any]) -> float:
     """A wrong crust shifts all the times one way, which cancels only when stations surround the source."""
-    east_km, north_km = picks[:, 0] - best[_EAST], picks[:, 1] - best[_NORTH]
-    away_km = np.hypot(east_km, north_km) + 0.1
-    lopsided = math.hypot(np.mean(east_km / away_km), np.mean(north_km / away_km))
-    return _MODEL_ERROR * lopsided**2 * float(np.median(away_km))
+    away_km = np.hypot(picks[:, 0] - best[_EAST], picks[:, 1] - best[_NORTH])
+    return _MODEL_ERROR * _lopsidedness(picks, best) ** 2 * float(np.median(away_km))
 
 
 @compiled

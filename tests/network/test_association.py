@@ -85,6 +85,13 @@ def test_late_repeated_and_shuffled_messages_make_one_event(seed):
     assert [alert.version for alert in issued] == list(range(1, len(issued) + 1))
 
 
+def test_s_waves_that_the_picker_calls_p_still_fix_the_distance():
+    stations, source = scatter_stations(8, *MIDDLE, 40), earthquake(150, 0, magnitude=5.5)
+    s_times_s = {station: (truth(source, station).s_ns - START_NS) / NS for station in stations}
+    (event,), _ = run(without_s(messages([source], 70, stations)) + picks(s_times_s, snr=5), stations)
+    assert error_km(event, source) < 15
+
+
 def test_a_station_a_minute_late_joins_the_same_event():
     sent = [(t + 60 * NS * (station_of(m) == "XX.S001"), m) for t, m in messages([earthquake()])]
     (event,), _ = run(sent)
