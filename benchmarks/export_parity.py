@@ -11,10 +11,12 @@ import obspy
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.evaluation.material import sample
+from larzeh.evaluation.speed import longest_stretch
 from larzeh.export.seisbench import export_seisbench
 from larzeh.peers.loading import load_seisbench
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
+from larzeh.waveforms.blocks import Packet
 
 PEERS = ["PhaseNet:original", "PhaseNet:volpick", "EQTransformer:volpick", "EQTransformer:pnw"]
 TOLERANCE_S = 0.02 + 1e-6
@@ -26,9 +28,17 @@ def records(data: Path, count: int) -> Iterator[np.ndarray]:
     stream.trim(max(t.stats.starttime for t in stream), min(t.stats.endtime for t in stream))
     yield np.stack([stream.select(component=code)[0].data for code in "ZNE"])
     dataset = open_dataset(data / "corpus").split("test")
-    whole = [not noise and dataset.waveform(n).shape[1] >= 6000 for n, noise in dataset.metadata.is_noise.items()]
+    whole = [
+        not noise and dataset.waveform(n).shape[1] >= 6000 for n, noise in dataset.metadata.is_noise.items()
+    ]
     chosen = sample(dataset.select(whole), count)
     yield from map(chosen.waveform, range(len(chosen)))
+
+
+def unbroken(samples: np.ndarray) -> np.ndarray:
+    """Larzeh takes a flat stretch for a gap and starts its windows after it, so neither side gets one."""
+    rows = zip("ZNE", samples, strict=True)
+    return longest_stretch([Packet("", "", "", code, 0, 100.0, row) for code, row in rows])
 
 
 def compare(name: str, waveforms: list[np.ndarray]) -> tuple[int, int, int]:
@@ -55,9 +65,10 @@ def compare(name: str, waveforms: list[np.ndarray]) -> tuple[int, int, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--records", type=int, default=150)
-    data = Path(os.environ.get("LARZEH_DATA", "."))
-    waveforms = list(records(data, parser.parse_args().records))
+    parser.add_argument("--records", type=int, default=60)
+    parser.add_argument("--as-stored", action="store_true", help="keep flat stretches, so windows may differ")
+    options, data = parser.parse_args(), Path(os.environ.get("LARZEH_DATA", "."))
+    waveforms = [each if options.as_stored else unbroken(each) for each in records(data, options.records)]
     print("| weights | SeisBench's picks | given within 0.02 s | share | other picks |\n" + "|---" * 5 + "|")
     for peer in PEERS:
         kind, weights = peer.split(":")

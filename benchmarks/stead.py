@@ -41,9 +41,9 @@ def csv_line(row: int) -> str:
     return (
         f"{station},{p_sample}.0,{'manual' if row % 3 else 'autopicker'},0.5,17.0799999237,"
         f"{p_sample + 50 + row % 2000}.0,manual,0.5,ev{event},2010-01-01 00:00:00.{event:07d},0.47,33.7496,"
-        f"-117.4938,1.1119,107.466,4.6403,0.45,None,{event % 500 / 100},ml,None,None,0.92,{row % 30000 / 100},"
-        f"159.3,[ 56.{fraction:08d}  55.40000153  47.{fraction:08d}],[[ 2896.]],{end},earthquake_local,"
-        f"{trace_name(row)}\n"
+        f"-117.4938,1.1119,107.466,4.6403,0.45,None,{event % 500 / 100},ml,None,None,0.92,"
+        f"{row % 30000 / 100},159.3,[ 56.{fraction:08d}  55.40000153  47.{fraction:08d}],[[ 2896.]],"
+        f"{end},earthquake_local,{trace_name(row)}\n"
     )
 
 

@@ -51,7 +51,9 @@ def main() -> None:
     parser.add_argument("--windows", type=int, default=3000)
     options = parser.parse_args()
     length = open_model(next(options.runs.glob("*/model.onnx"))).spec.geometry["window_samples"]
-    drawn = DetectorWindows(open_dataset(options.dataset).split("test"), length, options.windows, augment=False)
+    drawn = DetectorWindows(
+        open_dataset(options.dataset).split("test"), length, options.windows, augment=False
+    )
     windows, labels = map(np.stack, zip(*drawn, strict=True))
     table = scored_runs(options.runs, windows, labels).pivot_table("f1", "model", "wavelet")
     shown = table.assign(mean=table.mean(axis=1))

@@ -13,7 +13,7 @@ from larzeh.archive.sources import File, InMemory, by_station
 from larzeh.errors import InputError
 from larzeh.waveforms.blocks import Packet, Span
 from larzeh.waveforms.channels import BROKEN_CLOCK, EARLIEST_NS, LATEST_NS, rate_objection
-from larzeh.waveforms.reading import NotWaveformError, find_files, scan
+from larzeh.waveforms.reading import NotWaveformError, find_files, looks_like_waveforms, scan
 from larzeh.waveforms.summary import Summary
 
 Input = str | os.PathLike[str] | Packet
@@ -84,7 +84,7 @@ class Finder:
         try:
             spans = scan(path)
         except InputError as error:
-            is_stray = isinstance(error, NotWaveformError) and not named and not _looks_like_waveforms(path)
+            is_stray = isinstance(error, NotWaveformError) and not named and not looks_like_waveforms(path)
             self._summary.skip(str(path), str(error), problem=not is_stray)
             return
         stations = {station_code(span.network, span.station) for span in spans}
@@ -103,10 +103,3 @@ class Finder:
             else:
                 end_ns = max(stretch.start_ns, stretch.last_ns) + 1
                 self.index.add(station_code(*codes[:2]), source, stretch.start_ns, end_ns)
-
-
-def _looks_like_waveforms(path: Path) -> bool:
-    """A file so named that cannot be read is damaged, not a stray."""
-    return bool(
-        {".mseed", ".miniseed", ".msd", ".ms", ".seed", ".sac"} & set(map(str.lower, path.suffixes[-2:]))
-    )

@@ -52,6 +52,7 @@ def command(
         stations = sorted({reading.first.station for reading in missing})
         listed = ", ".join(stations[:10]) + (", ..." if len(stations) > 10 else "")
         click.echo(f"{len(missing)} of {len(readings)} readings have no waveforms, at {listed}", err=True)
-    summary = "{0[earthquake]} earthquake and {0[noise]} noise records; {0[train]} train, {0[dev]} dev, {0[test]} test"
-    click.echo(f"{output}: {summary.format(counts)}", err=True)
+    splits = ", ".join(f"{counts[split]} {split}" for split in ("train", "dev", "test"))
+    kinds = f"{counts['earthquake']} earthquake and {counts['noise']} noise records"
+    click.echo(f"{output}: {kinds}; {splits}", err=True)
     sys.exit(1 if index.problems else 0)

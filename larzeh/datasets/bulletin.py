@@ -1,16 +1,20 @@
 """A network's own picks, from QuakeML or CSV, as one reading for each event at each station."""
 
+import logging
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from larzeh.datasets.metadata import plain_code
 from larzeh.errors import InputError
 from larzeh.tables import read_table
 from larzeh.tables.text import read_start
 from larzeh.times import NS, iso
+
+logger = logging.getLogger(__name__)
 
 MAX_QUAKEML_BYTES = 256 << 20
 SAME_EVENT_S = 60
@@ -107,12 +111,13 @@ def _read_file(path: Path) -> list[Arrival]:
 
 
 def _read_csv(path: Path) -> Iterator[Arrival]:
+    left_out = Counter[str]()
     for row in read_table(path, ["station", "phase", "time"], _COLUMNS):
         if not row.text("station") or not row.text("phase"):
             raise row.error("no station or no phase; fill it in or remove the row")
         if phase := _direct_phase(row.text("phase")):
             network, station, location, channel = (
-                row.text(name).upper() for name in ("network", "station", "location", "channel")
+                plain_code(row.text(name)) for name in ("network", "station", "location", "channel")
             )
             yield Arrival(
                 *(row.text("event"), network, station, location, channel, phase),
@@ -121,10 +126,15 @@ def _read_csv(path: Path) -> Iterator[Arrival]:
                 magnitude=row.number("magnitude", -10, 10) if row.has("magnitude") else math.nan,
                 distance_km=row.number("distance_km", 0, 21_000) if row.has("distance_km") else math.nan,
             )
+        else:
+            left_out[row.text("phase")] += 1
+    if left_out:
+        listed = ", ".join(f"{name!r} ({count})" for name, count in left_out.most_common(10))
+        logger.warning("%s: left out phases other than direct P and S: %s", path, listed)
 
 
 def _direct_phase(name: str | None) -> str | None:
-    return _PHASES.get((name or "").strip().upper())
+    return _PHASES.get(plain_code(name or ""))
 
 
 def _read_quakeml(path: Path) -> Iterator[Arrival]:

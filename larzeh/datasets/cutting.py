@@ -22,7 +22,7 @@ from larzeh.tables import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.blocks import Block
-from larzeh.waveforms.reading import NotWaveformError, read_packets, scan, trimmed
+from larzeh.waveforms.reading import NotWaveformError, looks_like_waveforms, read_packets, scan, trimmed
 
 LEAD_SHARES = (0.15, 0.5)
 """P lies anywhere in this part of its record, so that its place teaches nothing."""
@@ -47,10 +47,9 @@ class WaveformIndex:
             try:
                 for span in scan(path):
                     self._spans[span.station.upper()].append((span, path))
-            except NotWaveformError:
-                continue
             except InputError as error:
-                self.problems.append(str(error))
+                if not isinstance(error, NotWaveformError) or looks_like_waveforms(path):
+                    self.problems.append(str(error))
 
     def stretch(self, at: Arrival, anchor_ns: int, start_ns: int, end_ns: int) -> Block | None:
         """The unbroken samples around `anchor_ns`, from the sensor that was picked or else the best one."""
@@ -120,7 +119,9 @@ def cut_records(
                 yield Record(quiet, reading, is_noise=True)
 
 
-def _bounds(before: Reading | None, reading: Reading, after: Reading | None, length_ns: int) -> tuple[int, int]:
+def _bounds(
+    before: Reading | None, reading: Reading, after: Reading | None, length_ns: int
+) -> tuple[int, int]:
     onset_ns, (low, high) = reading.first.time_ns, LEAD_SHARES
     share = low + (high - low) * stable_fractions([f"{reading.first.station}{onset_ns // NS}"])[0]
     start_ns = onset_ns - round(share * length_ns)
@@ -159,7 +160,9 @@ def write_records(records: Iterable[Record], folder: Path, collection: str) -> C
     try:
         table = pd.DataFrame(_write_waveforms(records, scratch / "waveforms.hdf5", collection))
         if table.empty:
-            raise InputError("no pick lies within the waveforms; check their station codes, and that times are UTC")
+            raise InputError(
+                "no pick lies within the waveforms; check their station codes, and that times are UTC"
+            )
         unsplit = pd.DataFrame({"event": table["source_id"], "split": None})
         table.insert(1, "split", assign_splits(unsplit))
         write_csv(scratch / "metadata.csv", list(table), table.itertuples(index=False))
@@ -174,7 +177,11 @@ def write_records(records: Iterable[Record], folder: Path, collection: str) -> C
 def _write_waveforms(records: Iterable[Record], path: Path, collection: str) -> list[dict[str, Any]]:
     rows = []
     with h5py.File(path, "w") as file:
-        for key, value in {"dimension_order": "CW", "component_order": "ZNE", "sampling_rate": RATE_HZ}.items():
+        for key, value in {
+            "dimension_order": "CW",
+            "component_order": "ZNE",
+            "sampling_rate": RATE_HZ,
+        }.items():
             file[f"data_format/{key}"] = value
         for number, record in enumerate(records):
             name = f"trace_{number:07d}"

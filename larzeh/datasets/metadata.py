@@ -1,6 +1,7 @@
 """STEAD's and SeisBench's metadata under one set of column names."""
 
 import logging
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -72,7 +73,7 @@ def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
         "name": text["name"],
         "split": _splits(text["split"], path),
         "event": event.fillna(text["name"]),
-        "station": text["network"].fillna("") + "." + text["station"].fillna(""),
+        "station": _codes(text["network"]) + "." + _codes(text["station"]),
         "collection": text["collection"],
         "is_noise": is_noise,
         "p_sample": p_sample.mask(is_noise),
@@ -87,6 +88,16 @@ def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
         "rate_hz": number["rate_hz"].fillna(1 / number["period_s"]),
     }
     return pd.DataFrame(table), "p_arrival_sample" in raw or "receiver_code" in raw
+
+
+def plain_code(typed: str) -> str:
+    """One spelling for a code, in whatever case or width it was typed."""
+    return unicodedata.normalize("NFKC", typed).strip().rstrip(".").upper()
+
+
+def _codes(typed: pd.Series) -> pd.Series:
+    numbers, spellings = pd.factorize(typed.fillna(""))
+    return pd.Series(spellings.map(plain_code).astype("str").take(numbers), typed.index)
 
 
 def _first_text(raw: pd.DataFrame, columns: Sequence[str]) -> pd.Series:

@@ -149,11 +149,17 @@ def _add_bursts(window: Samples, onset: int | None, rng: np.random.Generator) ->
     length = window.shape[1]
     size = _roughness(window[:, :onset]) * 10 ** rng.uniform(0, 1)
     gains = size * rng.uniform(0.3, 1, (3, 1)) * window.any(axis=1, keepdims=True)
-    centre_hz, octaves, usual_width = 2 ** rng.uniform(1.5, 5.3), rng.uniform(0.2, 1.2), 10 ** rng.uniform(1.3, 2.7)
+    centre_hz, octaves, usual_width = (
+        2 ** rng.uniform(1.5, 5.3),
+        rng.uniform(0.2, 1.2),
+        10 ** rng.uniform(1.3, 2.7),
+    )
     for _ in range(rng.integers(1, 5)):
         width = min(16 * (1 + int(usual_width * rng.uniform(0.5, 2) / 16)), length)
         octave = np.log2(np.fft.rfftfreq(width, 1 / RATE_HZ).clip(0.1) / centre_hz)
-        burst = np.fft.irfft(np.fft.rfft(rng.normal(size=(3, width))) * np.exp(-0.5 * (octave / octaves) ** 2))
+        burst = np.fft.irfft(
+            np.fft.rfft(rng.normal(size=(3, width))) * np.exp(-0.5 * (octave / octaves) ** 2)
+        )
         start = rng.integers(length - width + 1)
         burst *= np.hanning(width) * rng.uniform(0.3, 1) / _roughness(burst)
         window[:, start : start + width] += gains * burst

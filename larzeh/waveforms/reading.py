@@ -27,6 +27,7 @@ __all__ = [
     "Span",
     "find_files",
     "in_chunks",
+    "looks_like_waveforms",
     "packets_from_stream",
     "read_packets",
     "scan",
@@ -46,6 +47,13 @@ def find_files(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
         for file in files:
             found.setdefault(os.path.realpath(file), file)
     return list(found.values())
+
+
+def looks_like_waveforms(path: Path) -> bool:
+    """A file so named that cannot be read is damaged, not a stray."""
+    return bool(
+        {".mseed", ".miniseed", ".msd", ".ms", ".seed", ".sac"} & set(map(str.lower, path.suffixes[-2:]))
+    )
 
 
 def _matches(given: str) -> list[Path]:

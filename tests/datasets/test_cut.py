@@ -56,7 +56,11 @@ def test_quakeml_gives_the_preferred_origins_picks_and_seisbench_reads_the_resul
     where = quakeml.WaveformStreamID("NA", "AAA", "", "HHZ")
     superseded, p, s = (
         quakeml.Pick(time=T0 + seconds, waveform_id=where, phase_hint=phase, evaluation_mode=mode)
-        for seconds, phase, mode in [(199, "P", "automatic"), (200, None, "manual"), (206.5, "S", "automatic")]
+        for seconds, phase, mode in [
+            (199, "P", "automatic"),
+            (200, None, "manual"),
+            (206.5, "S", "automatic"),
+        ]
     )
     arrivals = [quakeml.Arrival(pick_id=p.resource_id, phase="Pn", distance=0.5)]
     arrivals.append(quakeml.Arrival(pick_id=s.resource_id, phase="S"))
@@ -72,7 +76,9 @@ def test_quakeml_gives_the_preferred_origins_picks_and_seisbench_reads_the_resul
 
 
 def test_picks_saved_by_a_spreadsheet_cut_the_same_records(folder):
-    lines = [f"{station.lower()} ;{phase};{str(T0 + s)[:23].replace('T', ' ')}" for station, phase, s in ONSETS]
+    lines = [
+        f"{station.lower()} ;{phase};{str(T0 + s)[:23].replace('T', ' ')}" for station, phase, s in ONSETS
+    ]
     (folder / "saved.csv").write_text("\r\n".join(["Our picks", "Sta;Phase;Pick time", *lines]), "utf-16")
     assert cut().exit_code == cut("--collection", "set", picks="saved.csv", output="saved").exit_code == 0
     assert (folder / "saved/metadata.csv").read_text() == (folder / "set/metadata.csv").read_text()
@@ -104,3 +110,12 @@ def test_unusable_picks_name_the_cause_and_leave_nothing(folder, text, cause):
     result = cut()
     assert result.exit_code == 1 and cause in result.stderr
     assert sorted(path.name for path in folder.iterdir()) == ["picks.csv", "waves"]
+
+
+def test_codes_are_read_as_typed_and_other_phases_are_named(folder, caplog):
+    (folder / "typed.csv").write_text(
+        f"station,phase,time\nａａａ,p.,{T0 + 200}\nAAA,PKP,{T0 + 250}", "utf-8"
+    )
+    assert cut("--no-noise", picks="typed.csv").exit_code == 0
+    assert open_dataset("set").metadata.station.tolist() == ["NA.AAA"]
+    assert "'PKP' (1)" in caplog.text

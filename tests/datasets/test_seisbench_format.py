@@ -12,7 +12,7 @@ from larzeh.errors import InputError, UsageError
 
 
 def write(folder, rows, order="ZNE", chunk=""):
-    """By SeisBench's own writer, which packs traces into buckets. Component c of row k peaks at P with k+c."""
+    """By SeisBench's writer, which packs traces into buckets. Component c of row k peaks at P with k+c."""
     with WaveformDataWriter(folder / f"metadata{chunk}.csv", folder / f"waveforms{chunk}.hdf5") as writer:
         writer.data_format = {"dimension_order": "CW", "component_order": order, "sampling_rate": 100}
         for k, row in enumerate(rows):

@@ -129,3 +129,9 @@ def test_the_published_2020_metadata_reads(data):
     table, is_stead = read_metadata(data / "stead" / "layout_2020" / "100samples.csv")
     assert is_stead and len(table) == 100
     assert table.snr_db[0] == pytest.approx((56.8 + 55.4 + 47.4) / 3)
+
+
+def test_one_station_typed_in_two_ways_is_one_station(tmp_path, write_stead):
+    path = write_stead(tmp_path / "chunk") / "chunk.csv"
+    path.write_text(path.read_text().replace("\nNA,", "\nna.,", 3))
+    assert set(open_dataset(tmp_path).metadata.station) == {"NA.007"}

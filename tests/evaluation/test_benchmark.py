@@ -110,16 +110,26 @@ def restless(tmp_path):
 
 def test_a_budget_gives_the_lowest_threshold_that_keeps_it(restless, tmp_path):
     output = tmp_path / "mine.onnx"
-    assert run("calibrate", "stream", "--noise", restless, "--false-per-hour", 45, "-o", output).exit_code == 0
+    assert (
+        run("calibrate", "stream", "--noise", restless, "--false-per-hour", 45, "-o", output).exit_code == 0
+    )
     lower = open_model(output).spec.thresholds["P"] - 0.01
     picker = load_picker("stream", parameters={"p_threshold": lower, "s_threshold": lower})
-    assert len(larzeh.pick(restless, model=output)) <= 4 < len(confirmed_picks(picker, Noise.read([restless]).packets))
+    assert (
+        len(larzeh.pick(restless, model=output))
+        <= 4
+        < len(confirmed_picks(picker, Noise.read([restless]).packets))
+    )
 
 
 def test_a_detector_keeps_its_budget(restless, tmp_path):
     output = tmp_path / "mine.onnx"
-    assert run("calibrate", "lcnn-sa", "--noise", restless, "--false-per-hour", 85, "-o", output).exit_code == 0
-    found = pd.read_csv(io.StringIO(run("detect", restless, "-m", output).stdout), parse_dates=["start", "end"])
+    assert (
+        run("calibrate", "lcnn-sa", "--noise", restless, "--false-per-hour", 85, "-o", output).exit_code == 0
+    )
+    found = pd.read_csv(
+        io.StringIO(run("detect", restless, "-m", output).stdout), parse_dates=["start", "end"]
+    )
     assert 0 < (found.end - found.start).sum().total_seconds() <= 8 * 25.6
 
 
