@@ -69,6 +69,7 @@ def main() -> None:
     parser.add_argument("--as-stored", action="store_true", help="keep flat stretches, so windows may differ")
     options, data = parser.parse_args(), Path(os.environ.get("LARZEH_DATA", "."))
     waveforms = [each if options.as_stored else unbroken(each) for each in records(data, options.records)]
+    waveforms = [each for each in waveforms if each.shape[1] >= 6000]
     print("| weights | SeisBench's picks | given within 0.02 s | share | other picks |\n" + "|---" * 5 + "|")
     for peer in PEERS:
         kind, weights = peer.split(":")

@@ -45,7 +45,9 @@ class WaveformIndex:
         self._read = functools.lru_cache(maxsize=6)(self._packets)
         for path in files:
             try:
-                for span in scan(path):
+                if not (spans := scan(path)):
+                    raise InputError(f"{path}: holds no whole record; copy it again")
+                for span in spans:
                     self._spans[span.station.upper()].append((span, path))
             except InputError as error:
                 if not isinstance(error, NotWaveformError) or looks_like_waveforms(path):

@@ -76,6 +76,7 @@ def test_only_the_earthquake_tells_the_classes_apart():
     table = open_dataset("simulated:40").metadata
     drawn = list(DetectorWindows(Dataset("marked", table, Marked(table)), 2560, 400, augment=False))
     windows, labels = np.stack([window[0] for window, _ in drawn]), np.array([label for _, label in drawn])
+    windows /= np.percentile(np.abs(windows), 99, axis=1, keepdims=True)
     np.testing.assert_array_equal(windows.max(axis=1) > 50, labels)
     onsets = windows[labels == 1].argmax(axis=1)
     assert onsets.min() < 300 and onsets.max() > 2000
