@@ -22,8 +22,8 @@ def correlations(curves: Sequence[Curves], p_s: float, s_s: float) -> list[float
     samples = (np.concatenate(times_s) * RATE_HZ).round().astype(int).clip(0)
     labels, known = label_curves([Arrivals(p_s * RATE_HZ, s_s * RATE_HZ)], samples.max(initial=0) + 1)
     return [
-        _pearson(curve, label) if complete else math.nan
-        for curve, label, complete in zip(values, labels[:, samples], known.all(axis=1), strict=True)
+        _pearson(curve, label) if mask.all() else math.nan
+        for curve, label, mask in zip(values, labels[:, samples], known, strict=True)
     ]
 
 

@@ -55,7 +55,10 @@ class Inputs(nn.Module):
         self.window_samples: int = model.in_samples
         self.rows = [_SOURCE_ROW.get(code) for code in model.component_order]
         self.filters = nn.ModuleList(_filters(model, code) for code in model.component_order)
-        self.context_samples: int = max(sum(step.taps for step in each.children()) for each in self.filters)
+        self.context_samples = max(
+            sum(step.taps for step in each.modules() if isinstance(step, StreamFilter))
+            for each in self.filters
+        )
 
     def forward(self, waveforms: Tensor) -> Tensor:
         recorded = ~waveforms.isnan()

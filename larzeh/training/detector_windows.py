@@ -140,7 +140,7 @@ def _stretched(window: Samples, stretch: float, length: int) -> Samples:
     return left + (window.take(whole + 1, axis=1) - left) * (places % 1)
 
 
-def _roughness(window: Samples) -> float:
+def _roughness(window: NDArray[np.floating]) -> float:
     return float(np.abs(np.diff(window)).mean(dtype=np.float64)) + 1e-30
 
 
