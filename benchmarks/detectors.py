@@ -1,4 +1,4 @@
-"""The shipped detectors at their shipped thresholds: test earthquakes found, and false detections on noise."""
+"""The shipped detectors at their own thresholds: test earthquakes found, and false detections on noise."""
 
 import os
 from pathlib import Path
