@@ -16,6 +16,7 @@ from larzeh.pickers.registry import load_picker
 from larzeh.training.config import CONFIGS, compose, sweep
 from larzeh.training.folder import plain_settings
 from larzeh.training.run import train
+from larzeh.training.teacher import Teacher
 
 SCRIPT = Path(__file__).parents[2] / "train.py"
 
@@ -113,3 +114,14 @@ def test_a_shipped_model_was_trained_by_its_recipe(name):
 
 def test_a_multirun_takes_every_combination():
     assert sweep(["seed=0,1", "model=stream"]) == [["seed=0", "model=stream"], ["seed=1", "model=stream"]]
+
+
+def test_a_teacher_shares_labelled_samples_and_speaks_alone_on_masked_ones():
+    waveforms = torch.from_numpy(simulated_dataset(1).waveform(0)[None, :, :3600])
+    labels, mask = torch.zeros(1, 3, 3600), torch.ones(1, 3, 3600)
+    mask[:, 1] = 0
+    alone, _ = Teacher("multitask", 1).blended(waveforms, labels, mask)
+    blend, weights = Teacher("multitask", 0.25).blended(waveforms, labels, mask)
+    assert int(alone[0, 1].argmax()) == pytest.approx(simulated_dataset(1).metadata["p_sample"][0], abs=20)
+    torch.testing.assert_close(blend, alone * torch.tensor([0.25, 1, 0.25]).view(3, 1))
+    assert weights[0, :, 0].tolist() == [1, 0.25, 1]
