@@ -201,3 +201,11 @@ def test_receivers_are_the_same_by_address_and_not_by_name(tmp_path):
     )
     assert one == receiver_key({"Type": "Webhook", "url_file": "url", "secret": "2"}, tmp_path)
     assert one != receiver_key({"type": "webhook", "name": "x", "url": "https://example.org/b"}, tmp_path)
+
+
+@pytest.mark.parametrize(("codes", "more"), [("ABCD", []), ("ABCDE", ["e1"])])
+def test_an_event_that_returns_after_another_took_its_alert_starts_no_flood(centres, codes, more):
+    centres.say(proposal("east", "e1", 6, kind="cancel"))
+    centres.say(proposal("east", "e2", 7, magnitude=5.4))
+    centres.say(proposal("east", "e1", 8, codes=codes))
+    assert [entry.event for entry in centres.issued] == ["e1", "e1", "e2", *more]

@@ -157,6 +157,9 @@ class Ledger:
             # The second lets a centre that has the same picks come to the same cancel.
             disagrees = ours.stations > theirs.stations and now_ns - theirs.issued_ns >= NS
             return (mine or disagrees) and self._may_open(proposal, now_ns)
+        if mine and last.event != proposal.event and not self._is_cancelled(last.event):
+            # A withdrawn event came back after another took over its alert. They must not take turns.
+            return ours.stations > theirs.stations
         if mine:
             return _solution(ours) != _solution(theirs)
         knows_more = (ours.stations, ours.magnitude or 0) > (theirs.stations, theirs.magnitude or 0)
