@@ -35,7 +35,8 @@ class Learner(pl.LightningModule):
     def train_dataloader(self) -> DataLoader[Any]:
         """Each epoch and process has its own run of indices, so no example comes twice."""
         size = self._steps_per_epoch * self._batch_size * self.trainer.world_size
-        first = self.trainer.fit_loop.epoch_progress.current.processed * size
+        progress: Any = self.trainer.fit_loop.epoch_progress.current
+        first = progress.processed * size
         return self._loader(self._training_examples, range(first, first + size))
 
     def val_dataloader(self) -> DataLoader[Any]:

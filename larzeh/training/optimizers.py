@@ -25,7 +25,7 @@ class Muon(torch.optim.AdamW):
         super().__init__([w for w in weights if not _is_matrix(w)], lr=lr, weight_decay=0, foreach=True)
         self.add_param_group({"params": [w for w in weights if _is_matrix(w)], "weight_decay": weight_decay})
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         others, matrices = self.param_groups
         self.param_groups = [others]

@@ -85,7 +85,8 @@ class PickingTask:
         return self._loss(model, logits, batch), torch.from_numpy(counts)
 
     def summarise(self, counts: NDArray[Any]) -> tuple[dict[str, float], dict[str, float]]:
-        metrics, thresholds = {}, {}
+        metrics: dict[str, float] = {}
+        thresholds = {}
         for name, sweep in zip(_CURVE_NAMES, scoring.ratios(counts), strict=False):
             threshold, best = _steadiest(sweep)
             scores = best._asdict()
