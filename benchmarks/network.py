@@ -35,6 +35,14 @@ def say(text):
     print(text, file=sys.stderr, flush=True)
 
 
+def print_results(results):
+    """A Markdown table, and JSON as the last line."""
+    print("| figure | value |\n|---|---|")
+    for name, value in results.items():
+        print(f"| `{name}` | {value} |")
+    print(json.dumps(results))
+
+
 def earthquakes(seconds, every_s, reach_km):
     """One after another, each far from the last few."""
     found = []
@@ -196,10 +204,7 @@ def main():
         if options.only in (None, name):
             say(f"{name}: {options.stations or count} stations")
             results |= measure(options.stations or count, seconds, options.model)
-    print("| figure | value |\n|---|---|")
-    for name, value in results.items():
-        print(f"| `{name}` | {value} |")
-    print(json.dumps(results))
+    print_results(results)
 
 
 if __name__ == "__main__":

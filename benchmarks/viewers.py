@@ -25,7 +25,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from network import CENTRE, START_NS, earthquakes, say, staggered
+from network import CENTRE, START_NS, earthquakes, print_results, say, staggered
 from network_rig import Process, Rig, fetch, wait_until, write_simulated_stations
 
 from larzeh.network.service.playlist import Playlist
@@ -185,10 +185,7 @@ def main():
     for name in [options.only] if options.only else ["crowd", "operator"]:
         say(name)
         results |= parts[name]()
-    print("| figure | value |\n|---|---|")
-    for name, value in results.items():
-        print(f"| `{name}` | {value} |")
-    print(json.dumps(results))
+    print_results(results)
 
 
 if __name__ == "__main__":
