@@ -1,8 +1,8 @@
 // The list of events, and the chosen one's plots. Until one is chosen, the newest is shown.
 
-import { byId, element, setText } from "../shared/dom.js";
-import { distanceKm } from "../shared/geography.js";
-import { number, say } from "../shared/language.js";
+import { byId, element, setText } from "../common/dom.js";
+import { distanceKm } from "../common/geography.js";
+import { number, say } from "../common/language.js";
 import { INK, PHASE_COLOURS, axis, draw, label } from "./plot.js";
 import { ask } from "./session.js";
 import { cancelButton, figure, fillTable, name, pill, utc } from "./tables.js";

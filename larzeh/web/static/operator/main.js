@@ -1,7 +1,7 @@
-import { byId, element, setText } from "../shared/dom.js";
-import { Feed, getJson, showLink } from "../shared/feed.js";
-import { number, say, startLanguage } from "../shared/language.js";
-import { QuakeMap } from "../shared/map.js";
+import { byId, element, setText } from "../common/dom.js";
+import { Feed, getJson, showLink } from "../common/feed.js";
+import { number, say, startLanguage } from "../common/language.js";
+import { QuakeMap } from "../common/map.js";
 import { Events } from "./events.js";
 import { ask, showSignIn, startSignIn } from "./session.js";
 import { Stations } from "./stations.js";

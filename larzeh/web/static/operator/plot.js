@@ -1,4 +1,4 @@
-import { element } from "../shared/dom.js";
+import { element } from "../common/dom.js";
 
 export const PHASE_COLOURS = { P: "#2563eb", S: "#dc2626", event: "#8795a1" };
 export const INK = "#14212b";

@@ -1,8 +1,8 @@
 // The token travels only in a header, so no other site can act through the operator's browser.
 
-import { byId, remembered, setText } from "../shared/dom.js";
-import { getJson } from "../shared/feed.js";
-import { say } from "../shared/language.js";
+import { byId, remembered, setText } from "../common/dom.js";
+import { getJson } from "../common/feed.js";
+import { say } from "../common/language.js";
 
 const token = remembered("token", "sessionStorage");
 const operator = remembered("operator");

@@ -1,7 +1,7 @@
 // The stations' table and map. One page of rows and one canvas keep thousands of stations quick.
 
-import { byId, element, setText } from "../shared/dom.js";
-import { number, say } from "../shared/language.js";
+import { byId, element, setText } from "../common/dom.js";
+import { number, say } from "../common/language.js";
 import { confirmAction } from "./session.js";
 
 const PAGE_ROWS = 50;

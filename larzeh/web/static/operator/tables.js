@@ -1,5 +1,5 @@
-import { byId, element } from "../shared/dom.js";
-import { number, say } from "../shared/language.js";
+import { byId, element } from "../common/dom.js";
+import { number, say } from "../common/language.js";
 import { confirmAction } from "./session.js";
 
 export const pill = (kind, text) => element("span", { class: `pill ${kind}` }, text);

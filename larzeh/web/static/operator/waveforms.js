@@ -1,7 +1,7 @@
 // Live waveforms. They are fetched only for the chosen stations, and only while they can be seen.
 
-import { byId, element, setText } from "../shared/dom.js";
-import { number, say } from "../shared/language.js";
+import { byId, element, setText } from "../common/dom.js";
+import { number, say } from "../common/language.js";
 import { INK, PHASE_COLOURS, axis, draw, erase, label } from "./plot.js";
 import { ask } from "./session.js";
 

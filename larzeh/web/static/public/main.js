@@ -1,8 +1,8 @@
-import { byId, element, setText } from "../shared/dom.js";
-import { Feed, getJson, showLink } from "../shared/feed.js";
-import { shakingAt, whereIs } from "../shared/geography.js";
-import { localTime, number, say, startLanguage } from "../shared/language.js";
-import { QuakeMap } from "../shared/map.js";
+import { byId, element, setText } from "../common/dom.js";
+import { Feed, getJson, showLink } from "../common/feed.js";
+import { shakingAt, whereIs } from "../common/geography.js";
+import { localTime, number, say, startLanguage } from "../common/language.js";
+import { QuakeMap } from "../common/map.js";
 import { PlaceChooser } from "./place.js";
 
 const SHOWN_AFTER_ORIGIN_MS = 180_000;

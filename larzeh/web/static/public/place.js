@@ -1,7 +1,7 @@
 // The place that the countdown is for. It stays in the browser: the server never learns it.
 
-import { byId, element, remembered, setText } from "../shared/dom.js";
-import { say } from "../shared/language.js";
+import { byId, element, remembered, setText } from "../common/dom.js";
+import { say } from "../common/language.js";
 
 const saved = remembered("place");
 
