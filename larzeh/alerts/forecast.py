@@ -73,7 +73,6 @@ def max_intensity(alert: Alert) -> float | None:
     return _with_site_term(float(np.fmax.reduce(intensities(alert, *_peaks(alert)))), 0.0)
 
 
-@lru_cache(maxsize=256)
 def forecast_change(alert: Alert, last: Alert) -> float:
     """The largest difference in intensity between two alerts' forecasts, at their epicentres and stations."""
     places = [one + other for one, other in zip(_peaks(alert), _peaks(last), strict=True)]

@@ -1,6 +1,8 @@
 """When an earthquake is worth an alert, an update or a cancel."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from larzeh.alerts.forecast import forecast_change
@@ -94,14 +96,18 @@ def _is_news(draft: Alert, last: Alert, now_ns: int) -> bool:
     waited_s = (now_ns - last.issued_ns) / NS
     if growth >= _URGENT_MAGNITUDE_STEP or rise >= _URGENT_INTENSITY_STEP:
         return waited_s >= _URGENT_INTERVAL_S
-    if waited_s < _UPDATE_INTERVAL_S:
-        return False
+    return waited_s >= _UPDATE_INTERVAL_S and waited_s >= _interval_s(draft, last)
+
+
+@lru_cache(maxsize=256)
+def _interval_s(draft: Alert, last: Alert) -> float:
+    """How long after the last version a draft that is not urgent becomes news. Every round asks again."""
+    growth = round((draft.magnitude or 0) - (last.magnitude or 0), 2)
     if abs(growth) >= _MAGNITUDE_STEP or abs(draft.time_ns - last.time_ns) >= NS or draft.basis != last.basis:
-        return True
-    places = (draft.latitude, draft.longitude), (last.latitude, last.longitude)
-    if places[0] != places[1] and distance_km(*places[0], *places[1]) >= _MOVE_KM:
-        return True
-    if not draft.observations and not last.observations:
-        return False
-    step = _INTENSITY_STEP if waited_s < _SETTLING_INTERVAL_S else _SETTLING_INTENSITY_STEP
-    return forecast_change(draft, last) >= step
+        return _UPDATE_INTERVAL_S
+    if distance_km(draft.latitude, draft.longitude, last.latitude, last.longitude) >= _MOVE_KM:
+        return _UPDATE_INTERVAL_S
+    change = forecast_change(draft, last) if draft.observations or last.observations else 0.0
+    if change >= _INTENSITY_STEP:
+        return _UPDATE_INTERVAL_S
+    return _SETTLING_INTERVAL_S if change >= _SETTLING_INTENSITY_STEP else math.inf

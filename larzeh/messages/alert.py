@@ -76,6 +76,10 @@ class Alert:
         require(abs(self.latitude) <= 90 and abs(self.longitude) <= 180, "no such place")
         require(len(self.curve_km) == len(self.curve_intensity), "the curve needs an intensity for each km")
 
+    def __hash__(self) -> int:
+        """Hashing every observation would cost more than the caches of forecasts save."""
+        return hash((self.id, self.version, self.issued_ns))
+
     def to_dict(self) -> dict[str, Any]:
         """The form that receivers get."""
         return {"format_version": VERSION, **readable(self)}

@@ -71,9 +71,12 @@ def log_as_json(service: str, secrets: Iterable[str | None] = ()) -> None:
 
 
 def collect_garbage_rarely() -> None:
-    """A full collection walks all libraries and buffered records, and would hold up an alert."""
+    """A full collection walks all libraries and buffered records, and would hold up an alert.
+
+    The young collections come often, so that each takes about a millisecond.
+    """
     gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(1000, 2, 10_000)
 
 
 def describe(error: BaseException | None) -> str:

@@ -9,7 +9,11 @@ import numba
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """`function` as machine code, cached beside its module or, failing that, in the user's cache."""
+    """`function` as machine code, cached beside its module or, failing that, in the user's cache.
+
+    The cache sees only changes to the function's own file. After editing code that it calls in another file,
+    touch this one too.
+    """
     try:
         return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     except RuntimeError:

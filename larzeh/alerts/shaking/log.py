@@ -7,6 +7,7 @@ import numpy as np
 from larzeh.alerts.intensity import MIN_INTENSITY
 from larzeh.messages.station import Shaking
 from larzeh.picks import Sensor
+from larzeh.signal.compiled import compiled
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station
 
@@ -67,6 +68,10 @@ class ShakingLog:
         self._seconds = np.zeros((0, KEPT_S + _SHIFT_S + _AHEAD_S), _SECOND)
         self._first_s = 0
         self._waiting: list[tuple[Shaking, Station]] = []
+        # Compiling must not wait for the first earthquake.
+        none, line = np.zeros(0, int), np.zeros((1, _SHIFT_S), _SECOND)
+        self.peaks(none, none, self.first_rise(none, none, none), 0)
+        _write(line, 0, _RISE_FROM_S, 0.0, 0.0, 0.0, 0.0, False, False, False)
 
     def add(self, message: Shaking, station: Station) -> None:
         self._waiting.append((message, station))
@@ -89,36 +94,21 @@ class ShakingLog:
         column = second - self._first_s
         if not 0 <= column < self._seconds.shape[1] or self.stations[row].code in self._status.muted:
             return 0.0
-        cell = self._seconds[row, column]
-        return 0.0 if cell["faulty"] else float(cell["intensity"])
+        intensity, _, _, _, _, is_faulty, _ = self._seconds.item(row, column)
+        return 0.0 if is_faulty else intensity
 
     def first_rise(self, rows: Any, start_s: Any, end_s: Any) -> Any:
         """For each row, the first second of its span at which new shaking starts, or else the span's end."""
-        cells, seconds, inside = self._cut(rows, start_s, end_s)
-        rises = cells["rises"] & inside
-        return np.where(rises.any(axis=1), seconds[rises.argmax(axis=1)], end_s)
+        return _first_rises(self._seconds, rows, start_s - self._first_s, end_s - self._first_s) + self._first_s
 
     def peaks(self, rows: Any, start_s: Any, end_s: Any, background_s: int) -> list[Peak]:
         """The peak of each station that shook in its rows' spans, from its most telling sensor."""
-        cells, seconds, inside = self._cut(rows, start_s - background_s, end_s)
-        before = seconds < start_s[:, None]
-        sound = inside & ~before & ~cells["faulty"]
-        levels = np.where(sound, cells["intensity"], 0)
-        strongest = levels.argmax(axis=1)
-        understated = cells["understated"][np.arange(len(rows)), strongest]
-        columns = (
-            rows,
-            seconds[strongest],
-            levels.max(axis=1),
-            *(np.where(sound, cells[name], 0).max(axis=1) for name in ("pga_m_s2", "pgv_m_s")),
-            understated | (cells["faulty"] & inside & ~before).any(axis=1),
-            np.where(inside & before, cells["intensity"], 0).max(axis=1),
-            np.where(sound & (cells["coverage"] >= 1), seconds + 1, 0).max(axis=1),
-        )
+        table = _peaks(self._seconds, rows, start_s, end_s, background_s, self._first_s)
+        stations, muted = self.stations, self._status.muted
         found = [
-            Peak(self.stations[values[0]], *values)
-            for values in zip(*(column.tolist() for column in columns), strict=True)
-            if values[2] > 0 and self.stations[values[0]].code not in self._status.muted
+            Peak(stations[int(row)], int(row), int(second), level, pga, pgv, understated > 0, before, int(until))
+            for row, second, level, pga, pgv, understated, before, until in table.tolist()
+            if stations[int(row)].code not in muted
         ]
         found.sort(key=lambda peak: (peak.station.code, peak.intensity - RISE * peak.understated))
         return list({peak.station.code: peak for peak in found}.values())
@@ -130,28 +120,14 @@ class ShakingLog:
         peaks = self.peaks(rows, start_s, start_s + seconds + _AHEAD_S, 0)
         return {peak.station.code: round(peak.intensity, 1) for peak in peaks}
 
-    def _cut(self, rows: Any, start_s: Any, end_s: Any) -> tuple[Any, Any, Any]:
-        """The columns that hold the spans, their seconds, and which cells lie in their row's span."""
-        width = self._seconds.shape[1]
-        first = int(np.clip(np.min(start_s, initial=self._first_s + width) - self._first_s, 0, width - 1))
-        last = int(np.clip(np.max(end_s, initial=0) - self._first_s, first + 1, width))
-        seconds = self._first_s + np.arange(first, last)
-        inside = (seconds >= start_s[:, None]) & (seconds < end_s[:, None])
-        return self._seconds[rows, first:last], seconds, inside
-
     def _enter(self, message: Shaking, station: Station, column: int) -> int:
         row = self._row(message.sensor, station)
-        line = self._seconds[row]
-        if message.fault is not None or station.code in self._status.muted:
-            line["faulty"][column - FAULT_REACH_S : column + 1] = True
-        if np.float32(message.coverage) >= line["coverage"][column]:
-            before = line["intensity"][column - _RISE_FROM_S : column - _RISE_TO_S].max()
-            rises = message.intensity >= max(before, MIN_INTENSITY) + RISE
-            # After a gap, a coda would look like new shaking.
-            since_s = self._first_s + column - _RISE_FROM_S
-            rises = rises and (before > 0 or self._status.settled_s(station.code, since_s) is not None)
-            peaks = message.intensity, message.acceleration_m_s2, message.velocity_m_s, message.coverage
-            line[column] = *peaks, message.clipped or not message.horizontal, line["faulty"][column], rises
+        # After a gap, a coda would look like new shaking.
+        was_heard = self._status.settled_s(station.code, self._first_s + column - _RISE_FROM_S) is not None
+        is_faulty = message.fault is not None or station.code in self._status.muted
+        peaks = message.intensity, message.acceleration_m_s2, message.velocity_m_s, message.coverage
+        is_understated = message.clipped or not message.horizontal
+        _write(self._seconds, row, column, *map(float, peaks), is_understated, is_faulty, was_heard)
         return row
 
     def _row(self, sensor: Sensor, station: Station) -> int:
@@ -171,3 +147,66 @@ class ShakingLog:
         kept = self._seconds[:, step:] if 0 < step < width else self._seconds[:, :0]
         self._seconds, self._first_s = np.zeros_like(self._seconds), first_s
         self._seconds[:, : kept.shape[1]] = kept
+
+
+@compiled
+def _write(
+    seconds: Any,
+    row: int,
+    column: int,
+    intensity: float,
+    pga_m_s2: float,
+    pgv_m_s: float,
+    coverage: float,
+    is_understated: bool,
+    is_faulty: bool,
+    was_heard: bool,
+) -> None:
+    line = seconds[row]
+    for earlier in range(column - FAULT_REACH_S, column + 1):
+        line[earlier].faulty |= is_faulty
+    cell, before = line[column], np.float32(0)
+    if np.float32(coverage) >= cell.coverage:
+        for earlier in range(column - _RISE_FROM_S, column - _RISE_TO_S):
+            before = max(before, line[earlier].intensity)
+        cell.intensity, cell.pga_m_s2, cell.pgv_m_s, cell.coverage = intensity, pga_m_s2, pgv_m_s, coverage
+        cell.understated = is_understated
+        cell.rises = intensity >= max(before, MIN_INTENSITY) + RISE and (before > 0 or was_heard)
+
+
+@compiled
+def _first_rises(seconds: Any, rows: Any, starts: Any, ends: Any) -> Any:
+    found = ends.copy()
+    for i in range(len(rows)):
+        for column in range(max(starts[i], 0), min(ends[i], seconds.shape[1])):
+            if seconds[rows[i], column].rises:
+                found[i] = column
+                break
+    return found
+
+
+@compiled
+def _peaks(seconds: Any, rows: Any, start_s: Any, end_s: Any, background_s: int, first_s: int) -> Any:
+    """Give the numbers of a `Peak` for each row that shook."""
+    table, used = np.zeros((len(rows), 8)), 0
+    for i in range(len(rows)):
+        intensity = pga_m_s2 = pgv_m_s = background = 0.0
+        strongest_s = reported_s = 0
+        understated = was_faulty = False
+        for second in range(max(start_s[i] - background_s, first_s), min(end_s[i], first_s + seconds.shape[1])):
+            cell = seconds[rows[i], second - first_s]
+            if second < start_s[i]:
+                background = max(background, cell.intensity)
+            elif cell.faulty:
+                was_faulty = True
+            else:
+                if cell.intensity > intensity:
+                    intensity, strongest_s, understated = cell.intensity, second, cell.understated
+                pga_m_s2, pgv_m_s = max(pga_m_s2, cell.pga_m_s2), max(pgv_m_s, cell.pgv_m_s)
+                reported_s = second + 1 if cell.coverage >= 1 else reported_s
+        if intensity > 0:
+            peak = table[used]
+            peak[0], peak[1], peak[2], peak[3], peak[4] = rows[i], strongest_s, intensity, pga_m_s2, pgv_m_s
+            peak[5], peak[6], peak[7] = understated or was_faulty, background, reported_s
+            used += 1
+    return table[:used]

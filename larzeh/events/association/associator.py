@@ -26,6 +26,8 @@ _MAX_LOGGED = 256
 _NAMED_STATIONS = 5
 _REVISIONS_A_CALL = 2
 """So few that no new alert waits for them."""
+_BRISK_S = 0.05
+"""A caller that comes back this soon gets one such revision, and only when picks called for none."""
 
 
 class Associator:
@@ -71,10 +73,11 @@ class Associator:
             declared += self._nucleate(step, now_s)
         is_backlog = bool(picks) and now_s - picks[0].time_s > self._limits.grace_s
         # Time alone may refute an event or free an update. A slow caller must not leave that undone.
-        is_hurried = not is_backlog and abs(now_s - self._last_call_s) < self._limits.late_revision_s
-        self._last_call_s = now_s
-        overdue = [] if declared and is_hurried else self._overdue(now_s, declared if is_backlog else ())
-        for event in overdue[:_REVISIONS_A_CALL] if is_hurried else overdue:
+        since_s, self._last_call_s = abs(now_s - self._last_call_s), now_s
+        most = len(self.events)
+        if not is_backlog and since_s < self._limits.late_revision_s:
+            most = 0 if declared else _REVISIONS_A_CALL if since_s > _BRISK_S else int(not revised)
+        for event in self._overdue(now_s, declared if is_backlog else ())[:most] if most else ():
             self._revise(event, now_s)
             revised[event] = None
         return list(dict.fromkeys([*declared, *revised]))

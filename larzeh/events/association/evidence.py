@@ -7,7 +7,8 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from larzeh.events.association.matching import best_of_each_wave, held_odds
-from larzeh.events.association.state import OpenArrival, OpenEvent, PickStore, StationPick, outshines, paths
+from larzeh.events.association.paths import paths
+from larzeh.events.association.state import OpenArrival, OpenEvent, PickStore, StationPick, outshines
 from larzeh.events.association.station_status import StationStatus
 from larzeh.events.association.thresholds import MIN_P_STATIONS, Thresholds
 from larzeh.events.geometry import distance_km

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from itertools import islice, takewhile
+from operator import attrgetter
 
-from larzeh.events.association.state import OpenArrival, OpenEvent, PickStore, StationPick, outshines, paths
+import numpy as np
+
+from larzeh.events.association import timing
+from larzeh.events.association.paths import paths
+from larzeh.events.association.state import OpenArrival, OpenEvent, PickStore, StationPick, outshines
 from larzeh.events.association.station_status import StationStatus
 from larzeh.events.association.thresholds import SPAN_S, Thresholds
 from larzeh.events.location.protocol import Hypocentre
 from larzeh.events.travel_times import TravelTimes
 from larzeh.picks import Phase
+from larzeh.waveforms.stations import Station
 
-_T_PEAK = 0.3796
-"""The density of Student's t with five degrees of freedom at 0."""
-
-
-def log_bell(z: float) -> float:
-    """The logarithm of Student's t with five degrees of freedom, 0 at its top."""
-    return -3 * math.log1p(z * z / 5)
+_PHASES: tuple[Phase, Phase] = "P", "S"
 
 
 class Matcher:
@@ -25,17 +25,15 @@ class Matcher:
         self, picks: PickStore, status: StationStatus, travel: TravelTimes, limits: Thresholds
     ) -> None:
         self._picks, self._status, self._travel, self._limits = picks, status, travel, limits
+        self._errors = timing.errors_of(limits)
+        # Compiling must not wait for the first earthquake.
+        timing.fits(self._errors, np.ones((8, 0)), 0.0, 1.0)
+        timing.time_odds(self._errors, 0.0, timing.error_s(self._errors, False, 0.0, 0.0))
+        paths(travel, Hypocentre(0, 0, 0, 0, 0), [Station("", 0, 0)])
 
     def error_s(self, pick: StationPick, phase: Phase, after_first_s: float) -> float:
         """A pick's expected error. The velocity model's part grows as the wave crosses the network."""
-        limits, elapsed_s = self._limits, max(after_first_s, 0)
-        own_s, share = (
-            (limits.p_error_s, limits.p_model_error)
-            if phase == "P"
-            else (limits.s_error_s, limits.s_model_error)
-        )
-        own_s = max(own_s, pick.message.uncertainty_s or 0)
-        return own_s + share * elapsed_s / (1 + elapsed_s / limits.model_error_span_s)
+        return timing.error_s(self._errors, phase == "S", pick.message.uncertainty_s or 0.0, float(after_first_s))
 
     def rise_error_s(self, pick: StationPick) -> float:
         """How early a pick may be because its wave was slow to rise."""
@@ -44,9 +42,7 @@ class Matcher:
 
     def time_odds(self, residual_s: float, error_s: float) -> float:
         """The log odds that a pick this far from its due time is the wave, and not a stray."""
-        return math.log(_T_PEAK / (error_s * self._limits.background_rate_hz)) + log_bell(
-            residual_s / error_s
-        )
+        return timing.time_odds(self._errors, float(residual_s), float(error_s))
 
     def is_usable(self, pick: StationPick) -> bool:
         if pick.message.status == "withdrawn" or pick.is_waiting or pick.is_artefact:
@@ -119,30 +115,30 @@ class Matcher:
 
         A pick that another event holds is taken only if it fits better here.
         """
+        if not picks:
+            return []
         limits = self._limits
         aways_km, p_times, s_times = paths(self._travel, origin, [pick.station for pick in picks])
-        first_s = event.first_s if event.arrivals else min(p_times, default=0)
+        table = [
+            [pick.time_s for pick in picks],
+            p_times,
+            s_times,
+            [pick.message.phase == "S" for pick in picks],
+            [(pick.snr or 0) < limits.new_source_snr for pick in picks],
+            [pick.message.uncertainty_s or 0.0 for pick in picks],
+            [self.rise_error_s(pick) if pick.motion and pick.motion.rise_s else 0.0 for pick in picks],
+            [held_odds(pick, event) for pick in picks],
+        ]
+        first_s = event.first_s if event.arrivals else min(p_times)
         options = []
-        for pick, away_km, p_s, s_s in zip(picks, aways_km, p_times, s_times, strict=True):
-            rise_s, to_beat = self.rise_error_s(pick), held_odds(pick, event)
-            phases: tuple[tuple[Phase, float], ...] = ("P", p_s), ("S", s_s)
-            for phase, due_s in phases:
-                residual_s = pick.time_s - due_s
-                is_swapped = phase != pick.message.phase
-                if abs(residual_s) > limits.search_margin_s:
-                    continue
-                if is_swapped and (pick.snr or 0) >= limits.new_source_snr:
-                    continue
-                error_s = self.error_s(pick, phase, due_s - first_s)
-                # A slow rise excuses an early pick, and makes a late one no likelier.
-                scaled_s = residual_s if residual_s < 0 else residual_s * (1 + rise_s / error_s)
-                if not is_swapped and not to_beat:
-                    scaled_s /= widening
-                odds = self.time_odds(scaled_s, error_s + rise_s) - limits.wrong_phase_odds * is_swapped
-                if odds > to_beat and not outshines(pick, event, away_km, phase, limits):
-                    options.append((to_beat - odds, pick.order, OpenArrival(pick, phase, residual_s, odds)))
-        options.sort(key=lambda option: option[:2])
-        return self._one_of_each(option[2] for option in options)
+        for index, is_s, residual_s, odds, gain in timing.fits(
+            self._errors, np.array(table, float), float(first_s), float(widening)
+        ).tolist():
+            pick, phase = picks[int(index)], _PHASES[int(is_s)]
+            if not outshines(pick, event, aways_km[int(index)], phase, limits):
+                options.append((-gain, pick.order, len(options), OpenArrival(pick, phase, residual_s, odds)))
+        options.sort()
+        return self._one_of_each(option[-1] for option in options)
 
     def unexplained_p(self, event: OpenEvent) -> list[OpenArrival]:
         """Clear P picks near a young event that it does not explain."""
@@ -184,7 +180,7 @@ class Matcher:
         chosen: dict[str, list[OpenArrival]] = {}
         for arrival in best_first:
             at_station = chosen.setdefault(arrival.pick.station.code, [])
-            if all(self._can_stand_together(arrival, other) for other in at_station):
+            if not at_station or all(self._can_stand_together(arrival, other) for other in at_station):
                 at_station.append(arrival)
         return in_time_order(arrival for arrivals in chosen.values() for arrival in arrivals)
 
@@ -202,7 +198,7 @@ def held_odds(pick: StationPick, event: OpenEvent) -> float:
 
 
 def in_time_order(arrivals: Iterable[OpenArrival]) -> list[OpenArrival]:
-    return sorted(arrivals, key=lambda arrival: arrival.pick.order)
+    return sorted(arrivals, key=attrgetter("pick.order"))
 
 
 def stations_with_p(arrivals: Iterable[OpenArrival]) -> int:

@@ -4,7 +4,8 @@ from collections import deque
 from itertools import islice
 from statistics import median
 
-from larzeh.events.association.state import OpenEvent, PickStore, paths
+from larzeh.events.association.paths import paths
+from larzeh.events.association.state import OpenEvent, PickStore
 from larzeh.events.association.station_status import StationStatus, Suspicion
 from larzeh.events.association.thresholds import Thresholds
 from larzeh.events.travel_times import TravelTimes

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.events.association.matching import Matcher, best_of_each_wave, log_bell
+from larzeh.events.association.matching import Matcher, best_of_each_wave
 from larzeh.events.association.relocation import p_amplitudes
-from larzeh.events.association.state import OpenArrival, OpenEvent, StationPick, paths
+from larzeh.events.association.paths import paths
+from larzeh.events.association.state import OpenArrival, OpenEvent, StationPick
 from larzeh.events.association.station_status import StationStatus
 from larzeh.events.association.thresholds import Thresholds
+from larzeh.events.association.timing import log_bell
 from larzeh.events.geometry import to_plane_km
 from larzeh.events.location.protocol import AMPLITUDE_DECAY, NEAR_FIELD_KM, log_depth_prior
 from larzeh.events.travel_times import TravelTimes
@@ -126,7 +128,7 @@ class Rivals:
         motions = [arrival.pick.motion for arrival in times.arrivals[:_UNKNOWNS]]
         lasts = all(m and m.window_s >= limits.lasting_s and m.snr >= limits.clear_snr for m in motions)
         error_s = limits.lasting_glitch_error_s if lasts else limits.glitch_error_s
-        offsets_s = times.times_s - np.median(times.times_s[: len(times.arrivals)])
+        offsets_s = times.times_s - median(times.times_s[: len(times.arrivals)].tolist())
         odds = limits.glitch_odds + self._fit_odds((a.residual_s for a in times.arrivals), times.errors_s)
         odds -= self._fit_odds(offsets_s.tolist(), [error_s] * len(offsets_s))
         return Rival(odds, "a glitch: the stations triggered at the same instant")
@@ -167,7 +169,7 @@ class Rivals:
         spreading = np.log10(np.sqrt(np.square(away_km) + event.origin.depth_km**2 + NEAR_FIELD_KM**2))
         sizes, errors = np.array([each[1:] for each in amplitudes]).T
         decaying, alike = (
-            sum(map(log_bell, (each - np.median(each)) / errors))
+            sum(map(log_bell, ((each - median(each.tolist())) / errors).tolist()))
             for each in (sizes + AMPLITUDE_DECAY * spreading, sizes)
         )
         return _within(decaying - alike, self._limits.max_decay_odds)

@@ -40,26 +40,23 @@ class StationPick:
     is_waiting: bool = False
     """Whether it is part of a backlog whose earlier picks are still being associated."""
     time_s: float = field(init=False)
+    order: tuple[float, Sensor, str] = field(init=False)
+    motion: Motion | None = field(init=False)
+    """That of the sensor that made the pick."""
+    snr: float | None = field(init=False)
+    is_artefact: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        self.time_s = self.message.time_ns / NS
+        self.refresh()
 
-    @property
-    def motion(self) -> Motion | None:
-        return self.motions.get(self.message.sensor)
-
-    @property
-    def snr(self) -> float | None:
-        return self.motion.snr if self.motion else None
-
-    @property
-    def is_artefact(self) -> bool:
-        motion = self.motion
-        return bool(motion and (motion.spike or motion.artefact))
-
-    @property
-    def order(self) -> tuple[float, Sensor, str]:
-        return self.time_s, self.message.sensor, self.message.phase
+    def refresh(self) -> None:
+        """Derives the fields that follow from its message and motions. They are read far more than set."""
+        message = self.message
+        self.time_s = message.time_ns / NS
+        self.order = self.time_s, message.sensor, message.phase
+        self.motion = motion = self.motions.get(message.sensor)
+        self.snr = motion.snr if motion else None
+        self.is_artefact = bool(motion and (motion.spike or motion.artefact))
 
 
 class OpenArrival(NamedTuple):
@@ -120,7 +117,7 @@ class OpenEvent:
         """The first pick of that phase at each station, in time order."""
         if self._indexed is not self.arrivals:
             self._indexed, self._firsts = self.arrivals, {"P": {}, "S": {}}
-            for pick, own_phase, *_ in self.arrivals:
+            for pick, own_phase, _, _ in self.arrivals:
                 self._firsts[own_phase].setdefault(pick.station.code, pick)
         return self._firsts[phase]
 
@@ -151,32 +148,6 @@ def outshines(pick: StationPick, event: OpenEvent, away_km: float, phase: Phase,
     return size - (event.magnitude or 0) > (limits.p_excess if phase == "P" else limits.s_excess)
 
 
-class Paths(NamedTuple):
-    """For each of some stations: its distance from an origin, and when P and S arrive."""
-
-    distance_km: Sequence[float]
-    p_s: Sequence[float]
-    s_s: Sequence[float]
-
-
-def paths(travel: TravelTimes, origin: Hypocentre, stations: Sequence[Station]) -> Paths:
-    known = _known_paths(travel, origin)
-    if new := [station for station in stations if station.code not in known]:
-        latitude, longitude, elevation_m = np.array([(s.latitude, s.longitude, s.elevation_m) for s in new]).T
-        away_km = distance_km(origin.latitude, origin.longitude, latitude, longitude)
-        p_s = origin.time_s + travel.seconds("P", away_km, origin.depth_km, elevation_m)
-        s_s = origin.time_s + travel.seconds("S", away_km, origin.depth_km, elevation_m)
-        rows = zip(away_km.tolist(), p_s.tolist(), s_s.tolist(), strict=True)
-        known.update(zip((station.code for station in new), rows, strict=True))
-    found = [known[station.code] for station in stations]
-    return Paths(*zip(*found, strict=True)) if found else Paths((), (), ())
-
-
-@lru_cache(maxsize=64)
-def _known_paths(travel: TravelTimes, origin: Hypocentre) -> dict[str, tuple[float, float, float]]:
-    return {}
-
-
 class PickStore:
     """Picks by id and by station. Messages may come twice and in any order."""
 
@@ -197,7 +168,8 @@ class PickStore:
             return None
         else:
             self._by_station[pick.station.code].remove(pick)
-            pick.message, pick.time_s = message, message.time_ns / NS
+            pick.message = message
+            pick.refresh()
         if message.status != "withdrawn":
             insort(self._by_station.setdefault(pick.station.code, []), pick, key=_TIME)
         return pick
@@ -209,12 +181,14 @@ class PickStore:
         if motion.sensor in motions and motions[motion.sensor].window_s >= motion.window_s:
             return False
         motions[motion.sensor] = motion
+        if pick:
+            pick.refresh()
         return True
 
     def at(self, code: str, from_s: float, to_s: float) -> list[StationPick]:
         """A station's picks in that time, but for the withdrawn."""
         picks = self._by_station.get(code)
-        if not picks:
+        if not picks or picks[-1].time_s < from_s:
             return []
         return picks[bisect_left(picks, from_s, key=_TIME) : bisect_left(picks, to_s, key=_TIME)]
 

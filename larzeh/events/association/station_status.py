@@ -16,6 +16,7 @@ from larzeh.waveforms.stations import Station, Stations
 LIVE_S = 60
 """Longer than a quiet channel at 20 Hz takes to fill a record."""
 _KEPT_SPANS = 32
+_KEPT_RANKINGS = 512
 
 
 class Suspicion(NamedTuple):
@@ -45,13 +46,15 @@ class StationStatus:
         self.suspects: dict[str, Suspicion] = {}
         self._stations = stations
         self._heard: dict[str, _Heard] = {}
-        self._ranked = lru_cache(maxsize=256)(self._rank)
+        self._places: tuple[list[Station], Any] | None = None
+        self._ranked = lru_cache(maxsize=_KEPT_RANKINGS)(self._rank)
 
     def note(self, station: Station, time_ns: int, beat: Heartbeat | None = None) -> None:
         """Any message shows that a station exists; only a heartbeat says that it has nothing to report."""
         heard = self._heard.get(station.code)
         if heard is None or heard.station is not station:
             heard = self._heard[station.code] = _Heard(station)
+            self._places = None
             self._ranked.cache_clear()
         if beat:
             _note_spans(heard, beat)
@@ -79,7 +82,8 @@ class StationStatus:
 
     def nearest(self, latitude: float, longitude: float) -> Iterator[tuple[Station, float]]:
         """The stations that have been heard and are not muted, each with its distance, nearest first."""
-        return (near for near in self._ranked(latitude, longitude) if near[0].code not in self.muted)
+        ranked = zip(*self._ranked(latitude, longitude), strict=True)
+        return (near for near in ranked if near[0].code not in self.muted) if self.muted else ranked
 
     def among_nearest(
         self, latitude: float, longitude: float, count: int, codes: Collection[str]
@@ -89,12 +93,14 @@ class StationStatus:
             return [self._heard[code].station for code in sorted(codes) if code not in self.muted]
         return [each for each, _ in islice(self.nearest(latitude, longitude), count) if each.code in codes]
 
-    def _rank(self, latitude: float, longitude: float) -> list[tuple[Station, float]]:
-        stations = [heard.station for heard in self._heard.values()]
-        places = np.array([(s.latitude, s.longitude) for s in stations]).reshape(-1, 2)
-        away_km = distance_km(latitude, longitude, places[:, 0], places[:, 1])
-        order = np.lexsort((places[:, 0], away_km))
-        return [(stations[i], km) for i, km in zip(order.tolist(), away_km[order].tolist(), strict=True)]
+    def _rank(self, latitude: float, longitude: float) -> tuple[list[Station], list[float]]:
+        if self._places is None:
+            heard = [each.station for each in self._heard.values()]
+            self._places = heard, np.array([(s.latitude, s.longitude) for s in heard]).reshape(-1, 2).T.copy()
+        stations, (latitudes, longitudes) = self._places
+        away_km = distance_km(latitude, longitude, latitudes, longitudes)
+        order = np.lexsort((latitudes, away_km))
+        return [stations[i] for i in order.tolist()], away_km[order].tolist()
 
     def has_sound_picks(self, code: str, time_s: float) -> bool:
         """Whether a pick of that time may be used."""

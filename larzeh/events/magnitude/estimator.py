@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from itertools import islice
 
-from larzeh.events.association.state import OpenEvent, PickStore, paths
+from larzeh.events.association.paths import paths
+from larzeh.events.association.state import OpenEvent, PickStore
 from larzeh.events.association.station_status import StationStatus
 from larzeh.events.magnitude.joint import Magnitude, joint_magnitude, median_magnitude
 from larzeh.events.magnitude.local import rupture_s
@@ -84,26 +85,25 @@ class MagnitudeEstimator:
         stations = [each for each, km in near if each.code in self.shaking and km <= MAX_DISTANCE_KM]
         # An earthquake that is much smaller cannot spoil this one's peaks.
         rivals = [
-            (other, paths(self._travel, other.origin, stations))
-            for other in others
+            (_fading_s(other.origin.time_s, other.magnitude), *paths(self._travel, other.origin, stations)[:2])
+            for other in reversed(others)
             if other.magnitude is None or other.magnitude > magnitude - 1
         ]
+        fading_s = _fading_s(origin.time_s, magnitude)
         readings: list[Reading] = []
         read = 0
         for i, (away_km, p_s, s_s) in enumerate(zip(*paths(self._travel, origin, stations), strict=True)):
             code, hypocentral_km = stations[i].code, math.hypot(away_km, origin.depth_km)
             peak_s = max(s_s, origin.time_s + hypocentral_km / _LG_KM_S) + _PEAK_DELAY_S
-            end_s = _train_end_s(origin.time_s, hypocentral_km, magnitude)
+            if any(
+                other_p_s[i] <= p_s and other_s + other_km[i] / _SLOWEST_KM_S > peak_s + _MARGIN_S
+                for other_s, other_km, other_p_s in rivals
+            ):
+                continue
+            end_s = fading_s + hypocentral_km / _SLOWEST_KM_S
             if magnitude < _SMALL:
-                end_s = min(end_s, self._next_onset_s(event, code, p_s, end_s))
-            for other, path in rivals:
-                if path.p_s[i] > p_s:
-                    end_s = min(end_s, path.p_s[i])
-                elif (
-                    _train_end_s(other.origin.time_s, path.distance_km[i], other.magnitude)
-                    > peak_s + _MARGIN_S
-                ):
-                    end_s = p_s - _MARGIN_S
+                end_s = self._next_onset_s(event, code, p_s, end_s)
+            end_s = min([end_s, *(other_p_s[i] for _, _, other_p_s in rivals if other_p_s[i] > p_s)])
             quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
             found = self.shaking.readings(code, hypocentral_km, Span(p_s, peak_s, end_s, quiet_s))
             readings += found
@@ -122,6 +122,6 @@ class MagnitudeEstimator:
         return next(onsets_s, end_s)
 
 
-def _train_end_s(origin_s: float, away_km: float, magnitude: float | None) -> float:
-    """After this, an earthquake's waves only fade."""
-    return origin_s + away_km / _SLOWEST_KM_S + _MARGIN_S + _RUPTURES * rupture_s(magnitude)
+def _fading_s(origin_s: float, magnitude: float | None) -> float:
+    """After this, and the travel time of its slowest waves, an earthquake's shaking only fades."""
+    return origin_s + _MARGIN_S + _RUPTURES * rupture_s(magnitude)

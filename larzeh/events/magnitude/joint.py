@@ -7,6 +7,7 @@ is the magnitude that best explains the middle station of every scale, so no one
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -71,7 +72,7 @@ class Calibration:
         if readings[0].scale == "ML":
             excess = shown - _soft_minimum(shown, _ML_SATURATES_AT)
             return shown + self.ml_offset - self.ml_loss_per_magnitude * excess
-        nearness = self.rupture_km_at_magnitude_7 * 10 ** ((shown - 7) / 2) / np.maximum(away_km, 10)
+        nearness = self.rupture_km_at_magnitude_7 * np.exp((shown - 7) * (math.log(10) / 2)) / np.maximum(away_km, 10)
         loss = DISPLACEMENT_SPREADING / 2 * np.log10(1 + nearness**2)
         return shown + self.mj_offset - loss
 
@@ -114,7 +115,7 @@ def joint_magnitude(
     The stations of `left_out` have no say, but get a station magnitude.
     """
     by_scale = {scale: [each for each in readings if each.scale == scale] for scale in SCALES}
-    fits = {scale: _log_likelihood(own, calibration) for scale, own in by_scale.items() if len(own) > 1}
+    fits = {scale: _log_likelihood(tuple(own), calibration) for scale, own in by_scale.items() if len(own) > 1}
     if not fits:
         return Magnitude()
     fit: Any = sum(fits.values())
@@ -157,7 +158,8 @@ def median_magnitude(readings: Sequence[Reading]) -> Magnitude:
     return Magnitude(median(values), spread, "Mpd", {each.station: each.value for each in readings})
 
 
-def _log_likelihood(readings: Sequence[Reading], calibration: Calibration) -> Any:
+@lru_cache(maxsize=16)
+def _log_likelihood(readings: tuple[Reading, ...], calibration: Calibration) -> Any:
     """The fit of one scale's readings to each of MAGNITUDES."""
     scatter = SCATTER[readings[0].scale]
     excess = np.array([each.value for each in readings]) - calibration.expected(readings, MAGNITUDES[:, None])
@@ -196,4 +198,4 @@ def _by_station(readings: Sequence[Reading], magnitude: float, calibration: Cali
 
 
 def _soft_minimum(one: Any, other: Any) -> Any:
-    return -_BEND * np.logaddexp(-one / _BEND, -other / _BEND)
+    return np.minimum(one, other) - _BEND * np.log(1 + np.exp(np.abs(one - other) / -_BEND))

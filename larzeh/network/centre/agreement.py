@@ -6,7 +6,7 @@ the rules here say which centre may issue it. A replay, a lone centre and a clus
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from larzeh.alerts.issuer import MAX_ARRIVALS
 from larzeh.alerts.policy import Decision, Policy
@@ -41,9 +41,13 @@ class Entry:
     received_ns: int | None = None
     """When a node received the packet that decided it."""
     is_strong_without_gains: bool = False
+    _first_ns: int = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_first_ns", min((at for _, at in self.arrivals), default=self.alert.time_ns))
 
     def age_s(self, now_ns: int) -> float:
-        return (now_ns - min((at for _, at in self.arrivals), default=self.alert.time_ns)) / NS
+        return (now_ns - self._first_ns) / NS
 
     def encode(self) -> bytes:
         extra = {name: getattr(self, name) for name in ("by", "event", "arrivals", "final", "received_ns")}
