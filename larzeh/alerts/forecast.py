@@ -5,7 +5,6 @@ Everything here needs only the alert, so a page, a destination and CAP all get t
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np

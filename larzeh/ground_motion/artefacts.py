@@ -5,11 +5,12 @@ jumps with quiet between them. An earthquake's waves are scattered, so such a mo
 """
 
 import math
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from larzeh.ground_motion.conversion import Samples
+from larzeh.signal.compiled import compiled
 
 Verdict = Literal["ground", "undecided", "oscillation", "pulse", "step"]
 ARTEFACTS = ("oscillation", "pulse", "step")
@@ -47,7 +48,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, counts: Samples) -> "Noise":
-        return cls.from_variances(float(counts.var()), float(np.diff(counts).var()))
+        return cls.from_variances(*_variances(np.ascontiguousarray(counts, float)))
 
 
 def judge(counts: Samples, rate_hz: float, noise: Noise) -> Verdict:
@@ -57,8 +58,8 @@ def judge(counts: Samples, rate_hz: float, noise: Noise) -> Verdict:
     """
     if len(counts) < _MIN_SAMPLES:
         return "undecided"
-    wave = _above_noise(counts[1:] - noise.correlation * counts[:-1], noise.innovation)
-    fit = _fit_oscillator(wave)
+    counts = np.ascontiguousarray(counts, float)
+    fit = _fit_oscillator(_above_noise(counts, float(noise.correlation), float(noise.innovation)))
     clear = fit is not None and fit.rms > _CLEAR_SNR * noise.innovation
     if fit and clear and fit.misfit < _OSCILLATION_MISFIT and fit.cycles >= _OSCILLATION_CYCLES:
         return "oscillation"
@@ -74,28 +75,59 @@ def judge(counts: Samples, rate_hz: float, noise: Noise) -> Verdict:
 
 def is_pure_tone(counts: Samples) -> bool:
     """Whether a trace with no onset is one oscillation and next to nothing else."""
-    fit = _fit_oscillator(np.diff(counts))
+    fit = _fit_oscillator(np.diff(np.asarray(counts, float)))
     return bool(fit and fit.misfit < _PURE_MISFIT and fit.cycles >= _OSCILLATION_CYCLES)
 
 
-def _above_noise(white: Samples, innovation: float) -> Samples:
-    """From just after the first loud sample to just before the last, which leaves out a signal's edges."""
-    size = np.abs(white)
-    loud = np.flatnonzero(size > max(_CLEAR_SNR * innovation, 0.05 * size.max()))
-    return white[loud[0] + 2 : max(loud[-1] - 1, 0)] if len(loud) else white[:0]
+@compiled
+def _variances(counts: Samples) -> tuple[float, float]:
+    """Of the counts, and of their differences."""
+    count = len(counts)
+    mean, slope = counts.sum() / count, (counts[-1] - counts[0]) / (count - 1)
+    squares = differences = 0.0
+    for i in range(count):
+        squares += (counts[i] - mean) ** 2
+        differences += (counts[i] - counts[i - 1] - slope) ** 2 if i else 0.0
+    return squares / count, differences / (count - 1)
+
+
+@compiled
+def _above_noise(counts: Samples, correlation: float, innovation: float) -> Samples:
+    """What is new in each count, from just after the first loud one to just before the last.
+
+    That leaves out a signal's edges.
+    """
+    white, least = np.empty(len(counts) - 1), _CLEAR_SNR * innovation
+    for i in range(len(white)):
+        white[i] = counts[i + 1] - correlation * counts[i]
+        least = max(least, 0.05 * abs(white[i]))
+    first, last = len(white), 0
+    for i in range(len(white)):
+        if abs(white[i]) > least:
+            first, last = min(first, i), i
+    return white[first + 2 : max(last - 1, 0)]
 
 
 def _bends(counts: Samples, rate_hz: float) -> tuple[float, float]:
     """The largest second difference, and the median of those just after it."""
-    slopes = np.diff(counts)
-    bends, slopes = np.abs(np.diff(slopes)), np.abs(slopes)
-    sharpest = int(bends[:-8].argmax())
-    after = bends[sharpest + 3 :][: max(round(_AFTER_BEND_S * rate_hz), 15)]
-    median = float(np.sort(after)[len(after) // 2])
+    bends, sharpest, resolution = _second_differences(counts)
+    after = sorted(bends[sharpest + 3 : sharpest + 3 + max(round(_AFTER_BEND_S * rate_hz), 15)].tolist())
+    return float(bends[sharpest]), max(after[len(after) // 2], resolution)
+
+
+@compiled
+def _second_differences(counts: Samples) -> tuple[Samples, int, float]:
+    """Their sizes, where the largest is that has some after it, and the least that the recorder can show."""
+    bends, sharpest, changes, finest = np.empty(len(counts) - 2), 0, 0, math.inf
+    for i in range(len(counts) - 1):
+        slope = counts[i + 1] - counts[i]
+        if slope:
+            changes, finest = changes + 1, min(finest, abs(slope))
+        if i < len(bends):
+            bends[i] = abs(counts[i + 2] - counts[i + 1] - slope)
+            sharpest = i if i < len(bends) - 8 and bends[i] > bends[sharpest] else sharpest
     # A coarse recorder holds one value for many samples, and shows no bend under its resolution.
-    if 4 * np.count_nonzero(slopes) < 3 * len(slopes) and slopes.any():
-        median = max(median, float(slopes[slopes > 0].min()))
-    return float(bends[sharpest]), median
+    return bends, sharpest, finest if 0 < 4 * changes < 3 * (len(counts) - 1) else 0.0
 
 
 class _Fit(NamedTuple):
@@ -108,38 +140,71 @@ def _fit_oscillator(wave: Samples) -> _Fit | None:
     """The middle one of the fits to a few blocks of the wave, with the cycles in the whole wave."""
     if len(wave) < _MIN_SAMPLES:
         return None
-    spectrum = np.abs(np.fft.rfft(wave - wave.mean()))
-    if not spectrum.max() > 0:
+    cycles = _cycles(np.fft.rfft(wave - wave[0]))
+    if not cycles > 0:
         return None
-    weights = (spectrum / spectrum.max()) ** 4
-    cycles = float(weights @ np.arange(len(weights)) / weights.sum())
     length = min(max(round(len(wave) * _BLOCK_CYCLES / max(cycles, 1)), _MIN_BLOCK_SAMPLES), len(wave))
     count = min(math.ceil(len(wave) / length), _MAX_BLOCKS)
-    starts = np.arange(count) * (len(wave) - length) // max(count - 1, 1)
-    blocks = wave[starts[:, None] + np.arange(length)]
-    blocks = blocks - blocks.mean(1, keepdims=True)
-    sizes = np.sqrt((blocks**2).mean(1))
-    if not sizes.min() > 0:
+    starts = (block * (len(wave) - length) // max(count - 1, 1) for block in range(count))
+    fits = sorted(_unexplained(wave[start : start + length]) for start in starts)
+    if not all(rms > 0 for _, rms in fits):
         return None
-    misfits = _unexplained(blocks / sizes[:, None])
-    middle = np.argsort(misfits)[count // 2]
-    return _Fit(float(sizes[middle]), float(misfits[middle]), cycles)
+    misfit, rms = fits[count // 2]
+    return _Fit(rms, misfit, cycles)
 
 
-def _unexplained(blocks: Samples) -> Samples:
-    """The RMS in each block that x'' + b x' + (c0 + c1 t + c2 t²) x = d leaves.
+@compiled
+def _cycles(spectrum: Any) -> float:
+    """The middle of a spectrum's highest peaks, but for its mean. NaN if it has none."""
+    highest = weights = total = 0.0
+    for i in range(1, len(spectrum)):
+        highest = max(highest, spectrum[i].real ** 2 + spectrum[i].imag ** 2)
+    for i in range(1, len(spectrum)):
+        weight = ((spectrum[i].real ** 2 + spectrum[i].imag ** 2) / highest) ** 2
+        weights, total = weights + weight, total + weight * i
+    return total / weights
+
+
+@compiled
+def _unexplained(block: Samples) -> tuple[float, float]:
+    """The share of a block's RMS that x'' + b x' + (c0 + c1 t + c2 t²) x = d leaves, and that RMS.
 
     Integrated twice, the equation is linear in its constants and does not amplify the noise.
     """
-    length = blocks.shape[1]
-    powers = (np.arange(length) * (2 / length) - 1) ** np.arange(3)[:, None]
-    once = _integral(blocks[:, None] * powers)
-    design = np.concatenate([_integral(once), once[:, :1], np.broadcast_to(powers, once.shape)], 1)
-    basis = np.linalg.qr(design.transpose(0, 2, 1))[0]
-    rest = blocks - (basis @ (blocks[:, None] @ basis).transpose(0, 2, 1))[..., 0]
-    return np.sqrt((rest**2).sum(1) / (length - design.shape[1]))
+    length = len(block)
+    # The terms are 1, t and t², x integrated once, and x times each power twice. The last row is x itself.
+    rows, mean = np.empty((8, length)), block.sum() / length
+    for i in range(length):
+        t, x = i * (2 / length) - 1, block[i] - mean
+        rows[0, i], rows[1, i], rows[2, i] = 1, t, t * t
+        rows[3, i], rows[4, i], rows[5, i], rows[6, i], rows[7, i] = x, x, x * t, x * t * t, x
+    for row in (3, 4, 4, 5, 5, 6, 6):
+        _integrate(rows[row])
+    rms = math.sqrt(_dot(rows[7], rows[7]) / length)
+    # Modified Gram-Schmidt, which leaves in the last row what the others cannot explain.
+    for term in range(7):
+        squares = _dot(rows[term], rows[term])
+        for later in range(term + 1, 8):
+            share = _dot(rows[term], rows[later]) / squares if squares else 0.0
+            for i in range(length):
+                rows[later, i] -= share * rows[term, i]
+    return math.sqrt(_dot(rows[7], rows[7]) / (length - 7)) / rms, rms
 
 
-def _integral(rows: Samples) -> Samples:
-    sums = np.cumsum(rows, -1) - rows / 2
-    return sums - sums.mean(-1, keepdims=True)
+@compiled
+def _dot(one: Samples, other: Samples) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
+
+
+@compiled
+def _integrate(row: Samples) -> None:
+    total = mean = 0.0
+    for i in range(len(row)):
+        total += row[i]
+        row[i] = total - row[i] / 2
+        mean += row[i] / len(row)
+    for i in range(len(row)):
+        row[i] -= mean

@@ -13,7 +13,6 @@ from larzeh.waveforms.blocks import Packet, Quality
 from larzeh.waveforms.instruments import Gain
 from larzeh.waveforms.stations import Stations
 
-RECENT_S = 4.0
 _LONG_GAP_NS = 2 * NS
 _CLOCK_JUMP_NS = 120 * NS
 _UNKNOWN_GAIN_NS = 60 * NS
@@ -27,7 +26,6 @@ class Channel:
     __slots__ = (
         "_gain_until_ns",
         "_measured_ns",
-        "_recent",
         "_stations",
         "calibration",
         "component",
@@ -49,11 +47,10 @@ class Channel:
         self.sensor, self.component, self.name, self._stations = sensor, component, packet.channel, stations
         self.pending: list[Packet] = []
         self.history: deque[Packet] = deque()
-        self.qualities: set[Quality] = set()
+        self.qualities: list[Quality] = []
         """The flags of the packets last measured."""
         self.in_order = True
         self.next_ns = self.due_ns = self._measured_ns = packet.start_ns
-        self._recent: deque[Samples] = deque()
         self.rate_hz = 0.0
         self.gain: Gain | None = None
         self._configure(packet)
@@ -66,13 +63,15 @@ class Channel:
     def measure(self, keep_s: float) -> list[Peaks]:
         """The loud seconds in the pending packets. `history` keeps `keep_s` of them."""
         packets, self.pending = self.pending, []
-        self.qualities = {packet.quality for packet in packets if packet.quality}
+        self.qualities = [packet.quality for packet in packets if packet.quality]
         if self.in_order and len(packets) > 1:
             packets = [_joined(packets)]
         elif not self.in_order:
             packets.sort(key=attrgetter("start_ns"))
         self.in_order = True
-        loud = [peaks for packet in packets for peaks in self._take(packet)]
+        loud: list[Peaks] = []
+        for packet in packets:
+            loud += self._take(packet)
         if keep_s:
             history = self.history
             history.extend(packets)
@@ -85,9 +84,7 @@ class Channel:
 
     def recent(self) -> Samples:
         """The last few seconds of counts that were measured."""
-        counts = (
-            np.concatenate(self._recent)[-round(RECENT_S * self.rate_hz) :] if self._recent else np.zeros(0)
-        )
+        counts = self.peaks.recent()
         return counts[np.abs(counts) < 1e30]
 
     def _take(self, packet: Packet) -> list[Peaks]:
@@ -95,7 +92,6 @@ class Channel:
         jumped = not -_LONG_GAP_NS < late_ns < _CLOCK_JUMP_NS
         if jumped:
             self.peaks.restart()
-            self._recent.clear()
         elif late_ns > 0.75 * self.period_ns:
             repeated = round(late_ns / self.period_ns)
             if repeated >= len(packet.samples):
@@ -103,16 +99,10 @@ class Channel:
             packet = packet.part(repeated, len(packet.samples))
         if jumped or packet.start_ns >= self._gain_until_ns or packet.rate_hz != self.rate_hz:
             self._configure(packet)
-        samples = packet.samples
-        if type(samples) is np.ndarray:
-            counts = samples.astype(np.float64)
-        else:
-            counts = np.array(np.ma.filled(samples.astype(np.float64), np.nan))
+        counts = packet.samples
+        if type(counts) is not np.ndarray:
+            counts = np.array(np.ma.filled(counts.astype(np.float64), np.nan))
         self._measured_ns = packet.start_ns + round(len(counts) * self.period_ns)
-        recent = self._recent
-        recent.append(counts[-round(RECENT_S * self.rate_hz) :].copy() if len(counts) > 2000 else counts)
-        while len(recent) > 4 and sum(map(len, recent)) - len(recent[0]) >= RECENT_S * self.rate_hz:
-            recent.popleft()
         return self.peaks.advance(counts, packet.start_ns)
 
     def _configure(self, packet: Packet) -> None:
@@ -124,7 +114,6 @@ class Channel:
         self.gain, self.rate_hz, self.period_ns = gain, packet.rate_hz, NS / packet.rate_hz
         self.calibration = calibration(gain, packet.channel, packet.rate_hz) if gain else _COUNTS
         self.peaks = RunningPeaks(self.calibration, packet.rate_hz)
-        self._recent.clear()
 
 
 def _joined(packets: list[Packet]) -> Packet:

@@ -99,7 +99,12 @@ def derivative(rate_hz: float) -> Section:
 
 def filtered(samples: Samples, sections: Sequence[Section]) -> Samples:
     """The samples through each section in turn, from rest."""
-    return _cascade(np.array(samples, dtype=float), np.array(sections, dtype=float).reshape(-1, 5))
+    return _cascade(np.array(samples, dtype=float), _as_array(tuple(sections)))
+
+
+@lru_cache(maxsize=1024)
+def _as_array(sections: tuple[Section, ...]) -> Samples:
+    return np.array(sections, dtype=float).reshape(-1, 5)
 
 
 @compiled

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from larzeh.ground_motion.artefacts import Noise, judge
 from larzeh.ground_motion.channel import Channel
 from larzeh.ground_motion.conversion import UNCHANGED, Calibration, filtered
 from larzeh.ground_motion.p_wave import LEAD_S, P_WINDOW_S, measure, record_around
@@ -31,6 +32,7 @@ class _Wave:
 
     pick: Pick
     meter: SensorMeter
+    station: tuple[str, ...]
     due_ns: int
     window_s: float = 0.0
     warned: bool = False
@@ -52,18 +54,23 @@ class Meter:
         self._stations: dict[tuple[str, ...], list[SensorMeter]] = {}
         self._due: dict[Channel, None] = {}
         self._waves: dict[tuple[str, Sensor], _Wave] = {}
+        self._fed: set[tuple[str, ...]] = set()
+        """The stations whose waves may have grown in this round."""
         self._health: dict[tuple[str, ...], tuple[str | None, str | None, bool | None]] = {}
         self._rated: dict[bool, set[Sensor]] = {True: set(), False: set()}
         self._warned: set[Sensor] = set()
-        # Loading the compiled filters takes a while, and must not wait for an earthquake.
+        # Loading compiled code takes a while, and must not wait for an earthquake.
         RunningPeaks(Calibration("velocity", 1.0), 100.0).advance(np.zeros(1), 0)
         filtered(np.zeros(1), [UNCHANGED])
+        judge(np.sin(np.arange(100.0) ** 2), 100.0, Noise.of(np.zeros(2)))
 
     def add(self, packet: Packet, sensor: Sensor, component: str) -> None:
         """Take a packet as it came, which may be late or repeated. The vertical's component is Z."""
         channel = self._channels.get((sensor, component)) or self._open(packet, sensor, component)
         samples, start_ns = packet.samples, packet.start_ns
         channel.pending.append(packet)
+        if self._waves:
+            self._fed.add(sensor[:2])
         follows = abs(start_ns - channel.next_ns) < channel.period_ns / 4
         channel.next_ns = start_ns + int(len(samples) * channel.period_ns)
         if not (follows and type(samples) is np.ndarray and packet.rate_hz == channel.rate_hz):
@@ -141,15 +148,21 @@ class Meter:
         for pick in picks:
             if pick.phase == "P":
                 self._note(pick)
+                self._fed.add(pick.sensor[:2])
+        fed, self._fed = self._fed, set()
         for key, wave in list(self._waves.items()):
+            if not final and wave.station not in fed:
+                continue
             end_ns, last_ns = wave.pick.time_ns + round(P_WINDOW_S * NS), _last_ns(wave.meter.leading)
             if final or last_ns >= min(wave.due_ns, end_ns):
                 wave.due_ns = last_ns + round(_UPDATE_S * NS)
                 yield from self._report(wave)
             # The second test ends a wave whose sensor has stopped, or whose clock has jumped.
-            heard_ns = max(c.next_ns for each in self._stations[key[1][:2]] for c in each.channels.values())
-            if last_ns >= end_ns or abs(heard_ns - end_ns) > self._keep_s(key[1]) * NS:
+            if last_ns >= end_ns or abs(self._heard_ns(key[1]) - end_ns) > self._keep_s(key[1]) * NS:
                 del self._waves[key]
+
+    def _heard_ns(self, sensor: Sensor) -> int:
+        return max([c.next_ns for each in self._stations[sensor[:2]] for c in each.channels.values()])
 
     def _note(self, pick: Pick) -> None:
         # Every sensor of the station is measured, so that an accelerometer can stand in for one that clips.
@@ -157,7 +170,9 @@ class Meter:
             if pick.status == "withdrawn":
                 self._waves.pop((pick.id, meter.sensor), None)
             elif pick.status == "provisional" or pick.announced_ns is None:
-                self._waves.setdefault((pick.id, meter.sensor), _Wave(pick, meter, due_ns=pick.time_ns))
+                self._waves.setdefault(
+                    (pick.id, meter.sensor), _Wave(pick, meter, pick.sensor[:2], due_ns=pick.time_ns)
+                )
 
     def _report(self, wave: _Wave) -> Iterator[Motion | OnsiteWarning]:
         sensor, channel, onset_ns = wave.meter.sensor, wave.meter.leading, wave.pick.time_ns

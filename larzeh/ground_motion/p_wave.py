@@ -68,7 +68,9 @@ def record_around(packets: Iterable[Packet], onset_ns: int) -> Record | None:
         low, high = max(first, 0), min(first + len(packet.samples), len(counts))
         if low < high:
             part = packet.samples[low - first : high - first]
-            counts[low:high] = np.ma.filled(part.astype(float), np.nan) if np.ma.isMA(part) else part
+            counts[low:high] = (
+                np.ma.filled(part.astype(float), np.nan) if type(part) is not np.ndarray else part
+            )
     low, high = _unbroken(counts, onset, bridge=max(2, round(0.05 * rate_hz)))
     if onset - low < _MIN_LEAD_S * rate_hz or high - onset < MOTION_STEP_S * rate_hz + 2:
         return None
@@ -77,7 +79,9 @@ def record_around(packets: Iterable[Packet], onset_ns: int) -> Record | None:
 
 def _unbroken(counts: Samples, onset: int, bridge: int) -> tuple[int, int]:
     """The run of samples around the onset. Holes of up to `bridge` samples, as from jitter, are filled."""
-    known = np.flatnonzero(np.isfinite(counts))
+    known = np.isfinite(counts).nonzero()[0]
+    if len(known) and known[-1] - known[0] < len(known) and known[0] <= onset <= known[-1]:
+        return int(known[0]), int(known[-1]) + 1
     for run in np.split(known, np.flatnonzero(np.diff(known) > bridge + 1) + 1):
         if len(run) and run[0] <= onset <= run[-1]:
             low, high = int(run[0]), int(run[-1]) + 1

@@ -222,9 +222,11 @@ def _gain_fault(channel: Channel, background: Background) -> Fault | None:
         return None
     is_accelerometer = channel.gain.quantity == "acceleration"
     lowest, highest = _ACCELEROMETER_NOISE if is_accelerometer else _SEISMOMETER_NOISE
+    if lowest <= background.acceleration_m_s2 <= highest:
+        return None
     noise = f"with its gain the noise on {channel.name} is {background.acceleration_m_s2:.0e} m/s²"
     if background.acceleration_m_s2 < lowest:
         return Fault("gain", f"{noise}, too low to be true; are the samples in physical units, not counts?")
-    if background.acceleration_m_s2 > highest and background.steady_s >= _STEADY_S:
+    if background.steady_s >= _STEADY_S:
         return Fault("gain", f"{noise}, too high to be true; check the gain and its unit")
     return None

@@ -2,9 +2,10 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from larzeh.ground_motion.artefacts import Noise
 from larzeh.ground_motion.conversion import (
@@ -26,6 +27,7 @@ LONG_PERIOD = 1 / 6, 0.55
 LEARNING_S = 3
 """The noise level is unknown until this many seconds have been heard."""
 
+_RECENT_S = 4.0
 _OFFSET_S = 20.0
 _LOUD = 3.0
 # Long periods vary more from one second to the next.
@@ -38,10 +40,14 @@ _LONG_PERIOD_CREEP = 1.015
 _STEADY = 1.6
 
 # The state's layout: two delays for each of five filters, the peaks of this second, their noise levels, ...
+# It ends with a ring of the recent counts, into which _KEPT have been written.
 _PEAKS, _LEVELS = 10, 14
 _COUNTS_VARIANCE, _DIFFERENCE_VARIANCE = 18, 19
 _SECOND, _HEARD, _OFFSET, _LAST, _COUNT, _SUM, _SQUARES, _DIFFERENCES = range(20, 28)
-_TOP, _AT_TOP, _JUMP, _RESOLUTION, _LARGEST, _LEARNED, _FLAT, _STEADY_S, _SIZE = range(28, 37)
+_TOP, _AT_TOP, _JUMP, _RESOLUTION, _LARGEST, _LEARNED, _FLAT, _STEADY_S, _KEPT, _RING = range(28, 38)
+
+_Held = tuple[float, float, float]
+"""A filter's two delays, and its peak."""
 
 
 class Peaks(NamedTuple):
@@ -79,20 +85,27 @@ class RunningPeaks:
     def __init__(self, calibration: Calibration, rate_hz: float) -> None:
         self._scale, self._rate_hz = calibration.scale, float(rate_hz)
         self._sections = _sections(calibration._replace(scale=1.0), rate_hz)
-        self._state = np.zeros(_SIZE)
+        self._state = np.zeros(_RING + max(round(_RECENT_S * rate_hz), 1))
 
-    def advance(self, counts: Samples, start_ns: int) -> list[Peaks]:
+    def advance(self, counts: NDArray[Any], start_ns: int) -> list[Peaks]:
         """Takes the next samples, and gives the loud seconds that they reach. The last may be unfinished."""
         second, into_ns = divmod(start_ns, NS)
+        counts = counts.astype(np.float64)
         rows = _advance(counts, second, into_ns / NS, self._rate_hz, self._scale, self._sections, self._state)
         return [Peaks(*row) for row in rows.tolist()] if len(rows) else []
 
     def restart(self) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
-        self._state[:_LEVELS] = self._state[_SECOND:_RESOLUTION] = 0
+        self._state[:_LEVELS] = self._state[_SECOND:_RESOLUTION] = self._state[_KEPT] = 0
+
+    def recent(self) -> Samples:
+        """The last few seconds of counts since a restart."""
+        ring, kept = self._state[_RING:], int(self._state[_KEPT])
+        oldest = kept % len(ring)
+        return np.concatenate((ring[oldest:kept], ring[:oldest]))
 
     def background(self) -> Background:
-        state = self._state.tolist()
+        state = self._state[:_RING].tolist()
         noise = Noise.from_variances(state[_COUNTS_VARIANCE], state[_DIFFERENCE_VARIANCE])
         return Background(
             state[_LEARNED], state[_FLAT], state[_STEADY_S], state[_LEVELS], noise, state[_OFFSET]
@@ -126,6 +139,7 @@ def _advance(
 ) -> Samples:
     rows, used = np.empty((int(len(counts) / rate_hz) + 3, 8)), 0
     first = 0
+    _keep(counts, state)
     while first < len(counts):
         now = second + math.floor(into_s + (first + 1e-3) / rate_hz)
         if now > state[_SECOND] and state[_COUNT]:
@@ -145,33 +159,57 @@ def _advance(
 
 
 @compiled
+def _keep(counts: Samples, state: Samples) -> None:
+    ring = state[_RING:]
+    at = int(state[_KEPT]) % len(ring)
+    for count in counts:
+        ring[at] = count
+        at = at + 1 if at + 1 < len(ring) else 0
+    state[_KEPT] += len(counts)
+
+
+@compiled
 def _filter(counts: Samples, offset_samples: float, scale: float, sections: Samples, state: Samples) -> None:
+    """The state is held in variables meanwhile, which the processor keeps in its registers."""
+    heard, offset, last, used = state[_HEARD], state[_OFFSET], state[_LAST], state[_COUNT]
+    total, squares, differences = state[_SUM], state[_SQUARES], state[_DIFFERENCES]
+    top, at_top, largest_jump, resolution = state[_TOP], state[_AT_TOP], state[_JUMP], state[_RESOLUTION]
+    sensor, first, second = _held(state, 0), _held(state, 1), _held(state, 2)
+    third, fourth = _held(state, 3), _held(state, 4)
     for count in counts:
         if not abs(count) < 1e30:
             continue
-        state[_HEARD] += 1
-        state[_OFFSET] += (count - state[_OFFSET]) / min(state[_HEARD], offset_samples)
-        centred, jump = count - state[_OFFSET], abs(count - state[_LAST]) if state[_HEARD] > 1 else 0.0
-        state[_LAST] = count
-        state[_COUNT] += 1
-        state[_SUM] += centred
-        state[_SQUARES] += centred * centred
-        state[_DIFFERENCES] += jump * jump
-        state[_JUMP] = max(state[_JUMP], jump)
-        if jump and (jump < state[_RESOLUTION] or not state[_RESOLUTION]):
-            state[_RESOLUTION] = jump
-        if abs(count) >= state[_TOP]:
-            state[_AT_TOP] = state[_AT_TOP] + 1 if abs(count) == state[_TOP] else 1
-            state[_TOP] = abs(count)
-        ground = centred * scale
-        for k in range(5):
-            out = sections[k, 0] * ground + state[2 * k]
-            state[2 * k] = sections[k, 1] * ground - sections[k, 3] * out + state[2 * k + 1]
-            state[2 * k + 1] = sections[k, 2] * ground - sections[k, 4] * out
-            if k == 0:
-                ground = out
-            else:
-                state[_PEAKS + k - 1] = max(state[_PEAKS + k - 1], abs(out))
+        heard, used = heard + 1, used + 1
+        offset += (count - offset) / min(heard, offset_samples)
+        centred, jump, last = count - offset, abs(count - last) if heard > 1 else 0.0, count
+        total, squares, differences = total + centred, squares + centred * centred, differences + jump * jump
+        largest_jump = max(largest_jump, jump)
+        if jump and (jump < resolution or not resolution):
+            resolution = jump
+        if abs(count) >= top:
+            at_top, top = at_top + 1 if abs(count) == top else 1, abs(count)
+        ground, sensor = _step(sections, 0, centred * scale, sensor)
+        first, second = _step(sections, 1, ground, first)[1], _step(sections, 2, ground, second)[1]
+        third, fourth = _step(sections, 3, ground, third)[1], _step(sections, 4, ground, fourth)[1]
+    state[_HEARD], state[_OFFSET], state[_LAST], state[_COUNT] = heard, offset, last, used
+    state[_SUM], state[_SQUARES], state[_DIFFERENCES] = total, squares, differences
+    state[_TOP], state[_AT_TOP], state[_JUMP], state[_RESOLUTION] = top, at_top, largest_jump, resolution
+    for k, held in enumerate((sensor, first, second, third, fourth)):
+        state[2 * k], state[2 * k + 1] = held[0], held[1]
+        if k:
+            state[_PEAKS + k - 1] = held[2]
+
+
+@compiled
+def _held(state: Samples, k: int) -> _Held:
+    return state[2 * k], state[2 * k + 1], state[_PEAKS + k - 1] if k else 0.0
+
+
+@compiled
+def _step(sections: Samples, k: int, sample: float, held: _Held) -> tuple[float, _Held]:
+    out = sections[k, 0] * sample + held[0]
+    near = sections[k, 1] * sample - sections[k, 3] * out + held[1]
+    return out, (near, sections[k, 2] * sample - sections[k, 4] * out, max(held[2], abs(out)))
 
 
 @compiled

@@ -12,6 +12,8 @@ from functools import cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from pydantic_core import SchemaValidator, to_json
+
 from larzeh.messages.alert import Alert
 from larzeh.messages.event import Action, Event
 from larzeh.messages.fields import MAX_TEXT, VERSION, MessageError, as_text, plain_values, require
@@ -85,7 +87,12 @@ def encode(message: Message) -> bytes:
     for name in message.__dataclass_fields__:
         if (value := getattr(message, name)) is not None:
             body[name] = value
-    return _ENCODER.encode(body).encode()
+    # pydantic's encoder is several times as fast, but would let through what is no plain JSON.
+    try:
+        text = to_json(body, fallback=plain_values).decode("ascii")
+    except ValueError:
+        text = ""
+    return (text if text and "NaN" not in text and "Infinity" not in text else _ENCODER.encode(body)).encode()
 
 
 @dataclass(slots=True)
@@ -125,7 +132,6 @@ def read_json(kind: type, data: bytes) -> Any:
 def _validator(kind: type) -> Any:
     # A run that only encodes, or only picks, never pays for importing pydantic.
     from pydantic import TypeAdapter
-    from pydantic_core import SchemaValidator
 
     return SchemaValidator(_with_limits(TypeAdapter(kind).core_schema))
 

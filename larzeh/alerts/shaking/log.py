@@ -99,14 +99,26 @@ class ShakingLog:
 
     def first_rise(self, rows: Any, start_s: Any, end_s: Any) -> Any:
         """For each row, the first second of its span at which new shaking starts, or else the span's end."""
-        return _first_rises(self._seconds, rows, start_s - self._first_s, end_s - self._first_s) + self._first_s
+        return (
+            _first_rises(self._seconds, rows, start_s - self._first_s, end_s - self._first_s) + self._first_s
+        )
 
     def peaks(self, rows: Any, start_s: Any, end_s: Any, background_s: int) -> list[Peak]:
         """The peak of each station that shook in its rows' spans, from its most telling sensor."""
         table = _peaks(self._seconds, rows, start_s, end_s, background_s, self._first_s)
         stations, muted = self.stations, self._status.muted
         found = [
-            Peak(stations[int(row)], int(row), int(second), level, pga, pgv, understated > 0, before, int(until))
+            Peak(
+                stations[int(row)],
+                int(row),
+                int(second),
+                level,
+                pga,
+                pgv,
+                understated > 0,
+                before,
+                int(until),
+            )
             for row, second, level, pga, pgv, understated, before, until in table.tolist()
             if stations[int(row)].code not in muted
         ]
@@ -165,7 +177,7 @@ def _write(
     line = seconds[row]
     for earlier in range(column - FAULT_REACH_S, column + 1):
         line[earlier].faulty |= is_faulty
-    cell, before = line[column], np.float32(0)
+    cell, before = line[column], 0.0
     if np.float32(coverage) >= cell.coverage:
         for earlier in range(column - _RISE_FROM_S, column - _RISE_TO_S):
             before = max(before, line[earlier].intensity)
@@ -193,7 +205,9 @@ def _peaks(seconds: Any, rows: Any, start_s: Any, end_s: Any, background_s: int,
         intensity = pga_m_s2 = pgv_m_s = background = 0.0
         strongest_s = reported_s = 0
         understated = was_faulty = False
-        for second in range(max(start_s[i] - background_s, first_s), min(end_s[i], first_s + seconds.shape[1])):
+        for second in range(
+            max(start_s[i] - background_s, first_s), min(end_s[i], first_s + seconds.shape[1])
+        ):
             cell = seconds[rows[i], second - first_s]
             if second < start_s[i]:
                 background = max(background, cell.intensity)

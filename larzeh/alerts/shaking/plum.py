@@ -11,6 +11,7 @@ import numpy as np
 from larzeh.alerts.forecast import NEARBY_KM
 from larzeh.alerts.shaking.log import Peak, ShakingLog
 from larzeh.events.geometry import distance_km, from_plane, to_plane_km
+from larzeh.events.location.least_squares import arcs_km, unit_vectors
 
 AGREEMENT = 1.0
 """A station's intensity counts only up to this much over its strongest neighbour's."""
@@ -103,7 +104,8 @@ class ShakingDetector:
 
 
 def _apart_km(places: Any) -> Any:
-    return distance_km(places[:, :1], places[:, 1:], places[:, 0], places[:, 1])
+    vectors = unit_vectors(*places.T)
+    return arcs_km(vectors, vectors)
 
 
 def _are_neighbours(apart_km: Any) -> Any:

@@ -1,6 +1,5 @@
 """Finds the picks that belong to an origin, and says how well each fits."""
 
-import math
 from collections.abc import Collection, Iterable, Sequence
 from itertools import islice, takewhile
 from operator import attrgetter
@@ -28,12 +27,14 @@ class Matcher:
         self._errors = timing.errors_of(limits)
         # Compiling must not wait for the first earthquake.
         timing.fits(self._errors, np.ones((8, 0)), 0.0, 1.0)
-        timing.time_odds(self._errors, 0.0, timing.error_s(self._errors, False, 0.0, 0.0))
+        timing.time_odds(self._errors, 0.0, timing.error_s(self._errors, False, timing.log_bell(0.0), 0.0))
         paths(travel, Hypocentre(0, 0, 0, 0, 0), [Station("", 0, 0)])
 
     def error_s(self, pick: StationPick, phase: Phase, after_first_s: float) -> float:
         """A pick's expected error. The velocity model's part grows as the wave crosses the network."""
-        return timing.error_s(self._errors, phase == "S", pick.message.uncertainty_s or 0.0, float(after_first_s))
+        return timing.error_s(
+            self._errors, phase == "S", pick.message.uncertainty_s or 0.0, float(after_first_s)
+        )
 
     def rise_error_s(self, pick: StationPick) -> float:
         """How early a pick may be because its wave was slow to rise."""
@@ -130,7 +131,7 @@ class Matcher:
             [held_odds(pick, event) for pick in picks],
         ]
         first_s = event.first_s if event.arrivals else min(p_times)
-        options = []
+        options: list[tuple[float, object, int, OpenArrival]] = []
         for index, is_s, residual_s, odds, gain in timing.fits(
             self._errors, np.array(table, float), float(first_s), float(widening)
         ).tolist():

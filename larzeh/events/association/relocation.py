@@ -52,9 +52,7 @@ class Relocator:
     def extend(self, event: OpenEvent, codes: Collection[str]) -> None:
         """Matches the picks of these stations again, and leaves the origin where it is."""
         found = self._matcher.fit(event, event.origin, self._matcher.within_reach(event, codes))
-        others = [arrival for arrival in event.arrivals if arrival.pick.station.code not in codes]
-        if found or len(others) < len(event.arrivals):
-            event.hold(sorted(others + found, key=lambda arrival: arrival.pick.time_s))
+        event.exchange([arrival for arrival in event.arrivals if arrival.pick.station.code in codes], found)
 
     def relocate(self, event: OpenEvent) -> None:
         """Takes in the picks that fit, and those that fit once the origin has moved to meet them."""

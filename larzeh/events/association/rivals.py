@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.events.association.matching import Matcher, best_of_each_wave
-from larzeh.events.association.relocation import p_amplitudes
 from larzeh.events.association.paths import paths
+from larzeh.events.association.relocation import p_amplitudes
 from larzeh.events.association.state import OpenArrival, OpenEvent, StationPick
 from larzeh.events.association.station_status import StationStatus
 from larzeh.events.association.thresholds import Thresholds

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
 from operator import attrgetter
 from typing import NamedTuple
 
-import numpy as np
-
 from larzeh.events.association.thresholds import MIN_P_STATIONS, Thresholds
-from larzeh.events.geometry import distance_km
 from larzeh.events.location.protocol import Hypocentre
 from larzeh.events.magnitude.pd import KuyukAllen
-from larzeh.events.travel_times import TravelTimes
 from larzeh.messages.event import Event
 from larzeh.messages.station import Motion
 from larzeh.picks import Phase, Pick, Sensor
@@ -101,9 +96,23 @@ class OpenEvent:
         """Keep these picks from other earthquakes, in place of those it had."""
         self.release()
         self.arrivals = arrivals
+        self._take(arrivals)
+
+    def exchange(self, old: list[OpenArrival], new: list[OpenArrival]) -> None:
+        """Hold some picks in place of some that it had."""
+        if old == new:
+            return
+        gone = {arrival.pick for arrival in old}
+        for pick in gone:
+            pick.event = None if pick.event is self else pick.event
+        kept = [each for each in self.arrivals if each.pick not in gone] if gone else self.arrivals
+        self.arrivals = sorted(kept + new, key=attrgetter("pick.time_s"))
+        self._take(new)
+
+    def _take(self, arrivals: list[OpenArrival]) -> None:
         for arrival in arrivals:
             pick, holder = arrival.pick, arrival.pick.event
-            if holder is not None:
+            if holder is not None and holder is not self:
                 holder.arrivals = [each for each in holder.arrivals if each.pick is not pick]
                 holder.is_stale = holder.needs_locating = True
             pick.event, pick.event_odds = self, arrival.odds

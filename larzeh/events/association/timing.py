@@ -56,7 +56,13 @@ def fits(errors: Any, picks: Any, first_s: float, widening: float) -> Any:
     """
     found, used = np.empty((2 * picks.shape[1], 5)), 0
     for i in range(picks.shape[1]):
-        label, may_swap, stated_s, rise_s, to_beat = picks[3, i], picks[4, i], picks[5, i], picks[6, i], picks[7, i]
+        label, may_swap, stated_s, rise_s, to_beat = (
+            picks[3, i],
+            picks[4, i],
+            picks[5, i],
+            picks[6, i],
+            picks[7, i],
+        )
         for is_s in (False, True):
             due_s, is_swapped = picks[1 + is_s, i], is_s != (label > 0)
             residual_s = picks[0, i] - due_s

@@ -49,26 +49,22 @@ class Observations(NamedTuple):
     """East and north."""
 
 
-@compiled
-def score(cells: Any, steps: Any, seen: Any, table: Any) -> Any:
+def score(cells: Any, steps: Any, seen: Observations, table: Any) -> Any:
     """Give a column of scores for each cell. `steps` are the sides of a cell of size 1."""
-    scores = np.empty((6, len(cells)))
-    blurs_s = _place(cells, steps, seen.picks, scores)
-    likelihood = _timing_fit(scores, blurs_s, seen.picks, table)
-    _weigh_silences(scores, blurs_s[0], seen.silences, table, likelihood)
-    if len(seen.peaks):
-        likelihood *= _decay_fit(scores, seen.peaks)
-    prior = _prior(scores, seen.swarms)
-    for c in range(len(cells)):
-        scores[DENSITY, c] = likelihood[c] * prior[c] + _LEAST_DENSITY
-        scores[MASS, c] *= scores[DENSITY, c]
+    scores, blurs_s = np.empty((6, len(cells))), np.empty((2, len(cells)))
+    table = table.reshape(2, -1)
+    _place(cells, steps, seen.picks, scores, blurs_s)
+    _weigh_picks(scores, blurs_s, seen.picks, table)
+    _weigh_silences(scores, blurs_s, seen.silences, table)
+    _weigh_peaks(scores, seen.peaks)
+    _weigh_prior(scores, seen.swarms)
     return scores
 
 
 @compiled
-def _place(cells: Any, steps: Any, picks: Any, scores: Any) -> Any:
-    """Write each cell's place, and its volume as its mass. Give what its size adds to P and S errors."""
-    blurs_s, aperture_km = np.empty((2, len(cells))), 1.0
+def _place(cells: Any, steps: Any, picks: Any, scores: Any, blurs_s: Any) -> None:
+    """Write each cell's place, its volume as its mass, and what its size adds to P and S errors."""
+    aperture_km = 1.0
     for i in range(len(picks)):
         aperture_km = max(aperture_km, math.hypot(picks[i, 0], picks[i, 1]))
     for c in range(len(cells)):
@@ -78,12 +74,11 @@ def _place(cells: Any, steps: Any, picks: Any, scores: Any) -> Any:
         wide_km = reach_km * steps[1] * cells[c, 3]
         tall_km = DEPTH_SCALE_KM * (down + 1 / down) / 2 * steps[2] * cells[c, 3]
         scores[EAST, c], scores[NORTH, c] = reach_km * math.sin(cells[c, 1]), reach_km * math.cos(cells[c, 1])
-        scores[DEPTH, c], scores[MASS, c] = depth_km, long_km * wide_km * tall_km
+        scores[DEPTH, c], scores[DENSITY, c], scores[MASS, c] = depth_km, 1, long_km * wide_km * tall_km
         # A large cell may hold the source though its centre fits badly, so its size widens every error.
         size_km = math.sqrt(long_km**2 + wide_km**2 + 0.3 * tall_km**2)
         blurs_s[0, c] = 0.03 * size_km * min(1.0, 1.5 * aperture_km / math.sqrt(reach_km**2 + depth_km**2))
         blurs_s[1, c] = 1.5 * blurs_s[0, c] + 0.03 * size_km
-    return blurs_s
 
 
 @compiled
@@ -94,9 +89,9 @@ def _distances_km(scores: Any, station: Any, distances_km: Any) -> None:
 
 
 @compiled
-def _less_travel(time_s: float, table: Any, distances_km: Any, depths_km: Any, left_s: Any) -> None:
+def _less_travel(time_s: float, seconds: Any, distances_km: Any, depths_km: Any, left_s: Any) -> None:
     """Write a time less one phase's travel time from each cell."""
-    seconds, width, one = table.ravel(), np.uint64(table.shape[1]), np.uint64(1)
+    width, one = np.uint64(MAX_DISTANCE_KM + 1), np.uint64(1)
     for c in range(len(left_s)):
         level = depths_km[c] / DEPTH_STEP_KM
         row, column = np.int32(level), np.int32(min(distances_km[c], MAX_DISTANCE_KM - 1))
@@ -114,8 +109,8 @@ def _bell(residual_s: float, precision: float) -> float:
 
 
 @compiled
-def _timing_fit(scores: Any, blurs_s: Any, picks: Any, table: Any) -> Any:
-    """Write each cell's origin time, and give the likelihood of the picks."""
+def _weigh_picks(scores: Any, blurs_s: Any, picks: Any, table: Any) -> None:
+    """Write each cell's origin time, and multiply its density by the likelihood of the picks."""
     count = scores.shape[1]
     implied, swapped = np.empty((len(picks), count)), np.empty((len(picks), count))
     precisions, distances_km = np.empty((len(picks), count)), np.empty(count)
@@ -127,7 +122,7 @@ def _timing_fit(scores: Any, blurs_s: Any, picks: Any, table: Any) -> Any:
             _less_travel(time_s, table[taken_for], distances_km, scores[DEPTH], origins_s)
         for c in range(count):
             precisions[i, c] = 1 / (variance + blurs_s[phase, c] ** 2)
-    origin_s, likelihood = scores[ORIGIN], np.ones(count)
+    origin_s, likelihood = scores[ORIGIN], scores[DENSITY]
     _agree(implied, precisions, origin_s)
     for i in range(len(picks)):
         sigma_s = picks[i, 5]
@@ -137,14 +132,13 @@ def _timing_fit(scores: Any, blurs_s: Any, picks: Any, table: Any) -> Any:
                 _WRONG_PHASE * _bell(swapped[i, c] - origin_s[c], precisions[i, c]),
             )
             likelihood[c] *= _FALSE_PICK + fit * sigma_s * math.sqrt(precisions[i, c])
-    return likelihood
 
 
 @compiled
 def _agree(implied: Any, precisions: Any, origin_s: Any) -> None:
     """Write the mean of the largest group of origin times that agree."""
     picks, count = implied.shape
-    best = np.full(count, -1.0)
+    best = np.zeros(count)
     for anchor in range(0, picks, max(1, picks // _ANCHORS)):
         support, weights, total = np.zeros(count), np.zeros(count), np.zeros(count)
         for i in range(picks):
@@ -159,20 +153,23 @@ def _agree(implied: Any, precisions: Any, origin_s: Any) -> None:
 
 
 @compiled
-def _weigh_silences(scores: Any, p_blurs_s: Any, silences: Any, table: Any, likelihood: Any) -> None:
+def _weigh_silences(scores: Any, blurs_s: Any, silences: Any, table: Any) -> None:
+    likelihood = scores[DENSITY]
     distances_km, latest_s = np.empty(len(likelihood)), np.empty(len(likelihood))
     for i in range(len(silences)):
         _distances_km(scores, silences[i], distances_km)
         _less_travel(silences[i, 4] - silences[i, 2], table[0], distances_km, scores[DEPTH], latest_s)
         for c in range(len(likelihood)):
             overdue_s = max(latest_s[c] - scores[ORIGIN, c], 0.0)
-            fit = _bell(overdue_s, 1 / (0.1 + p_blurs_s[c] ** 2))
+            fit = _bell(overdue_s, 1 / (0.1 + blurs_s[0, c] ** 2))
             likelihood[c] *= _MISSED_PICK + (1 - _MISSED_PICK) * fit
 
 
 @compiled
-def _decay_fit(scores: Any, peaks: Any) -> Any:
-    """Give the likelihood of the amplitudes' ratios, for a source of whatever size fits them."""
+def _weigh_peaks(scores: Any, peaks: Any) -> None:
+    """By the likelihood of the amplitudes' ratios, for a source of whatever size fits them."""
+    if not len(peaks):
+        return
     count = scores.shape[1]
     spreading, total = np.empty((len(peaks), count)), np.zeros(count)
     for i in range(len(peaks)):
@@ -180,11 +177,10 @@ def _decay_fit(scores: Any, peaks: Any) -> Any:
             squared = (peaks[i, 0] - scores[EAST, c]) ** 2 + (peaks[i, 1] - scores[NORTH, c]) ** 2
             spreading[i, c] = math.log(squared + scores[DEPTH, c] ** 2 + NEAR_FIELD_KM**2) / math.log(100)
     for decay, share in ((AMPLITUDE_DECAY, 1 - _SLOW_DECAY_SHARE), (_SLOW_DECAY, _SLOW_DECAY_SHARE)):
-        size, weights, shift, fit = np.zeros(count), np.zeros(count), np.zeros(count), np.full(count, share)
+        size, weights, shift, fit = np.zeros(count), np.zeros(count), np.zeros(count), np.empty(count)
         for i in range(len(peaks)):
             for c in range(count):
-                size[c] += peaks[i, 5] + decay * spreading[i, c]
-        size /= len(peaks)
+                size[c] += (peaks[i, 5] + decay * spreading[i, c]) * (1 / len(peaks))
         # The mean is taken again without the stations that are far from it.
         for i in range(len(peaks)):
             peak, precision = peaks[i, 5], 0.5 / peaks[i, 6] ** 2
@@ -193,17 +189,20 @@ def _decay_fit(scores: Any, peaks: Any) -> Any:
                 weight = _bell(residual, precision)
                 weights[c] += weight
                 shift[c] += weight * residual
-        size += shift / weights
+        for c in range(count):
+            size[c], fit[c] = size[c] + shift[c] / weights[c], share
         for i in range(len(peaks)):
             peak, precision = peaks[i, 5], 1 / peaks[i, 6] ** 2
             for c in range(count):
                 fit[c] *= _WRONG_GAIN + _bell(peak + decay * spreading[i, c] - size[c], precision)
-        total += fit
-    return total
+        for c in range(count):
+            total[c] += fit[c]
+    for c in range(count):
+        scores[DENSITY, c] *= total[c]
 
 
 @compiled
-def _prior(scores: Any, swarms: Any) -> Any:
+def _weigh_prior(scores: Any, swarms: Any) -> None:
     """Before the picks, a source is likelier near the first station and in the crust.
 
     A source further off must be larger to be picked, and is rarer by about the distance to the 1.5.
@@ -220,4 +219,6 @@ def _prior(scores: Any, swarms: Any) -> Any:
         for c in range(count):
             squared = ((east_km - scores[EAST, c]) ** 2 + (north_km - scores[NORTH, c]) ** 2) / _SWARM_KM**2
             prior[c] += _SWARM_WEIGHT / (len(swarms) * (1 + squared) ** 3 * sunk[c] ** 5)
-    return prior
+    for c in range(count):
+        scores[DENSITY, c] = scores[DENSITY, c] * prior[c] + _LEAST_DENSITY
+        scores[MASS, c] *= scores[DENSITY, c]

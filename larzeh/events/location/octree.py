@@ -30,9 +30,9 @@ from larzeh.waveforms.stations import Station
 
 _FIRST_CELLS = (16, 20, 5)
 _CHILDREN = np.array(list(itertools.product((-0.25, 0.25), repeat=3)))
-_SPLITS = np.array([(MASS, 48)] * 3 + [(MASS, 24)] * 6 + [(DENSITY, 8)] * 5)
+_SPLITS = [(MASS, 48)] * 3 + [(MASS, 24)] * 6 + [(DENSITY, 8)] * 5
 """For each round, the score by which cells are chosen, and how many are split."""
-_CELLS_AT_ONCE = 200
+_CELLS_AT_ONCE = 400
 """So few that all their working arrays stay in the processor's cache."""
 
 _MODEL_ERROR, _LATERAL_ERROR = 0.07, 0.04
@@ -107,37 +107,39 @@ def _place(station: Station) -> tuple[float, float, float]:
     return station.latitude, station.longitude, station.elevation_m
 
 
-@compiled
-def _search(first_cells: Any, steps: Any, seen: Any, table: Any) -> Any:
+def _search(first_cells: NDArray[Any], steps: NDArray[Any], seen: Observations, table: Any) -> NDArray[Any]:
     """Give the scores of all cells that were tried. One that was split has no probability left."""
-    total = len(first_cells) + len(_CHILDREN) * _SPLITS[:, 1].sum()
-    cells, scores = np.empty((total, 4)), np.empty((6, total))
-    cells[: len(first_cells)] = first_cells
-    scored, made = 0, len(first_cells)
-    for turn in range(len(_SPLITS) + 1):
-        while scored < made:
-            stop = min(scored + _CELLS_AT_ONCE, made)
-            found = score(cells[scored:stop], steps, seen, table)
-            for row in range(len(scores)):
-                for c in range(scored, stop):
-                    scores[row, c] = found[row, c - scored]
-            scored = stop
-        if turn == len(_SPLITS):
-            break
-        for parent in _highest(scores[_SPLITS[turn, 0], :scored], _SPLITS[turn, 1]):
-            scores[DENSITY, parent] = scores[MASS, parent] = 0
-            for child in _CHILDREN:
-                for axis in range(3):
-                    cells[made, axis] = cells[parent, axis] + child[axis] * steps[axis] * cells[parent, 3]
-                cells[made, 3] = cells[parent, 3] / 2
-                made += 1
+    total = len(first_cells) + len(_CHILDREN) * sum(count for _, count in _SPLITS)
+    cells, scores, made = np.empty((total, 4)), np.empty((6, total)), len(first_cells)
+    cells[:made] = first_cells
+    for start in range(0, made, _CELLS_AT_ONCE):
+        scores[:, start : start + _CELLS_AT_ONCE] = score(
+            cells[start : start + _CELLS_AT_ONCE], steps, seen, table
+        )
+    for row, count in _SPLITS:
+        start, made = made, made + len(_CHILDREN) * count
+        _split(_highest(scores[row, :start], count), steps, cells, scores, start)
+        scores[:, start:made] = score(cells[start:made], steps, seen, table)
     return scores
+
+
+@compiled
+def _split(parents: Any, steps: Any, cells: Any, scores: Any, made: int) -> None:
+    for parent in parents:
+        scores[DENSITY, parent] = scores[MASS, parent] = 0
+        for child in range(len(_CHILDREN)):
+            for axis in range(3):
+                cells[made, axis] = (
+                    cells[parent, axis] + _CHILDREN[child, axis] * steps[axis] * cells[parent, 3]
+                )
+            cells[made, 3] = cells[parent, 3] / 2
+            made += 1
 
 
 @compiled
 def _highest(values: Any, count: int) -> Any:
     """Give the indices of the highest values. It starts from the end, where most of them are."""
-    chosen, heights = np.zeros(count, np.int64), np.full(count, -1.0)
+    chosen, heights = np.zeros(count, np.int64), np.zeros(count)
     for index in range(len(values) - 1, -1, -1):
         if values[index] > heights[-1]:
             rank = count - 1

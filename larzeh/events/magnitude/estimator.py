@@ -85,7 +85,10 @@ class MagnitudeEstimator:
         stations = [each for each, km in near if each.code in self.shaking and km <= MAX_DISTANCE_KM]
         # An earthquake that is much smaller cannot spoil this one's peaks.
         rivals = [
-            (_fading_s(other.origin.time_s, other.magnitude), *paths(self._travel, other.origin, stations)[:2])
+            (
+                _fading_s(other.origin.time_s, other.magnitude),
+                *paths(self._travel, other.origin, stations)[:2],
+            )
             for other in reversed(others)
             if other.magnitude is None or other.magnitude > magnitude - 1
         ]

@@ -72,7 +72,11 @@ class Calibration:
         if readings[0].scale == "ML":
             excess = shown - _soft_minimum(shown, _ML_SATURATES_AT)
             return shown + self.ml_offset - self.ml_loss_per_magnitude * excess
-        nearness = self.rupture_km_at_magnitude_7 * np.exp((shown - 7) * (math.log(10) / 2)) / np.maximum(away_km, 10)
+        nearness = (
+            self.rupture_km_at_magnitude_7
+            * np.exp((shown - 7) * (math.log(10) / 2))
+            / np.maximum(away_km, 10)
+        )
         loss = DISPLACEMENT_SPREADING / 2 * np.log10(1 + nearness**2)
         return shown + self.mj_offset - loss
 
@@ -115,7 +119,9 @@ def joint_magnitude(
     The stations of `left_out` have no say, but get a station magnitude.
     """
     by_scale = {scale: [each for each in readings if each.scale == scale] for scale in SCALES}
-    fits = {scale: _log_likelihood(tuple(own), calibration) for scale, own in by_scale.items() if len(own) > 1}
+    fits = {
+        scale: _log_likelihood(tuple(own), calibration) for scale, own in by_scale.items() if len(own) > 1
+    }
     if not fits:
         return Magnitude()
     fit: Any = sum(fits.values())

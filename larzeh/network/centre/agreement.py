@@ -44,7 +44,9 @@ class Entry:
     _first_ns: int = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_first_ns", min((at for _, at in self.arrivals), default=self.alert.time_ns))
+        object.__setattr__(
+            self, "_first_ns", min((at for _, at in self.arrivals), default=self.alert.time_ns)
+        )
 
     def age_s(self, now_ns: int) -> float:
         return (now_ns - self._first_ns) / NS

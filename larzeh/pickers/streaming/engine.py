@@ -95,20 +95,23 @@ class StreamPicker:
                 size = min(self._step_frames // frames, self._step_sensors)
                 for start in range(0, len(group), size):
                     picks += self._step(group[start : start + size], frames * self._timing.frame)
-            tracks = [track for group in groups.values() for track in group]
+            tracks = [track for group in groups.values() for track in group if track.waiting.size]
         return picks
 
     def _step(self, tracks: list[Track], count: int) -> list[Pick]:
         slots, timing = [track.slot for track in tracks], self._timing
-        waveforms = np.stack([track.waiting[:, :count] for track in tracks])
+        waveforms = np.empty((len(tracks), 3, count), np.float32)
+        for row, track in enumerate(tracks):
+            waveforms[row] = track.next_samples(count)
         new_curves = self._network.step(slots, waveforms)
-        for track, values in zip(tracks, new_curves, strict=True):
+        for row, track in enumerate(tracks):
             if track.done < timing.late_delay + timing.blind:
+                values = new_curves[row]
                 values[:_EARLY, : (timing.late_delay + timing.blind - track.done) // timing.step] = 0
                 values[_EARLY, : max(timing.early_delay + timing.blind - track.done, 0) // timing.step] = 0
             if self.on_curves:
-                self._hand_over(track, values, self.on_curves)
-            track.waiting, track.done = track.waiting[:, count:], track.done + count
+                self._hand_over(track, new_curves[row, :_EARLY], self.on_curves)
+            track.done += count
         samples = np.concatenate([self._samples[slots], waveforms], axis=2)
         curves = np.concatenate([self._curves[slots], new_curves], axis=2)
         self._samples[slots], self._curves[slots] = (
@@ -128,10 +131,11 @@ class StreamPicker:
 
     def _hand_over(self, track: Track, values: Samples, receiver: Callable[[Curves], None]) -> None:
         step, first = self._timing.step, track.done - self._timing.late_delay
-        stop = None if track.end is None else max(-((first - track.end) // step), 0)
-        recorded = values[:_EARLY, max(-first // step, 0) : stop]
-        if recorded.size:
-            receiver(Curves(track.sensor, track.time_ns(max(first, 0)), self.rate_hz / step, recorded.copy()))
+        if first < 0 or track.end is not None:
+            stop = None if track.end is None else max(-((first - track.end) // step), 0)
+            values = values[:, max(-first // step, 0) : stop]
+        if values.size:
+            receiver(Curves(track.sensor, track.time_ns(max(first, 0)), self.rate_hz / step, values.copy()))
 
 
 def from_model(file: ModelFile, parameters: Mapping[str, Any] | None = None) -> StreamPicker:

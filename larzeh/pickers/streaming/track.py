@@ -35,6 +35,7 @@ _BLIND_START_S = 1.0
 _BLIND_END_S = 0.1
 # A provisional pick has little signal behind it, so its SNR comes from windows this many times shorter.
 _BRIEF = 4
+_NO_SAMPLES: Samples = np.empty((3, 0), np.float32)
 
 
 class Timing:
@@ -84,7 +85,7 @@ class Track:
         # Frames are anchored to absolute time, so that where a record starts does not move them.
         self.skip = -block.first_index % timing.frame
         self.start_ns = block.start_ns + self.skip * timing.period_ns
-        self.waiting: Samples = np.empty((3, 0), np.float32)
+        self.waiting = _NO_SAMPLES
         self.done = 0
         self.end: int | None = None
         self._rested = 0
@@ -94,6 +95,14 @@ class Track:
         if self.skip:
             samples, self.skip = samples[:, self.skip :], max(self.skip - samples.shape[1], 0)
         self.waiting = np.concatenate([self.waiting, samples], axis=1) if self.waiting.size else samples
+
+    def next_samples(self, count: int) -> Samples:
+        waiting = self.waiting
+        if count == waiting.shape[1]:
+            self.waiting = _NO_SAMPLES
+            return waiting
+        self.waiting = waiting[:, count:]
+        return waiting[:, :count]
 
     def time_ns(self, sample: int) -> int:
         return self.start_ns + sample * self._timing.period_ns

@@ -19,6 +19,8 @@ VERSION = 1
 _MAX_REPLY_BYTES = 300_000
 """For records and again for curves: in base64, both fit the 1 MB that NATS allows by default."""
 _MAX_PIECES_PER_S = 60
+_EMPTY_FRAME = bytes(64)
+_LOOSE_CURVES = 64
 
 _Piece = tuple[int, int, Any, bytes]
 """Last time, first time, what is needed to unpack, and the data."""
@@ -30,15 +32,26 @@ class WaveformBuffer:
         limit = round(keep_s * _MAX_PIECES_PER_S)
         self._records: dict[str, deque[_Piece]] = defaultdict(lambda: deque(maxlen=limit))
         self._curves: dict[str, deque[_Piece]] = defaultdict(lambda: deque(maxlen=limit))
+        self._loose: list[Curves] = []
 
     def add_record(self, code: str, start_ns: int, last_ns: int, record: bytes) -> None:
-        self._add(self._records[code], (last_ns, start_ns, len(record), record.rstrip(b"\0")))
+        self._add(self._records[code], (last_ns, start_ns, len(record), _unpadded(record)))
 
     def add_curves(self, curves: Curves) -> None:
-        sensor, values = curves.sensor, (curves.values * 255).astype(np.uint8)
-        last_ns = curves.start_ns + round(values.shape[1] * NS / curves.rate_hz)
-        piece = last_ns, curves.start_ns, (sensor, curves.rate_hz), values.tobytes()
-        self._add(self._curves[f"{sensor.network}.{sensor.station}".upper()], piece)
+        self._loose.append(curves)
+        if len(self._loose) >= _LOOSE_CURVES:
+            self._pack_curves()
+
+    def _pack_curves(self) -> None:
+        """Keep a byte for each value. Many curves are converted for the cost of one."""
+        loose, self._loose = self._loose, []
+        values = np.concatenate([np.empty(0, np.float32), *(each.values for each in loose)], axis=None)
+        data, end = (values * 255).astype(np.uint8).tobytes(), 0
+        for curves in loose:
+            sensor, start, end = curves.sensor, end, end + curves.values.size
+            last_ns = curves.start_ns + round(curves.values.shape[1] * NS / curves.rate_hz)
+            piece = last_ns, curves.start_ns, (sensor, curves.rate_hz), data[start:end]
+            self._add(self._curves[f"{sensor.network}.{sensor.station}".upper()], piece)
 
     def _add(self, pieces: deque[_Piece], piece: _Piece) -> None:
         pieces.append(piece)
@@ -46,6 +59,7 @@ class WaveformBuffer:
             pieces.popleft()
 
     def answer(self, code: str, start_ns: int, end_ns: int) -> bytes:
+        self._pack_curves()
         records = _within(self._records[code], start_ns, end_ns, lambda piece: piece[2])
         curves = _within(self._curves[code], start_ns, end_ns, lambda piece: len(piece[3]) + 100)
         reply = {
@@ -62,6 +76,12 @@ class WaveformBuffer:
             ],
         }
         return json.dumps(reply, separators=(",", ":")).encode()
+
+
+def _unpadded(record: bytes) -> bytes:
+    """Leave out the empty frames at a record's end. `rstrip` would take them a byte at a time."""
+    end = record.find(_EMPTY_FRAME)
+    return record[:end] if end > 0 and record.endswith(bytes(len(record) - end)) else record
 
 
 def _within(pieces: deque[_Piece], start_ns: int, end_ns: int, size: Callable[[_Piece], int]) -> list[_Piece]:

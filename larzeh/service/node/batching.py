@@ -16,6 +16,8 @@ from larzeh.waveforms.blocks import Packet
 
 _MAX_WAITING = 500
 _YIELD_S = 0.001
+_BUSY_SHARE = 0.4
+"""A node starts batches sooner than `batch_s` for as long as they take at most this share of its time."""
 _CLOCK_PROBLEM_S = 60
 
 
@@ -35,7 +37,10 @@ class _Channel:
 
 
 class Batcher:
-    """Gathers for up to `batch_s`, since a picker takes many stations at once for little more than one."""
+    """Gathers for up to `batch_s`, since a picker takes many stations at once for little more than one.
+
+    The less time its batches take, the less it waits.
+    """
 
     def __init__(
         self, positions: Positions, metrics: Metrics, batch_s: float, max_future_s: float, decoder: Decoder
@@ -67,9 +72,10 @@ class Batcher:
 
     async def take(self, most: int = 10**9) -> list[Item]:
         """The caller must deal with these before it next awaits: their positions have already moved."""
+        period_s = min((time.monotonic() - self._taken_s) / _BUSY_SHARE, self._batch_s)
         await asyncio.sleep(_YIELD_S)  # Lets what the last batch gave reach the socket.
         await self._filled.wait()
-        rest_s = self._taken_s + self._batch_s - time.monotonic()
+        rest_s = self._taken_s + period_s - time.monotonic()
         if rest_s > 0 and not self.is_behind:
             await asyncio.sleep(rest_s)
         self._taken_s = time.monotonic()
