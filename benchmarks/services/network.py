@@ -1,6 +1,6 @@
 """Throughput, alert delay and loss of the services, as real processes over SeedLink and NATS with TLS.
 
-    python -m benchmarks.services.network               the three headline figures, in about six minutes
+    python -m benchmarks.services.network               the headline figures, in about twelve minutes
     python -m benchmarks.services.network --soak 3600   memory over a long run
 
 The waveforms are simulated, at 100 Hz in 1 s Steim-2 records, and are played in real time. Each station's
@@ -76,7 +76,8 @@ def network(stations, playlist, model, **plan):
         file = write_simulated_stations(stations, Path(folder, "stations.csv"))
         rig.deploy(file, seedlink=[address], drill=True, model=model, **plan)
         rig.edit("main", clock="wall")
-        rig.start("nats", "main")
+        rig.start(*sorted(path.name for path in rig.path("").glob("nats*")), wait=False)
+        rig.start("main")
         rig.alerts = rig.listen()
         rig.start("node")
         wait_until(lambda: playlist.started, "the node to ask for data")
@@ -164,6 +165,33 @@ def loss(count, seconds, model):
         return {"picks_lost": int(made - kept), "picks_made": int(made), "picks_in_outage": int(during)}
 
 
+def frozen(count, seconds, model):
+    """One earthquake, again and again. Just before each repeat's alert is due, the cluster's server that the
+    node and the centre use is frozen for five seconds. The first is the measure of when that is.
+    """
+    stations, loop_s = scatter_stations(count, *CENTRE, 150), 40
+    quakes = [Earthquake(START_NS + QUIET_S * NS, *CENTRE, 10.0, 4.5)]
+    playlist = Playlist(simulate_packets(stations, quakes, START_NS, loop_s), now=True, loop=True)
+    with network(stations, playlist, model, bus_servers=3) as rig:
+        heard, held_s = [rig.listen(port=rig.port + number) for number in range(3)], []
+
+        def first_alert_s(after_s):
+            times_s = (at_ns / NS for each in heard for at_ns, alert in list(each) if alert["version"] == 1)
+            return min((at_s for at_s in times_s if at_s > after_s), default=None)
+
+        first_s = wait_until(lambda: first_alert_s(0), "the first alert")
+        for lap in range(1, seconds // loop_s):
+            due_s = first_s + lap * playlist.duration_s
+            time.sleep(due_s - (0.1, 0.05, 0.2)[lap % 3] - time.time())
+            servers = [rig.server_of(name) for name in ("node", "main")]
+            servers[0].freeze()
+            time.sleep(5)
+            servers[0].thaw()
+            held_s.append(wait_until(lambda: first_alert_s(due_s - 5), "an alert") - due_s)  # noqa: B023
+            say(f"  held up for {held_s[-1]:.2f} s, with {servers.count(servers[0])} parts on that server")
+        return {"frozen_worst_s": round(max(held_s), 2), "frozen_trials": len(held_s)}
+
+
 def soak(count, seconds, model):
     """An earthquake a minute. Growth is the slope of resident memory over the second half."""
     stations, loop_s = scatter_stations(count, *CENTRE, 150), 60
@@ -192,7 +220,8 @@ def soak(count, seconds, model):
 
 
 def main():
-    parts = {"throughput": (throughput, 1000, 20), "delay": (delay, 200, 240), "loss": (loss, 50, 30)}
+    parts = {"throughput": (throughput, 1000, 20), "delay": (delay, 200, 260), "loss": (loss, 50, 30)}
+    parts["frozen"] = frozen, 30, 280
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--soak", type=float, metavar="SECONDS")

@@ -1,6 +1,6 @@
 """What a crowd of viewers costs an alert, and how the operator view copes with a large network.
 
-    python -m benchmarks.services.viewers               both, in about three minutes
+    python -m benchmarks.services.viewers               both, in about four minutes
     python -m benchmarks.services.viewers --only demo   how soon `larzeh demo --serve` shows an alert
 
 The crowd watches a real deployment: a node, NATS and a centre, fed simulated waveforms over SeedLink in real
@@ -64,7 +64,7 @@ def fetch_lists(port, every_s):
         link.getresponse().read()
 
 
-def crowd(viewers, count=200, seconds=130):
+def crowd(viewers, count=200, seconds=160):
     """From the receipt of the packet that decided an alert, to a subscriber on the bus and to each viewer."""
     stations, quakes = scatter_stations(count, *CENTRE, 400), earthquakes(seconds, 5, 160)
     playlist = Playlist(staggered(stations, quakes, seconds), now=True)

@@ -221,7 +221,7 @@ class NodeConfig(ServiceConfig):
     spool_mb: Positive = 256.0
     resume_s: Positive = 3600.0
     buffer_s: Annotated[Number, Field(ge=0, le=3600)] = 120.0
-    batch_s: Annotated[Number, Field(ge=0, le=1)] = 0.025
+    batch_s: Annotated[Number, Field(ge=0, le=1)] | None = None
 
     @model_validator(mode="after")
     def _gateways_read_seedlink(self) -> Self:

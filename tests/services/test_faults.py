@@ -1,17 +1,14 @@
 """Real nodes, centres and NATS, with faults in mid-earthquake. P arrives from 2.5 s after an origin."""
 
-import contextlib
 import resource
-import socket
 import sys
 import time
 
 import pytest
 
-from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET
 from larzeh.times import NS
 from tests.services.conftest import START_NS, Drill, Proxy
-from tests.support.rig import free_port, wait_until
+from tests.support.rig import wait_until
 
 
 def test_kill_9_of_a_node_the_centre_and_nats_loses_and_doubles_nothing(rig):
@@ -144,9 +141,6 @@ def test_clusters_give_one_alert_and_the_standby_takes_over(rig):
 
 
 def test_three_bus_servers_lose_nothing_when_their_leader_is_killed(rig):
-    offsets = [step + offset for step in range(3) for offset in (0, ROUTE_PORT_OFFSET)]
-    while not all(is_free(rig.port + offset) for offset in offsets):
-        rig.port = free_port()
     drill = Drill(rig, origins_s=[20, 80], seconds=110, bus_servers=3)
     servers = sorted(path.name for path in rig.folder.glob("deployment/nats*"))
     drill.start(*servers)
@@ -163,7 +157,19 @@ def test_three_bus_servers_lose_nothing_when_their_leader_is_killed(rig):
     drill.assert_one_alert_each()
 
 
-def is_free(port):
-    with contextlib.suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", port)):
-        return True
-    return False
+def test_an_alert_goes_out_while_the_bus_server_that_all_parts_use_is_frozen(rig):
+    drill = Drill(rig, origins_s=[20], seconds=50, bus_servers=3)
+    drill.start("nats-1", "nats-2", "nats-3")
+    drill.start("main", "a", "b")
+    drill.play(22)
+    (server,) = {rig.server_of(name) for name in ("main", "a", "b")}
+    assert not drill.delivered()
+
+    server.freeze()
+    drill.play(30)
+    wait_until(drill.delivered, "the first alert")
+    server.thaw()
+    drill.play(50)
+
+    drill.assert_every_pick_once()
+    drill.assert_one_alert_each()

@@ -1,6 +1,7 @@
 """A deployment as real processes on loopback, for benchmarks/services/network.py and tests/services."""
 
 import asyncio
+import contextlib
 import json
 import shutil
 import socket
@@ -20,7 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from larzeh.network.simulator import COUNTS_PER_M_S2
 from larzeh.service.deploy.layout import write_deployment
-from larzeh.service.deploy.plan import Plan
+from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET, Plan
 from larzeh.tables import write_csv
 
 NATS_SERVER = shutil.which("nats-server", path=Path(sys.executable).parent) or shutil.which("nats-server")
@@ -31,6 +32,12 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
+
+
+def _is_free(port):
+    with contextlib.suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", port)):
+        return True
+    return False
 
 
 def wait_until(condition, what, seconds=PATIENCE_S):
@@ -98,6 +105,13 @@ class Process:
     def memory_mb(self):
         return psutil.Process(self.popen.pid).memory_info().rss / 1e6
 
+    def freeze(self):
+        """It stops answering, and its connections stay open."""
+        psutil.Process(self.popen.pid).suspend()
+
+    def thaw(self):
+        psutil.Process(self.popen.pid).resume()
+
     def kill(self):
         self.popen.kill()
         return self._end()
@@ -143,6 +157,10 @@ class Rig:
 
     def deploy(self, stations, **options):
         """As `larzeh deploy` writes it, but with free ports for the monitors and without the web views."""
+        servers = options.get("bus_servers", 1)
+        offsets = [step + offset for step in range(servers) for offset in (0, ROUTE_PORT_OFFSET)]
+        while servers > 1 and not all(_is_free(self.port + offset) for offset in offsets):
+            self.port = free_port()
         plan = Plan(stations, port=self.port, monitor_port=0, web_port=0, **options)
         for part in write_deployment(plan, self.folder / "deployment"):
             if part.role == "centre":
@@ -174,18 +192,25 @@ class Rig:
         for name in names if wait else ():
             self[name].wait_for("Server is ready" if name.startswith("nats") else "bus connected")
 
-    def connect(self, name, **options):
+    def server_of(self, name):
+        """The process of the cluster's server that a part is connected to."""
+        port = int(json.loads(self[name].said("bus connected")[-1])["server"].rpartition(":")[2])
+        return self[f"nats-{port - self.port + 1}"]
+
+    def connect(self, name, port=None, **options):
         """A NATS client with that part's credential."""
         tls = ssl.create_default_context(cafile=self.path(name, "ca.pem"))
         tls.load_cert_chain(self.path(name, "certificate.pem"), self.path(name, "key.pem"))
         usual = {"tls": tls, "inbox_prefix": f"_INBOX.{name}", "error_cb": _ignore, "connect_timeout": 30}
         usual |= {"reconnect_time_wait": 0.05, "max_reconnect_attempts": -1}
-        self._clients.append(self.run(nats.connect(f"nats://127.0.0.1:{self.port}", **usual | options)))
+        self._clients.append(
+            self.run(nats.connect(f"nats://127.0.0.1:{port or self.port}", **usual | options))
+        )
         return self._clients[-1]
 
-    def listen(self, subject="larzeh.alerts", name="subscriber"):
+    def listen(self, subject="larzeh.alerts", name="subscriber", port=None):
         """A list that fills with each message's time of arrival and its JSON."""
-        heard, client = [], self.connect(name)
+        heard, client = [], self.connect(name, port)
 
         async def take(message):
             heard.append((time.time_ns(), json.loads(message.data)))

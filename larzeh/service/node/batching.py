@@ -16,8 +16,7 @@ from larzeh.waveforms.blocks import Packet
 
 _MAX_WAITING = 500
 _YIELD_S = 0.001
-_BUSY_SHARE = 0.4
-"""A node starts batches sooner than `batch_s` for as long as they take at most this share of its time."""
+_BATCH_S_PER_STATION, _BATCH_RANGE_S = 25e-6, (0.006, 0.025)
 _CLOCK_PROBLEM_S = 60
 
 
@@ -36,11 +35,13 @@ class _Channel:
     may_repeat: bool = False
 
 
-class Batcher:
-    """Gathers for up to `batch_s`, since a picker takes many stations at once for little more than one.
+def usual_batch_s(stations: int) -> float:
+    """Each batch has a fixed cost, which a node with few stations has the time to pay more often."""
+    return min(max(stations * _BATCH_S_PER_STATION, _BATCH_RANGE_S[0]), _BATCH_RANGE_S[1])
 
-    The less time its batches take, the less it waits.
-    """
+
+class Batcher:
+    """Gathers for up to `batch_s`, since a picker takes many stations at once for little more than one."""
 
     def __init__(
         self, positions: Positions, metrics: Metrics, batch_s: float, max_future_s: float, decoder: Decoder
@@ -72,10 +73,9 @@ class Batcher:
 
     async def take(self, most: int = 10**9) -> list[Item]:
         """The caller must deal with these before it next awaits: their positions have already moved."""
-        period_s = min((time.monotonic() - self._taken_s) / _BUSY_SHARE, self._batch_s)
         await asyncio.sleep(_YIELD_S)  # Lets what the last batch gave reach the socket.
         await self._filled.wait()
-        rest_s = self._taken_s + period_s - time.monotonic()
+        rest_s = self._taken_s + self._batch_s - time.monotonic()
         if rest_s > 0 and not self.is_behind:
             await asyncio.sleep(rest_s)
         self._taken_s = time.monotonic()

@@ -17,7 +17,7 @@ from larzeh.service.bus.status import MAX_STATION_PROBLEMS, NodeStatus, Question
 from larzeh.service.config import NodeConfig, SourceConfig, load_stations, select_codes
 from larzeh.service.monitoring import Metrics, ProblemLog, monitoring
 from larzeh.service.node.backlog import Backlog, Overlap
-from larzeh.service.node.batching import Batcher, Item
+from larzeh.service.node.batching import Batcher, Item, usual_batch_s
 from larzeh.service.node.picking import Forwarding, Picking, chosen_picker
 from larzeh.service.node.publisher import Publisher
 from larzeh.service.node.resume import Checkpoint, Positions
@@ -54,7 +54,8 @@ class NodeService:
         self._decoder = Decoder(compiled=config.send == "picks")
         # A gateway's records must stay in order. A picker's backlog is fetched apart.
         self._positions = self._new_positions(saved if config.send == "waveforms" else {})
-        self._batcher = self._new_batcher(self._positions, config.batch_s)
+        batch_s = usual_batch_s(len(self._codes)) if config.batch_s is None else config.batch_s
+        self._batcher = self._new_batcher(self._positions, batch_s)
         self._sources = {
             self._new_source(source, codes, self._positions, self._batcher): source
             for source, codes in zip(config.sources, selections, strict=True)
