@@ -100,13 +100,21 @@ def write_records(source: Path, folder: Path, hours: float) -> None:
 
 def print_table(results: dict[str, dict[str, float]], peers: list[str], hours: float) -> None:
     ratios = [f"times as fast as {peer}" for peer in peers]
-    columns = ["model", "CPU s a station-day", *ratios, "start-up, CPU s", "peak memory, MB"]
+    columns = [
+        "model",
+        "CPU s a busy day",
+        *ratios,
+        "CPU s a quiet day",
+        "start-up, CPU s",
+        "peak memory, MB",
+    ]
     print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
     for name, result in results.items():
         cells = [
             name,
             f"{result['cpu_s'] * 24 / hours:.2f}",
             *(f"{results[peer]['cpu_s'] / result['cpu_s']:.2f}" for peer in peers),
+            f"{result['quiet_s'] * 24 / hours:.2f}" if "quiet_s" in result else "",
             f"{result['start_up_s']:.1f}",
             f"{result['peak_mb']:.0f}",
         ]
@@ -118,6 +126,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     record = data / "recordings/mesetas_2019_continuous/waveforms/CM.PRA.mseed"
     parser.add_argument("--record", type=Path, default=record, help="one station, repeated to length")
+    parser.add_argument("--quiet", type=Path, default=data / "noise/test/CM.VMM11.mseed", help="only noise")
     parser.add_argument("--phasenet", default=data / "peers/phasenet/volpick", help="SeisBench weights")
     parser.add_argument("--eqtransformer", default=data / "peers/eqtransformer/volpick", help="the same")
     parser.add_argument("--model", action="append", help="a name or model file; by default all that ship")
@@ -143,8 +152,13 @@ def main() -> None:
             results[kind] = measure(
                 f"seisbench:{kind}:{weights}", folder, options.peer_repeats, options.batch_size
             )
+        write_records(options.quiet, Path(folder), options.hours)
+        for model in options.model or OURS:
+            quiet = measure(model, folder, options.repeats, options.batch_size)
+            results[Path(model).name]["quiet_s"] = quiet["cpu_s"]
     print_table(results, list(peers), options.hours)
-    print(f"\n{options.hours:g} hours of {options.record.name}; {processor_name()}, one thread.")
+    records = f"{options.record.name} and of {options.quiet.name}"
+    print(f"\n{options.hours:g} hours of {records}; {processor_name()}, one thread.")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.pickers.model_file import ModelFile
+from larzeh.pickers.peaks import power
 from larzeh.picks import Phase, Polarity
 
 Samples = NDArray[np.float32]
@@ -63,14 +64,10 @@ def timing_terms(
     chosen = slopes[:1] if phase == "P" else slopes[1:]
     chosen = chosen if chosen.any() else slopes
     before, after = chosen[:, : onset - start], chosen[:, onset - start :]
-    noise, signal, bends = (_power(each) for each in (before, after, after[:, 1:] - after[:, :-1]))
+    noise, signal, bends = (power(each) + 1e-100 for each in (before, after, after[:, 1:] - after[:, :-1]))
     return {
         "constant": 1.0,
         "probability": probability,
         "rise": min(max(math.log(signal / noise), 0), _MAX_RISE),
         "log_frequency": math.log(max(math.sqrt(bends / signal) * rate_hz / (2 * math.pi), 1)),
     }
-
-
-def _power(values: NDArray[np.float64]) -> float:
-    return float(np.vdot(values, values)) / max(values.size, 1) + 1e-100

@@ -78,18 +78,18 @@ def snr_db(samples: NDArray[np.float32], onset: int, phase: str, rate_hz: float)
     start = max(onset - span, 0)
     around = samples[:, start : onset + span].astype(np.float64)
     chosen = around[:1] if phase == "P" else around[1:]
-    sides = np.split(chosen if chosen.any() else around, [onset - start], axis=1)
-    if min(side.shape[1] for side in sides) <= 3 * half:
+    chosen, middle = chosen if chosen.any() else around, onset - start
+    if min(middle, chosen.shape[1] - middle) <= 3 * half:
         return None
-    noise, signal = (_fast_power(side, half) for side in sides)
+    # What is left of a running mean has no microseism. The mean never reaches across the onset.
+    sums, width = chosen.cumsum(axis=1), 2 * half + 1
+    fast = chosen[:, half + 1 : -half] - (sums[:, width:] - sums[:, :-width]) / width
+    noise, signal = power(fast[:, : middle - width]), power(fast[:, middle:])
     return 10 * math.log10(signal / noise) if noise > 0 and signal > 0 else None
 
 
-def _fast_power(samples: NDArray[np.float64], half: int) -> float:
-    """Power about a running mean, which takes out the microseism."""
-    sums = np.cumsum(samples, axis=1)
-    mean = (sums[:, 2 * half + 1 :] - sums[:, : -2 * half - 1]) / (2 * half + 1)
-    return float(np.mean((samples[:, half + 1 : -half] - mean) ** 2))
+def power(values: NDArray[np.float64]) -> float:
+    return float(np.vdot(values, values)) / max(values.size, 1)
 
 
 def chosen_thresholds(

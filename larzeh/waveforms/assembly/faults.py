@@ -1,5 +1,7 @@
 """Finds samples that are not ground motion, and makes others to put in their place."""
 
+from operator import sub
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -105,24 +107,29 @@ def is_at_rail(value: float, history: Samples) -> bool:
     return bool(value != 0 and min(value - low, high - value) <= 0.1 * (high - low))
 
 
-def spike_width(around: Samples, widths: list[int], usual_step: float) -> int:
+def step_sizes(samples: list[float]) -> list[float]:
+    """A restless channel has many suspects, and NumPy is slow for the few samples around each."""
+    return list(map(abs, map(sub, samples[1:], samples)))
+
+
+def spike_width(around: list[float], widths: list[int], usual_step: float) -> int:
     """How many samples after the first are a spike, or 0. The rest must be as calm as those before."""
-    with np.errstate(all="ignore"):
-        steps = np.abs(np.diff(around))
-        for width in widths:
-            height = min(steps[0], steps[width])
+    steps = step_sizes(around)
+    for width in widths:
+        height = min(steps[0], steps[width])
+        returns = abs(around[width + 1] - around[0]) < height / 2
+        if returns and height > JUMP * usual_step * min(width, 2):
             calm = max(2 * usual_step, height / 50)
-            returns = abs(around[width + 1] - around[0]) < height / 2
-            if returns and height > JUMP * usual_step * min(width, 2) and steps[width + 1 :].max() <= calm:
+            if all(step <= calm for step in steps[width + 1 :]):
                 return width
     return 0
 
 
-def is_step(around: Samples, usual_step: float) -> bool:
+def is_step(around: list[float], usual_step: float) -> bool:
     """Whether the level jumps after the first sample and the noise goes on as before."""
-    with np.errstate(all="ignore"):
-        steps = np.abs(np.diff(around))
-    return bool(steps[0] > 10 * usual_step and steps[1:].max() <= max(2 * usual_step, steps[0] / 50))
+    height = abs(around[1] - around[0])
+    calm = max(2 * usual_step, height / 50)
+    return height > 10 * usual_step and all(step <= calm for step in step_sizes(around[1:]))
 
 
 def level_shift(before: Samples, after: Samples) -> float:

@@ -281,20 +281,20 @@ class Repairer:
     def _judge_jump(self, index: int) -> bool:
         """An earthquake goes on shaking. A spike, a step or a filled gap does not."""
         samples = self._samples
-        usual = np.abs(np.diff(samples[index - LOOK_BACK : index])).max()
-        usual = usual or self._count_size
+        usual = max(faults.step_sizes(samples[index - LOOK_BACK : index].tolist())) or self._count_size
         if usual == 0 or (self._count_size and abs(samples[index] - samples[index - 1]) <= JUMP * usual):
             self._judged += 1
             return False
         longest = 3 if samples[index] == 0 else max(3, self._count(_SUDDEN_PLATEAU_S))
-        level = faults.run_length(samples[index : index + longest])
+        is_held = index + 1 < len(samples) and samples[index + 1] == samples[index]
+        level = faults.run_length(samples[index : index + longest]) if is_held else 1
         if level > 1 and samples[index] != 0 and self._is_coarse(index):
             self._judged += 1
             return False
         if level == longest:
             return self._bridge(index)
         widths = sorted({*range(1, max(1, int(_WIDEST_SPIKE_S * self.clock.rate_hz)) + 1), level})
-        around = samples[index - 1 : index + widths[-1] + _CALM_SAMPLES]
+        around = samples[index - 1 : index + widths[-1] + _CALM_SAMPLES].tolist()
         if len(around) < 1 + widths[-1] + _CALM_SAMPLES:
             return False
         self._judged += 1
