@@ -4,9 +4,10 @@ import pytest
 from obspy.geodetics import gps2dist_azimuth
 
 from larzeh.alerts.intensity import intensity
+from larzeh.events.association.paths import paths
 from larzeh.events.geometry import azimuth_deg, distance_km, from_plane, to_plane_km
 from larzeh.events.location.octree import OctreeLocator
-from larzeh.events.location.protocol import Reading, Silence
+from larzeh.events.location.protocol import Hypocentre, Reading, Silence
 from larzeh.events.magnitude.pd import KuyukAllen, WuZhao
 from larzeh.events.travel_times import Layer, TravelTimes
 from larzeh.waveforms.stations import Station
@@ -27,6 +28,20 @@ def test_travel_times_are_those_of_the_direct_wave_and_then_the_head_wave():
     head_s = 300 / 8 + (2 * 30 - 10) * math.sqrt(1 / 6**2 - 1 / 8**2)
     assert CRUST.seconds("P", 300.0, 10) == pytest.approx(head_s, abs=0.01)
     assert CRUST.seconds("P", 0.0, 70) == pytest.approx(30 / 6 + 40 / 8, abs=0.01)
+
+
+@pytest.mark.parametrize("depth_km", [0, 13.3, 250])
+def test_the_associators_paths_are_the_travel_times(depth_km):
+    stations = [
+        Station("A", -37.5, 179.2, 0),
+        Station("B", -38.4, -179.1, 1800),
+        Station("C", -20, 170, -900),
+    ]
+    origin = Hypocentre(100.0, -37.5, 179.2, depth_km, 5)
+    for station, away_km, *times_s in zip(stations, *paths(CRUST, origin, stations), strict=True):
+        assert away_km == pytest.approx(distance_km(*origin[1:3], station.latitude, station.longitude))
+        due_s = [100 + CRUST.seconds(phase, away_km, depth_km, station.elevation_m) for phase in "PS"]
+        assert times_s == pytest.approx(due_s, abs=1e-9)
 
 
 def test_silent_stations_tell_a_source_from_its_mirror_image():

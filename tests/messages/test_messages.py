@@ -1,6 +1,9 @@
 import json
+import math
 from contextlib import suppress
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,10 +12,11 @@ from larzeh.alerts.forecast import Site
 from larzeh.messages.codec import decode, encode, message_id
 from larzeh.messages.event import Action
 from larzeh.messages.fields import MessageError
-from larzeh.messages.station import Heartbeat
+from larzeh.messages.station import Heartbeat, Shaking
 from larzeh.network.centre import Centre
 from larzeh.network.centre.pubsub import Bus
 from larzeh.network.centre.settings import Settings
+from larzeh.picks import Sensor
 from tests.support.drills import STATIONS, earthquake, messages, play
 
 BEAT = {
@@ -38,6 +42,16 @@ def test_every_message_comes_back_as_it_was_sent(samples):
     assert len(samples) == len(set(map(message_id, samples))) == 6
     assert [decode(encode(message)) for message in samples] == samples
     assert max(len(encode(message)) for message in samples) < 1500
+
+
+def test_a_message_is_plain_json_whatever_its_numbers_and_text():
+    beat = Heartbeat("XX", "NaN", np.int64(3), 1, 2, fault_detail="2e-09 m/s²")
+    assert encode(beat).isascii() and decode(encode(beat)) == beat
+    shaking = Shaking(Sensor("XX", "A", "", "HN"), 0, np.float32(0.5), np.float64(1e-7), 1.0)
+    assert decode(encode(shaking)) == shaking
+    for value in (math.nan, math.inf):
+        with pytest.raises(ValueError, match="not JSON compliant"):
+            encode(replace(shaking, displacement_m=value))
 
 
 def test_version_1_is_read_and_keys_added_later_are_ignored():

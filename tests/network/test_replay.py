@@ -8,10 +8,12 @@ import obspy
 import pytest
 from click.testing import CliRunner
 
+from larzeh.alerts.policy import Policy
 from larzeh.cli import cli
 from larzeh.messages.alert import Alert
 from larzeh.messages.event import Event
 from larzeh.network.centre import Centre
+from larzeh.network.centre.settings import Settings
 from larzeh.network.replay import Replay
 from larzeh.network.simulator import simulate_packets, truth, write_scenario
 from larzeh.pickers.registry import load_picker
@@ -150,9 +152,9 @@ def test_a_wrong_call_exits_with_2_and_writes_nothing(folder, tmp_path, more):
     assert not (tmp_path / "out").exists()
 
 
-def live(recording, packet_s=None):
+def live(recording, packet_s=None, settings=None):
     """The centre after a recording, and the alerts that it issued."""
-    centre, rounds = Centre(recording.stations), node_rounds(recording, load_picker(), packet_s)
+    centre, rounds = Centre(recording.stations, settings), node_rounds(recording, load_picker(), packet_s)
     return centre, alerts(news for now_ns, sent in rounds for news in centre.handle(sent, now_ns))
 
 
@@ -175,6 +177,17 @@ def test_on_full_records_a_real_main_shock_gets_one_timely_alert_of_the_right_si
     assert error_km(issued[-1], source) <= 15
     assert issued[-1].magnitude == pytest.approx(source.magnitude, abs=0.55)
     assert issued[0].issued_ns - fourth_ns <= 4 * NS
+
+
+@pytest.mark.parametrize("name", ["ridgecrest_2019_m7.1", "hualien_2021_m5.8"])
+def test_with_the_associator_switched_off_a_real_main_shock_alerts_by_its_shaking(data, name):
+    recording = read_recording(data / "recordings" / name)
+    origin_ns = recording.earthquakes[0].time_ns
+    packets = between(recording.packets, origin_ns - 25 * NS, origin_ns + 40 * NS)
+    settings = Settings(policy=Policy(from_source=False))
+    _, issued = live(recording._replace(packets=packets), settings=settings)
+    assert len({alert.id for alert in issued}) == 1 and issued[0].issued_ns > origin_ns
+    assert {alert.basis for alert in issued} == {"shaking"} and issued[-1].kind != "cancel"
 
 
 def test_a_digitiser_with_noise_under_one_count_still_alerts(data):

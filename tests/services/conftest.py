@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 from bisect import bisect_right
 from dataclasses import replace
 
@@ -47,6 +48,8 @@ class Proxy:
     def __init__(self, rig, port):
         self._rig, self._target, self._writers, self.state = rig, port, [], "up"
         self.deaf = False
+        self.held = None
+        """A pattern. What is sent that matches it waits until this is None again."""
         server = rig.run(asyncio.start_server(self._serve, "127.0.0.1", 0))
         self.address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
 
@@ -68,6 +71,8 @@ class Proxy:
 
     async def _pump(self, reader, writer, back=False):
         while data := await reader.read(65536):
+            while self.held and not back and re.search(self.held, data):
+                await asyncio.sleep(0.02)
             if self.state == "up" and not (back and self.deaf):
                 writer.write(data)
         if self.state == "up":

@@ -140,6 +140,29 @@ def test_clusters_give_one_alert_and_the_standby_takes_over(rig):
     assert drill.delivered()[-1]["magnitude"] == pytest.approx(5.5, abs=0.5)
 
 
+def test_a_restarted_node_warns_from_live_data_while_its_backlog_waits(rig):
+    drill = Drill(rig, origins_s=[60, 200], seconds=240, nodes={})
+    link = Proxy(rig, drill.seedlink_port)
+    rig.edit("node", sources=[{"seedlink": link.address}])
+    drill.start("nats", "main", "node")
+    drill.play(40, nodes=["node"])
+    rig["node"].stop()
+    drill.play(130, nodes=[])
+
+    link.held = rb"DATA \w|TIME "
+    drill.start("node")
+    drill.play(215, nodes=["node"])
+    wait_until(drill.delivered, "the live earthquake's alert")
+    assert rig["node"].metric("larzeh_backlog_stations") == len(drill.stations)
+    assert all(pick.time_ns > drill.quakes[1].time_ns for pick in drill.catalogue().picks())
+
+    link.held = None
+    drill.play(240, nodes=["node"])
+    drill.assert_every_pick_once()
+    wait_until(lambda: len(drill.catalogue().events()) == 2, "the missed earthquake")
+    assert len({alert["id"] for alert in drill.delivered()}) == 1
+
+
 def test_three_bus_servers_lose_nothing_when_their_leader_is_killed(rig):
     drill = Drill(rig, origins_s=[20, 80], seconds=110, bus_servers=3)
     servers = sorted(path.name for path in rig.folder.glob("deployment/nats*"))
