@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -84,17 +85,18 @@ def network(stations, playlist, model, **plan):
         yield rig
 
 
-def throughput(count, seconds, model):
+def throughput(count, seconds, model, packet_s=1.0):
     """Station-seconds of data for each CPU second of the node's process, after its pickers have started."""
-    stations, loop_s = scatter_stations(count, *CENTRE, 30 * count**0.5), 10
-    with network(stations, Playlist(staggered(stations, [], loop_s), now=True, loop=True), model) as rig:
+    stations, loop_s = scatter_stations(count, *CENTRE, 30 * count**0.5), 10 if packet_s else 40
+    playlist = Playlist(staggered(stations, [], loop_s), packet_s, now=True, loop=True)
+    with network(stations, playlist, model) as rig:
         node = rig["node"]
 
         def reading():
             cpu_s = {name: process.cpu_s() for name, process in rig.processes.items()}
             return node.metric("larzeh_samples_total") / 300, cpu_s, time.monotonic()
 
-        time.sleep(10)
+        time.sleep(loop_s)
         done_before, cpu_before, start_s = reading()
         time.sleep(seconds)
         done, cpu, end_s = reading()
@@ -220,15 +222,20 @@ def soak(count, seconds, model):
 
 
 def main():
-    parts = {"throughput": (throughput, 1000, 20), "delay": (delay, 200, 260), "loss": (loss, 50, 30)}
+    parts = {"throughput": (throughput, 1000, 40), "delay": (delay, 200, 260), "loss": (loss, 50, 30)}
     parts["frozen"] = frozen, 30, 280
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--soak", type=float, metavar="SECONDS")
     parser.add_argument("--stations", type=int, help="in place of each part's usual number")
+    parser.add_argument(
+        "--full-records", action="store_true", help="for the throughput, in place of 1 s ones"
+    )
     parser.add_argument("--model", default="stream")
     options = parser.parse_args()
     logging.getLogger("asyncio").setLevel(logging.ERROR)
+    if options.full_records:
+        parts["throughput"] = partial(throughput, packet_s=None), *parts["throughput"][1:]
     if options.soak:
         parts = {"soak": (soak, 100, options.soak)}
     results = {}
