@@ -22,6 +22,7 @@ import numpy as np
 from larzeh.catalogue.store import Catalogue
 from larzeh.events.geometry import from_plane
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets
+from larzeh.service.config import NodeConfig
 from larzeh.service.seedlink.schedule import Playlist
 from larzeh.service.seedlink.server import ReplayServer
 from larzeh.times import NS
@@ -86,7 +87,7 @@ def network(stations, playlist, model, **plan):
 
 
 def throughput(count, seconds, model, packet_s=1.0):
-    """Station-seconds of data for each CPU second of the node's process, after its pickers have started."""
+    """Station-seconds of data for each CPU second of the node's process, once its buffers have filled."""
     stations, loop_s = scatter_stations(count, *CENTRE, 30 * count**0.5), 10 if packet_s else 40
     playlist = Playlist(staggered(stations, [], loop_s), packet_s, now=True, loop=True)
     with network(stations, playlist, model) as rig:
@@ -96,7 +97,7 @@ def throughput(count, seconds, model, packet_s=1.0):
             cpu_s = {name: process.cpu_s() for name, process in rig.processes.items()}
             return node.metric("larzeh_samples_total") / 300, cpu_s, time.monotonic()
 
-        time.sleep(loop_s)
+        time.sleep(NodeConfig.model_fields["buffer_s"].default + 5)
         done_before, cpu_before, start_s = reading()
         time.sleep(seconds)
         done, cpu, end_s = reading()
