@@ -13,6 +13,7 @@ import itertools
 import json
 import logging
 import multiprocessing
+import os
 import re
 import selectors
 import shutil
@@ -39,6 +40,7 @@ PAINTED = "new Promise((painted) => requestAnimationFrame(() => setTimeout(paint
 
 def watch(port, count, pipe):
     """Be `count` viewers, and a tenth as many who never read. Sends when each alert reached each viewer."""
+    os.nice(10)  # Real viewers take none of this machine's time.
     selector, heard = selectors.DefaultSelector(), []
     selector.register(pipe, selectors.EVENT_READ)
     links = [socket.create_connection(("127.0.0.1", port)) for _ in range(count + count // 10)]

@@ -1,7 +1,8 @@
 """CPU seconds per station-day from miniSEED to picks, on one thread, beside SeisBench's models.
 
 Each contestant runs in a process of its own. It first takes two minutes of data, and the CPU time until that
-ends is its start-up. Then it takes the whole record, several times; the median is reported.
+ends is its start-up. Then it takes the whole record. The contestants take turns for several rounds, so that a
+machine whose speed drifts favours none, and the means are reported.
 """
 
 import argparse
@@ -56,7 +57,7 @@ def work(model: str, folder: Path, repeats: int, batch_size: int) -> None:
         run(str(folder / "long.mseed"))
         marks.append(time.process_time())
     runs = [after - before for before, after in pairwise(marks)]
-    print(json.dumps({"start_up_s": marks[0], "cpu_s": statistics.median(runs), "peak_mb": peak_memory_mb()}))
+    print(json.dumps({"start_up_s": marks[0], "cpu_s": statistics.mean(runs), "peak_mb": peak_memory_mb()}))
 
 
 def peak_memory_mb() -> float:
@@ -131,7 +132,8 @@ def main() -> None:
     parser.add_argument("--eqtransformer", default=data / "peers/eqtransformer/volpick", help="the same")
     parser.add_argument("--model", action="append", help="a name or model file; by default all that ship")
     parser.add_argument("--hours", type=float, default=24)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3, help="of our models, in each round")
     parser.add_argument("--peer-repeats", type=int, default=1)
     parser.add_argument("--batch-size", type=int, default=256, help="SeisBench's; 256 is its default")
     parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
@@ -144,14 +146,21 @@ def main() -> None:
     peers = {"PhaseNet": options.phasenet, "EQTransformer": options.eqtransformer}
     with tempfile.TemporaryDirectory() as folder:
         write_records(options.record, Path(folder), options.hours)
-        results = {
-            Path(model).name: measure(model, folder, options.repeats, options.batch_size)
-            for model in options.model or OURS
+        contestants = {Path(model).name: (model, options.repeats) for model in options.model or OURS}
+        contestants |= {
+            kind: (f"seisbench:{kind}:{path}", options.peer_repeats) for kind, path in peers.items()
         }
-        for kind, weights in peers.items():
-            results[kind] = measure(
-                f"seisbench:{kind}:{weights}", folder, options.peer_repeats, options.batch_size
-            )
+        rounds = [
+            {
+                name: measure(model, folder, count, options.batch_size)
+                for name, (model, count) in contestants.items()
+            }
+            for _ in range(options.rounds)
+        ]
+        results = {
+            name: {key: statistics.mean(each[name][key] for each in rounds) for key in first}
+            for name, first in rounds[0].items()
+        }
         write_records(options.quiet, Path(folder), options.hours)
         for model in options.model or OURS:
             quiet = measure(model, folder, options.repeats, options.batch_size)

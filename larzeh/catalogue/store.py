@@ -188,11 +188,13 @@ class Catalogue:
             for pick in self._messages("picks", "id = ?", pick_id)
         ]
 
-    def picks(self, start_ns: int | None = None, end_ns: int | None = None) -> list[Pick]:
-        """Each pick in its last state, withdrawn ones too, in time order."""
-        return self._messages(
-            "picks", "time_ns >= ? AND time_ns < ? ORDER BY time_ns, id", *_span(start_ns, end_ns)
-        )
+    def picks(
+        self, start_ns: int | None = None, end_ns: int | None = None, *, station: str | None = None
+    ) -> list[Pick]:
+        """Each pick in its last state, withdrawn ones too, in time order. A `station` is NET.STA."""
+        prefix = "" if station is None else f"{station}."
+        where = "time_ns >= ? AND time_ns < ? AND substr(id, 1, ?) = ? COLLATE NOCASE ORDER BY time_ns, id"
+        return self._messages("picks", where, *_span(start_ns, end_ns), len(prefix), prefix)
 
     def motions(self, start_ns: int | None = None, end_ns: int | None = None) -> list[Motion]:
         return self._messages(

@@ -79,6 +79,13 @@ def test_a_muted_station_is_left_out_until_it_is_taken_back(centre):
     assert centre.catalogue.events()[0].stations == 10
 
 
+def test_the_catalogue_gives_one_stations_picks(centre):
+    play(centre, SENT)
+    own = [pick for pick in centre.catalogue.picks() if pick.sensor.station == "S001"]
+    assert own and centre.catalogue.picks(station="xx.s001") == own
+    assert not any(centre.catalogue.picks(station=code) for code in ("XX.S00", "XX.S00_", "%", ""))
+
+
 def test_muting_takes_a_station_out_of_an_event_under_way(centre):
     play(centre, until(30))
     centre.mute("XX.S000", True, "Mina")

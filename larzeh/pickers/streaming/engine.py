@@ -17,7 +17,7 @@ from larzeh.picks import Pick, Sensor
 from larzeh.waveforms.blocks import Block
 
 # Small enough for a step's tensors to stay in a CPU's cache. A GPU wants far more at once.
-_STEP_FRAMES = {"cpu": 1024, "cuda": 1 << 17}
+_STEP_FRAMES = {"cpu": 2048, "cuda": 1 << 17}
 _STEP_SENSORS = {"cpu": 32, "cuda": 4096}
 # A longer mirror would replay an onset backwards, and the network would take that for an S.
 _MIRRORED_SAMPLES = 60

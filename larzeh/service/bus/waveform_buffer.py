@@ -4,13 +4,14 @@ import json
 from base64 import b64decode, b64encode
 from collections import defaultdict, deque
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from larzeh.errors import InputError
 from larzeh.pickers.protocol import Curves
-from larzeh.picks import Sensor
+from larzeh.picks import Pick, Sensor
 from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
@@ -24,6 +25,20 @@ _LOOSE_CURVES = 64
 
 _Piece = tuple[int, int, Any, bytes]
 """Last time, first time, what is needed to unpack, and the data."""
+
+
+class NodeAnswer(NamedTuple):
+    """A node's reply as it came, with its station's picks. Decoding it must not take a centre's time."""
+
+    data: bytes | None
+    picks: list[Pick]
+
+    def decoded(self) -> tuple[list[Packet], list[Curves], list[Pick]]:
+        """The picks come alone if the node did not answer, or cannot be understood."""
+        with suppress(InputError):
+            if self.data is not None:
+                return *read_answer(self.data), self.picks
+        return [], [], self.picks
 
 
 class WaveformBuffer:

@@ -1,21 +1,17 @@
-"""What the web views ask of a centre. Every method runs on the centre's event loop."""
+"""What the web views ask of a centre. Every method runs on the centre's event loop, so alerts wait for it."""
 
 import time
 from contextlib import suppress
 from typing import Any
 
 from larzeh.errors import InputError, LarzehError
-from larzeh.messages.station import station_of
-from larzeh.pickers.protocol import Curves
-from larzeh.picks import Pick
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BUS_ERRORS
 from larzeh.service.bus.status import Question
-from larzeh.service.bus.waveform_buffer import read_answer
+from larzeh.service.bus.waveform_buffer import NodeAnswer
 from larzeh.service.centre.main import CentreService
 from larzeh.service.config import select_codes
 from larzeh.times import NS
-from larzeh.waveforms.blocks import Packet
 
 _ASK_S = 3.0
 _STAGES = ("record filling", "to the node", "forwarding", "picking", "bus", "locating", "packet to alert")
@@ -88,22 +84,12 @@ class WebBackend:
                 self._codes[patterns] = select_codes(self._service.stations, patterns)
         return self._codes[patterns]
 
-    async def waveforms(
-        self, code: str, start_ns: int, end_ns: int
-    ) -> tuple[list[Packet], list[Curves], list[Pick]]:
-        """From the station's node. If that cannot be reached, the picks come alone."""
-        service, code = self._service, code.upper()
+    async def waveforms(self, code: str, start_ns: int, end_ns: int) -> NodeAnswer:
+        service, code, data = self._service, code.upper(), None
         if code not in service.stations:
             raise InputError("no such station; write it as NET.STA")
-        packets: list[Packet] = []
-        curves: list[Curves] = []
         if client := service.bus.client:
             question = Question(start_ns=start_ns, end_ns=end_ns).model_dump_json().encode()
-            with suppress(*BUS_ERRORS, InputError):
-                packets, curves = read_answer(
-                    (await client.request(subjects.ask(code), question, _ASK_S)).data
-                )
-        picks = [
-            pick for pick in service.catalogue.picks(start_ns, end_ns) if station_of(pick).upper() == code
-        ]
-        return packets, curves, picks
+            with suppress(*BUS_ERRORS):
+                data = (await client.request(subjects.ask(code), question, _ASK_S)).data
+        return NodeAnswer(data, service.catalogue.picks(start_ns, end_ns, station=code))

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import os
 import signal
 import socket
 import sys
@@ -20,6 +21,8 @@ from larzeh.web.state import Board
 # Each write to a viewer gives up the global lock. Winning it back from a thread that is busy with a
 # query takes this long, and Python's default of 5 ms would add seconds over hundreds of viewers.
 SWITCH_INTERVAL_S = 20e-6
+_NICENESS = 10
+"""When the processors are all busy, the next alert comes before the crowd that watches the last."""
 
 
 class _Server(uvicorn.Server):
@@ -32,6 +35,8 @@ def serve(options: Options, listener: socket.socket, pipe: Connection) -> None:
     logging.basicConfig(level=logging.WARNING, format="%(message)s")
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     _allow_many_sockets()
+    with suppress(AttributeError, OSError):
+        os.nice(_NICENESS)
     asyncio.run(_run(options, listener, pipe))
 
 

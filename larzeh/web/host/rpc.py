@@ -11,6 +11,7 @@ from typing import Any
 
 from larzeh.errors import LarzehError
 from larzeh.messages.alert import Alert
+from larzeh.service.bus.waveform_buffer import NodeAnswer
 
 SHARED_FOR_S = 0.8
 
@@ -53,6 +54,11 @@ class CentreLink:
         if key not in self._shared:
             self._shared[key] = now_s, asyncio.create_task(self.call(*key))
         return await asyncio.shield(self._shared[key][1])
+
+    async def waveforms(self, code: str, start_ns: int, end_ns: int) -> tuple[Any, Any, Any]:
+        """A station's packets, curves and picks."""
+        found = await self.shared_call("waveforms", code, start_ns, end_ns)
+        return await asyncio.to_thread(found.decoded) if isinstance(found, NodeAnswer) else found
 
     def _receive(self, loop: asyncio.AbstractEventLoop, on_alert: Callable[[Alert], None]) -> None:
         try:

@@ -21,6 +21,8 @@ CODA_S = 15
 LONGEST_S = 90
 KEEP_AT_S = (LONGEST_S + 10, 300)
 KEPT_SECTIONS = 100
+_BETWEEN_STATIONS_S = 0.04
+"""Asked for all at once, the traces would keep a node and a centre from an aftershock's picks."""
 
 
 class Sections:
@@ -66,12 +68,15 @@ class Sections:
         if len(codes) > MAX_TRACES:
             codes = [codes[round(index)] for index in np.linspace(0, len(codes) - 1, MAX_TRACES)]
         window_ns = origin_ns - BEFORE_S * NS, origin_ns + seconds * NS
-        verticals = await asyncio.gather(*(self._vertical(code, *window_ns) for code in codes))
+        verticals = await asyncio.gather(
+            *(self._vertical(code, *window_ns, turn) for turn, code in enumerate(codes))
+        )
         return [trace for found in verticals for trace in found]
 
-    async def _vertical(self, code: str, start_ns: int, end_ns: int) -> list[dict[str, Any]]:
+    async def _vertical(self, code: str, start_ns: int, end_ns: int, turn: int) -> list[dict[str, Any]]:
+        await asyncio.sleep(turn * _BETWEEN_STATIONS_S)
         try:
-            packets, _, _ = await self._link.shared_call("waveforms", code, start_ns, end_ns)
+            packets, _, _ = await self._link.waveforms(code, start_ns, end_ns)
         except LarzehError:
             return []
         traces = await asyncio.to_thread(channel_traces, packets, start_ns, end_ns)

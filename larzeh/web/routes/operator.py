@@ -57,7 +57,7 @@ async def waveforms(
         raise HTTPException(404, f"no station has the code {station!r}; /api/operator/network lists them")
     end_ns = board.status.ended_ns or (board.now_ns // NS + 1) * NS
     window_ns = end_ns - seconds * NS, end_ns
-    packets, curves, picks = await board.link.shared_call("waveforms", station, *window_ns)
+    packets, curves, picks = await board.link.waveforms(station, *window_ns)
 
     def thinned() -> Response:
         return JSONResponse(
