@@ -1,6 +1,6 @@
 """Throughput, alert delay and loss of the services, as real processes over SeedLink and NATS with TLS.
 
-    python -m benchmarks.services.network               the headline figures, in about twelve minutes
+    python -m benchmarks.services.network               the headline figures, in about fifteen minutes
     python -m benchmarks.services.network --soak 3600   memory over a long run
 
 The waveforms are simulated, at 100 Hz in 1 s Steim-2 records, and are played in real time. Each station's
