@@ -90,8 +90,12 @@ def _is_below(magnitude: float | None, limit: float | None, margin: float = 0.0)
     return magnitude is not None and limit is not None and magnitude < limit - margin
 
 
+def _growth(draft: Alert, last: Alert) -> float:
+    return round((draft.magnitude or 0) - (last.magnitude or 0), 2)
+
+
 def _is_news(draft: Alert, last: Alert, now_ns: int) -> bool:
-    growth = round((draft.magnitude or 0) - (last.magnitude or 0), 2)
+    growth = _growth(draft, last)
     rise = draft.max_intensity - last.max_intensity if draft.max_intensity and last.max_intensity else 0
     waited_s = (now_ns - last.issued_ns) / NS
     if growth >= _URGENT_MAGNITUDE_STEP or rise >= _URGENT_INTENSITY_STEP:
@@ -102,7 +106,7 @@ def _is_news(draft: Alert, last: Alert, now_ns: int) -> bool:
 @lru_cache(maxsize=256)
 def _interval_s(draft: Alert, last: Alert) -> float:
     """How long after the last version a draft that is not urgent becomes news. Every round asks again."""
-    growth = round((draft.magnitude or 0) - (last.magnitude or 0), 2)
+    growth = _growth(draft, last)
     if abs(growth) >= _MAGNITUDE_STEP or abs(draft.time_ns - last.time_ns) >= NS or draft.basis != last.basis:
         return _UPDATE_INTERVAL_S
     if distance_km(draft.latitude, draft.longitude, last.latitude, last.longitude) >= _MOVE_KM:

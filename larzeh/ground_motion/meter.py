@@ -32,7 +32,6 @@ class _Wave:
 
     pick: Pick
     meter: SensorMeter
-    station: tuple[str, ...]
     due_ns: int
     window_s: float = 0.0
     warned: bool = False
@@ -151,7 +150,7 @@ class Meter:
                 self._fed.add(pick.sensor[:2])
         fed, self._fed = self._fed, set()
         for key, wave in list(self._waves.items()):
-            if not final and wave.station not in fed:
+            if not final and wave.pick.sensor[:2] not in fed:
                 continue
             end_ns, last_ns = wave.pick.time_ns + round(P_WINDOW_S * NS), _last_ns(wave.meter.leading)
             if final or last_ns >= min(wave.due_ns, end_ns):
@@ -170,9 +169,7 @@ class Meter:
             if pick.status == "withdrawn":
                 self._waves.pop((pick.id, meter.sensor), None)
             elif pick.status == "provisional" or pick.announced_ns is None:
-                self._waves.setdefault(
-                    (pick.id, meter.sensor), _Wave(pick, meter, pick.sensor[:2], due_ns=pick.time_ns)
-                )
+                self._waves.setdefault((pick.id, meter.sensor), _Wave(pick, meter, due_ns=pick.time_ns))
 
     def _report(self, wave: _Wave) -> Iterator[Motion | OnsiteWarning]:
         sensor, channel, onset_ns = wave.meter.sensor, wave.meter.leading, wave.pick.time_ns

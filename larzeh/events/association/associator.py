@@ -72,12 +72,15 @@ class Associator:
             revised |= dict.fromkeys(self._extend(step, changed, now_s))
             declared += self._nucleate(step, now_s)
         is_backlog = bool(picks) and now_s - picks[0].time_s > self._limits.grace_s
-        # Time alone may refute an event or free an update. A slow caller must not leave that undone.
         since_s, self._last_call_s = abs(now_s - self._last_call_s), now_s
-        most = len(self.events)
-        if not is_backlog and since_s < self._limits.late_revision_s:
-            most = 0 if declared else _REVISIONS_A_CALL if since_s > _BRISK_S else int(not revised)
-        for event in self._overdue(now_s, declared if is_backlog else ())[:most] if most else ():
+        # Time alone may refute an event or free an update. A slow caller must not leave that undone.
+        if is_backlog or since_s >= self._limits.late_revision_s:
+            overdue = self._overdue(now_s, declared if is_backlog else ())
+        elif declared or (revised and since_s <= _BRISK_S):
+            overdue = []
+        else:
+            overdue = self._overdue(now_s, ())[: _REVISIONS_A_CALL if since_s > _BRISK_S else 1]
+        for event in overdue:
             self._revise(event, now_s)
             revised[event] = None
         return list(dict.fromkeys([*declared, *revised]))

@@ -83,7 +83,7 @@ class MagnitudeEstimator:
         origin = event.origin
         near = islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS)
         stations = [each for each, km in near if each.code in self.shaking and km <= MAX_DISTANCE_KM]
-        # An earthquake that is much smaller cannot spoil this one's peaks.
+        # An earthquake that is much smaller cannot spoil this one's peaks. The newest is likeliest to.
         rivals = [
             (
                 _fading_s(other.origin.time_s, other.magnitude),
