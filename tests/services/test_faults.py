@@ -1,11 +1,13 @@
 """Real nodes, centres and NATS, with faults in mid-earthquake. P arrives from 2.5 s after an origin."""
 
+import contextlib
 import resource
 import sys
 import time
 
 import pytest
 
+from larzeh.service.bus.connection import BUS_ERRORS
 from larzeh.times import NS
 from tests.services.conftest import START_NS, Drill, Proxy
 from tests.support.rig import wait_until
@@ -172,9 +174,11 @@ def test_three_bus_servers_lose_nothing_when_their_leader_is_killed(rig):
     client = rig.connect("main")
 
     async def leader():
-        return (await client.jetstream().stream_info("LARZEH_PICKS")).cluster.leader
+        # The centre can make the stream only once the cluster has held its first election.
+        with contextlib.suppress(*BUS_ERRORS):
+            return (await client.jetstream().stream_info("LARZEH_PICKS")).cluster.leader
 
-    rig[rig.run(leader())].kill()
+    rig[wait_until(lambda: rig.run(leader()), "the stream to have a leader")].kill()
     drill.play(110)
     drill.assert_every_pick_once()
     drill.assert_one_alert_each()
