@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from larzeh.archive.api import detect as detect
-    from larzeh.archive.api import make_catalogue as make_catalogue
     from larzeh.archive.api import pick as pick
+    from larzeh.cataloguing.api import make_catalogue as make_catalogue
     from larzeh.datasets.cutting import cut as cut
     from larzeh.errors import LarzehError as LarzehError
     from larzeh.picks import Detection as Detection
@@ -24,7 +24,7 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "pick": "larzeh.archive.api",
     "detect": "larzeh.archive.api",
-    "make_catalogue": "larzeh.archive.api",
+    "make_catalogue": "larzeh.cataloguing.api",
     "cut": "larzeh.datasets.cutting",
     "read_stations": "larzeh.waveforms.stations",
     "Detection": "larzeh.picks",

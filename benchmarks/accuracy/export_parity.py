@@ -13,7 +13,7 @@ from larzeh.datasets.catalog import open_dataset
 from larzeh.evaluation.material import sample
 from larzeh.evaluation.speed import longest_stretch
 from larzeh.export.seisbench import export_seisbench
-from larzeh.interop.loading import load_seisbench
+from larzeh.peers.loading import load_seisbench
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
 from larzeh.waveforms.blocks import Packet

@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, table
-from larzeh.messages.alert import Alert
-from larzeh.messages.station import station_of
 from larzeh.network.centre import Centre
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.station import station_of
 from larzeh.pickers.registry import load_picker
 from larzeh.times import NS
 from larzeh.waveforms.reading import trimmed

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, read_index, table
-from larzeh.messages.alert import Alert
 from larzeh.network.centre import Centre
+from larzeh.network.messages.alert import Alert
 from larzeh.network.node import Node
 from larzeh.pickers.registry import load_picker
 from larzeh.times import NS

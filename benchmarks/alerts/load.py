@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 
 from benchmarks.services.network import CENTRE, START_NS, earthquakes, staggered
-from larzeh.messages.alert import Alert
 from larzeh.network.centre import Centre
+from larzeh.network.messages.alert import Alert
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets
 from larzeh.pickers.registry import load_picker
 from larzeh.times import NS

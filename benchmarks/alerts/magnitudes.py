@@ -14,10 +14,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, play_node, read_index, table
-from larzeh.events.magnitude import estimator
-from larzeh.events.magnitude.joint import CALIBRATION, SCALES, Calibration, joint_magnitude
-from larzeh.messages.alert import Alert
+from larzeh.network.association import estimator
 from larzeh.network.centre import Centre
+from larzeh.network.magnitude.joint import CALIBRATION, SCALES, Calibration, joint_magnitude
+from larzeh.network.messages.alert import Alert
 from larzeh.times import NS
 from larzeh.waveforms.stations import read_stations
 from tests.support.recordings import read_earthquakes

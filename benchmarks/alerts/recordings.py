@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from larzeh.files import atomic_path
-from larzeh.messages.alert import Alert
-from larzeh.messages.codec import Message, decode, encode
-from larzeh.messages.event import Event
 from larzeh.network.centre import Centre
-from larzeh.network.centre.settings import Settings
+from larzeh.network.messages import Message, decode, encode
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Event
+from larzeh.network.settings import Settings
 from larzeh.network.simulator import Earthquake
 from larzeh.pickers.registry import load_picker
 from larzeh.tables import read_table

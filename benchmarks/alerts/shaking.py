@@ -14,14 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, play_node, read_index, table
-from larzeh.alerts.forecast import intensity_at
-from larzeh.alerts.policy import Policy
-from larzeh.events.geometry import distance_km
-from larzeh.messages.alert import Alert
-from larzeh.messages.station import Shaking, station_of
+from larzeh.network.alerts.forecast import intensity_at
+from larzeh.network.alerts.policy import Policy
 from larzeh.network.centre import Centre
-from larzeh.network.centre.settings import Settings
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.station import Shaking, station_of
+from larzeh.network.settings import Settings
 from larzeh.network.simulator import truth
+from larzeh.seismology.geometry import distance_km
 from larzeh.times import NS
 from larzeh.waveforms.instruments import quantity_of_channel
 from larzeh.waveforms.stations import read_stations

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from larzeh.events.geometry import distance_km, from_plane
-from larzeh.events.travel_times import DEFAULT_LAYERS, Layer, TravelTimes
-from larzeh.messages.alert import Alert
-from larzeh.messages.event import Event
 from larzeh.network.centre import Centre
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Event
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_messages, truth
 from larzeh.picks import Pick
+from larzeh.seismology.geometry import distance_km, from_plane
+from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, TravelTimes
 from larzeh.times import NS
 
 START_NS = 1_767_225_600 * NS

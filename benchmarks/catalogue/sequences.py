@@ -20,7 +20,7 @@ import pandas as pd
 
 import larzeh
 from benchmarks.alerts.recordings import SEQUENCE_MATCH, USUAL_MATCH, read_index, table
-from larzeh.archive.catalogue.reference import apart_km, compare, read_reference
+from larzeh.cataloguing.reference import apart_km, compare, read_reference
 
 SHIFTS, SHIFT_S = 10, 120
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}

@@ -19,9 +19,9 @@ from pathlib import Path
 
 import numpy as np
 
-from larzeh.catalogue.store import Catalogue
-from larzeh.events.geometry import from_plane
+from larzeh.network.catalogue import Catalogue
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets
+from larzeh.seismology.geometry import from_plane
 from larzeh.service.config import NodeConfig
 from larzeh.service.seedlink.schedule import Playlist
 from larzeh.service.seedlink.server import ReplayServer

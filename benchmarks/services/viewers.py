@@ -119,11 +119,11 @@ def browser_page():
 @contextmanager
 def large_network(count):
     """A centre that has heard simulated picks of an M5 from every station. Two stations have waveforms."""
-    from larzeh.catalogue.store import Catalogue
+    from larzeh.network.catalogue import Catalogue
     from larzeh.network.replay import Replay
     from larzeh.pickers.registry import load_picker
-    from larzeh.web import WebServer
     from larzeh.web.host.replay_backend import ReplayView
+    from larzeh.web.host.supervisor import WebServer
 
     stations = scatter_stations(count, *CENTRE, 900)
     quakes = [Earthquake(START_NS + 5 * NS, *CENTRE, 10.0, 5.0)]

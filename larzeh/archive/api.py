@@ -1,4 +1,4 @@
-"""`larzeh.pick`, `larzeh.detect` and `larzeh.make_catalogue`."""
+"""`larzeh.pick` and `larzeh.detect`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,6 @@ from larzeh.waveforms.stations import Stations, read_stations
 
 if TYPE_CHECKING:
     import obspy
-    import pandas
 
     Data: TypeAlias = obspy.Stream | obspy.Trace | str | os.PathLike[str]
     StationSource: TypeAlias = Stations | str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -76,17 +75,17 @@ def pick(
     """
     task = PickTask(
         PickerChoice(os.fspath(model), threads, device, dict(parameters or {})),
-        _selection(select, start, end),
+        selection_of(select, start, end),
         parse_components(components),
-        None if stations is None else _stations(stations),
+        None if stations is None else stations_of(stations),
         chunk_s=chunk_s,
         fill_gaps_s=fill_gaps_s,
         amplitudes=stations is not None,
         plot=None if plot is None else Path(plot),
     )
-    run = _run(threads)
+    run = threaded_run(threads)
     with open_journal(None, PICKS) as journal:
-        Picking(run, _inputs(data), task).execute(journal)
+        Picking(run, inputs_of(data), task).execute(journal)
         picks = Picks(journal.records())
     _report(run)
     return picks
@@ -129,102 +128,41 @@ def detect(
     """
     task = DetectTask(
         DetectorChoice(os.fspath(model), threads, device, {"threshold": threshold, "overlap": overlap}),
-        _selection(select, start, end),
+        selection_of(select, start, end),
         parse_components(components),
-        None if stations is None else _stations(stations),
+        None if stations is None else stations_of(stations),
     )
-    run = _run(threads)
+    run = threaded_run(threads)
     with open_journal(None, DETECTIONS) as journal:
-        detections = list(run_detection(run, _inputs(data), task, journal))
+        detections = list(run_detection(run, inputs_of(data), task, journal))
     _report(run)
     return detections
 
 
-def make_catalogue(
-    data: Data | Iterable[Data],
-    stations: StationSource,
-    output: str | os.PathLike[str],
-    model: str | os.PathLike[str] = DEFAULT_MODEL,
-    *,
-    picks: str | os.PathLike[str] | None = None,
-    velocity_model: str | os.PathLike[str] | None = None,
-    reference: str | os.PathLike[str] | None = None,
-    association: Mapping[str, float] | None = None,
-    attenuation: Mapping[str, float] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    workers: int = 1,
-    dask: str | None = None,
-    span_s: float = 21_600,
-    device: str = "cpu",
-    select: str | Iterable[str] = (),
-    start: Moment | None = None,
-    end: Moment | None = None,
-    components: str | Mapping[str, str] | None = None,
-) -> pandas.DataFrame:
-    """Pick, associate, locate and measure earthquakes, and write the files that `larzeh catalogue` writes.
-
-    The keywords are that command's options. An input that cannot be used gives a warning.
-
-    Args:
-        data: What `pick` takes. With `picks` it may be `[]`, and the events then have no magnitudes.
-        stations: Station files, or what `read_stations` gave.
-        output: The folder for the results.
-        model: A picker's name, or a model file.
-
-    Returns:
-        The rows of `events.csv`.
-
-    Examples:
-        >>> events = larzeh.make_catalogue("archive/", "stations.xml", "results")  # doctest: +SKIP
-    """
-    import pandas as pd
-
-    from larzeh.archive.catalogue import run as catalogue
-    from larzeh.archive.catalogue.stages import Plan
-    from larzeh.events.travel_times import DEFAULT_LAYERS
-    from larzeh.events.velocity_model import read_layers
-
-    plan = Plan(
-        _stations(stations),
-        PickerChoice(os.fspath(model), workers, device, dict(parameters or {})),
-        _selection(select, start, end),
-        parse_components(components),
-        DEFAULT_LAYERS if velocity_model is None else read_layers(velocity_model),
-        catalogue.chosen_thresholds(association),
-        catalogue.chosen_attenuation(attenuation),
-        span_s,
-    )
-    run = _run(workers, dask)
-    catalogue.make_catalogue(run, plan, _inputs(data), Path(output), [picks] if picks else [], reference)
-    for text in run.summary.problems + run.summary.warnings:
-        warnings.warn(text, stacklevel=2)
-    return pd.read_csv(Path(output, "events.csv"), parse_dates=["time"])
-
-
-def _run(cores: int, scheduler: str | None = None) -> Run:
+def threaded_run(cores: int, scheduler: str | None = None) -> Run:
     if cores < 1:
         raise UsageError(f"threads and workers must be at least 1, not {cores}")
     # Threads, since processes would run a caller's unguarded script again.
     return Run(Executor(cores, scheduler, processes=False))
 
 
-def _selection(select: str | Iterable[str], start: Moment | None, end: Moment | None) -> Selection:
+def selection_of(select: str | Iterable[str], start: Moment | None, end: Moment | None) -> Selection:
     patterns = parse_patterns([select] if isinstance(select, str) else select)
     return Selection(patterns, _time_ns(start), _time_ns(end))
 
 
-def _stations(source: StationSource) -> Stations:
+def stations_of(source: StationSource) -> Stations:
     return source if isinstance(source, Stations) else read_stations(source)
 
 
-def _inputs(data: Any) -> Iterator[Input]:
+def inputs_of(data: Any) -> Iterator[Input]:
     if isinstance(data, str | os.PathLike):
         yield data
     elif hasattr(data, "stats"):
         yield from packets_from_stream(data)
     elif isinstance(data, Iterable) and not isinstance(data, bytes) and not hasattr(data, "shape"):
         for item in data:
-            yield from _inputs(item)
+            yield from inputs_of(item)
     else:
         raise UsageError(f"cannot read a {type(data).__name__}; give an ObsPy Stream or Trace, or paths")
 

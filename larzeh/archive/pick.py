@@ -22,10 +22,10 @@ from larzeh.archive.jobs.statistics import feed_job
 from larzeh.archive.jobs.task import EXTRA_MARGIN_S, ModelTask, Result, read_job, release
 from larzeh.archive.outputs.curves import CurveCollector, write_curves
 from larzeh.errors import UsageError
-from larzeh.ground_motion import peaks
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Curves, CurveSource
 from larzeh.picks import Pick, Sensor
+from larzeh.seismology import peak_velocity
 from larzeh.times import NS, iso
 from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.blocks import Packet
@@ -114,7 +114,7 @@ class PickTask(ModelTask):
         for sensor, channels in by_sensor.items():
             curves = collector.take(sensor)
             if self.amplitudes and self.stations is not None:
-                picks_of[sensor] = peaks.measure(picks_of[sensor], channels, self.stations, summary)
+                picks_of[sensor] = peak_velocity.measure(picks_of[sensor], channels, self.stations, summary)
             if self.curves and curves:
                 write_curves(curves, self.curves / f"{_file_stem(sensor, job)}.mseed")
             if self.plot and (sensor == busiest or not self.has_one_plot):

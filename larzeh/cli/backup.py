@@ -8,7 +8,7 @@ import click
 @click.option("--output", "-o", required=True, type=click.Path(path_type=Path), metavar="FILE")
 def command(source: Path, output: Path) -> None:
     """Copy a centre's catalogue to one file, also while the centre runs."""
-    from larzeh.catalogue.upkeep import back_up
+    from larzeh.network.catalogue.upkeep import back_up
     from larzeh.service.config import find_catalogue
 
     catalogue = find_catalogue(source)

@@ -46,10 +46,10 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, output: Path, **optio
     INPUT is a file, a folder, a glob, the root of an SDS tree, or an FDSN service. A run that is stopped
     resumes when the same command is given again.
     """
-    from larzeh.archive.catalogue.run import chosen_attenuation, chosen_thresholds, make_catalogue
-    from larzeh.archive.catalogue.stages import Plan
     from larzeh.archive.jobs.runner import Executor, Run
-    from larzeh.events.velocity_model import read_layers
+    from larzeh.cataloguing.run import chosen_attenuation, chosen_thresholds, make_catalogue
+    from larzeh.cataloguing.stages import Plan
+    from larzeh.seismology.velocity_model import read_layers
     from larzeh.waveforms.stations import read_stations
 
     plan = Plan(

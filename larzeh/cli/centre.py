@@ -53,7 +53,7 @@ def _serve_views(service: CentreService, stack: ExitStack) -> None:
     if web is None or service.catalogue.path == ":memory:":
         return
     from larzeh.service.centre.web_backend import WebBackend
-    from larzeh.web import WebServer
+    from larzeh.web.host.supervisor import WebServer
 
     server = WebServer(
         WebBackend(service),

@@ -53,9 +53,9 @@ def _pick_real_record(folder: Path) -> None:
 
 
 def _catalogue_simulated_swarm(folder: Path) -> None:
-    from larzeh.archive.catalogue.run import make_catalogue
-    from larzeh.archive.catalogue.stages import Plan
     from larzeh.archive.jobs.runner import Executor, Run
+    from larzeh.cataloguing.run import make_catalogue
+    from larzeh.cataloguing.stages import Plan
     from larzeh.network.simulator import write_swarm
     from larzeh.waveforms.stations import read_stations
 

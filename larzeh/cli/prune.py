@@ -15,7 +15,7 @@ def command(source: Path, keep_days: float) -> None:
 
     Events with their picks, alerts, deliveries and operators' actions always stay.
     """
-    from larzeh.catalogue.upkeep import prune
+    from larzeh.network.catalogue.upkeep import prune
     from larzeh.service.config import find_catalogue
 
     if not 0 < keep_days <= 36500:

@@ -19,8 +19,8 @@ from larzeh.errors import InputError, UsageError
 
 if TYPE_CHECKING:
     from larzeh.archive.inputs.selection import Selection
-    from larzeh.network.centre.settings import Settings
     from larzeh.network.replay import Replay
+    from larzeh.network.settings import Settings
     from larzeh.pickers.choice import PickerChoice
     from larzeh.waveforms.summary import Summary
 
@@ -143,7 +143,7 @@ def run_replay(
 
 
 def _read_settings(path: Path | None, sites: Path | None) -> Settings:
-    from larzeh.network.centre.settings import Settings
+    from larzeh.network.settings import Settings
     from larzeh.tables import read_config
 
     settings = Settings.from_mapping(read_config(path), path) if path else Settings()
@@ -152,10 +152,10 @@ def _read_settings(path: Path | None, sites: Path | None) -> Settings:
 
 def _attach(replay: Replay, stack: ExitStack, verbose: bool) -> Callable[[Summary], Summary]:
     """Join the alert destinations and the timeline to the bus, and give what prints the closing account."""
-    from larzeh.alerts.dispatcher import Dispatcher
-    from larzeh.alerts.notices import onsite_notice
-    from larzeh.messages.alert import Alert
-    from larzeh.messages.station import OnsiteWarning
+    from larzeh.network.alerts.dispatcher import Dispatcher
+    from larzeh.network.alerts.notices import onsite_notice
+    from larzeh.network.messages.alert import Alert
+    from larzeh.network.messages.station import OnsiteWarning
     from larzeh.network.replay.timeline import Timeline
 
     centre, timeline = replay.centre, Timeline(replay.centre, every_pick=verbose)
@@ -170,7 +170,6 @@ def _attach(replay: Replay, stack: ExitStack, verbose: bool) -> Callable[[Summar
     )
     replay.bus.subscribe(lambda message: _print(timeline.lines(message)))
     if verbose:
-        logging.getLogger("larzeh.events").setLevel(logging.INFO)
         logging.getLogger("larzeh.network").setLevel(logging.INFO)
     if quiet := [receiver.name for receiver in centre.settings.receivers if not receiver.exercises]:
         click.echo(

@@ -69,8 +69,8 @@ def _classical(name: str, device: str) -> Subject:
 
 
 def _peer(name: str, device: str) -> Subject:
-    from larzeh.interop.network import Peer
-    from larzeh.interop.picker import as_function
+    from larzeh.peers.network import Peer
+    from larzeh.peers.picker import as_function
     from larzeh.pickers.detector import Detector
     from larzeh.pickers.windowed import WindowedPicker
 

@@ -6,7 +6,7 @@ import torch
 
 from larzeh.errors import UsageError
 from larzeh.export.writer import write_model
-from larzeh.interop.network import Peer
+from larzeh.peers.network import Peer
 from larzeh.pickers.model_file import ModelSpec
 
 

@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.events.geometry import distance_km, from_plane
-from larzeh.events.magnitude.joint import CALIBRATION
-from larzeh.events.magnitude.local import Attenuation, displacement_magnitude
-from larzeh.events.magnitude.pd import KuyukAllen
-from larzeh.events.magnitude.readings import Reading
-from larzeh.events.travel_times import TravelTimes
 from larzeh.files import atomic_path
-from larzeh.ground_motion.conversion import filtered, pendulum
-from larzeh.ground_motion.running_peaks import LONG_PERIOD, WOOD_ANDERSON
-from larzeh.messages.station import MOTION_STEP_S, Heartbeat, Motion, StationMessage
+from larzeh.network.magnitude import KuyukAllen
+from larzeh.network.magnitude.joint import CALIBRATION
+from larzeh.network.magnitude.readings import Reading
+from larzeh.network.messages.station import MOTION_STEP_S, Heartbeat, Motion, StationMessage
 from larzeh.picks import Phase, Pick, Sensor
+from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, filtered, pendulum
+from larzeh.seismology.geometry import distance_km, from_plane
+from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.tables import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.stations import Gain, Station, Stations
+from larzeh.waveforms.instruments import Gain
+from larzeh.waveforms.stations import Station, Stations
 
 COUNTS_PER_M_S2 = 2e5
 _NOISE_COUNTS = 10.0

@@ -1,1 +1,1 @@
-"""Keeps the public import path of `larzeh.interop.annotating`."""
+"""SeisBench's models as Larzeh pickers, and Larzeh's as SeisBench models."""

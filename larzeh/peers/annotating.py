@@ -1,5 +1,142 @@
-"""The public import path of Larzeh's models behind SeisBench's interface."""
+"""Larzeh's models behind SeisBench's `annotate` and `classify`."""
 
-from larzeh.interop.annotating import Larzeh
+import tempfile
+from pathlib import Path
+from typing import Any
 
-__all__ = ["Larzeh"]
+import numpy as np
+import obspy
+import seisbench.models as sbm
+import seisbench.util as sbu
+import torch
+
+from larzeh.errors import InputError, UsageError
+from larzeh.pickers.detector import Detector, load_detector
+from larzeh.pickers.model_file import model_path, open_model
+from larzeh.pickers.pipeline import Pipeline
+from larzeh.pickers.protocol import Curves, CurveSource, Picker
+from larzeh.pickers.registry import DEFAULT_MODEL, load_picker
+from larzeh.picks import Pick, Sensor
+from larzeh.times import NS
+from larzeh.waveforms.reading import packets_from_stream
+
+_LABELS = ["Detection", "P", "S"]
+_DETECTION_THRESHOLD = 0.5
+
+
+class Larzeh(sbm.WaveformModel):
+    """A Larzeh picker or detector, by name or file, wherever SeisBench code expects a model.
+
+    It takes `P_threshold`, `S_threshold` and `detection_threshold`. Windows, overlap and batches belong to
+    the model file, so SeisBench's arguments for them have no effect. The caller's stream is never changed.
+    `save` puts the model file itself in the weights, so `load` needs nothing else.
+
+    Examples:
+        >>> [pick.phase for pick in Larzeh.from_pretrained("stream").classify(obspy.read()).picks]
+        ['P', 'S']
+    """
+
+    def __init__(self, model: str | Path = DEFAULT_MODEL, threads: int = 1, device: str = "cpu") -> None:
+        super().__init__(component_order="ZNE", labels=_LABELS)
+        self._options = dict[str, Any](threads=threads, device=device)
+        self._open(model)
+
+    def _open(self, model: str | Path) -> None:
+        self._model = model
+        self._spec = open_model(model).spec if model_path(model).is_file() else None
+        self.sampling_rate = self._load({}).rate_hz
+
+    def get_model_args(self) -> dict[str, Any]:
+        """A model file travels in the saved weights, so only a picker that has none is named."""
+        return {"model": DEFAULT_MODEL if self._spec else str(self._model)}
+
+    def get_extra_state(self) -> torch.Tensor:
+        content = model_path(self._model).read_bytes() if self._spec else b""
+        return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
+
+    def set_extra_state(self, state: torch.Tensor) -> None:
+        if len(state):
+            self._folder = tempfile.TemporaryDirectory()
+            path = Path(self._folder.name, "model.onnx")
+            path.write_bytes(state.cpu().numpy().tobytes())
+            self._open(path)
+
+    @classmethod
+    def from_pretrained(cls, name: str, *_: Any, **__: Any) -> "Larzeh":
+        """A shipped model. Nothing is downloaded."""
+        return cls(name)
+
+    async def annotate_async(self, stream: obspy.Stream, copy: bool = True, **kwargs: Any) -> obspy.Stream:
+        picker = self._load(kwargs)
+        if not isinstance(picker, CurveSource):
+            raise UsageError(f"{self._model} has no probability curves; call classify")
+        return _run(picker, stream)[1]
+
+    async def classify_async(self, stream: obspy.Stream, **kwargs: Any) -> sbu.ClassifyOutput:
+        picker = self._load(kwargs)
+        picks, curves = _run(picker, stream)
+        if isinstance(picker, Detector):
+            detections = sbu.DetectionList(
+                sbu.Detection(
+                    _trace_id(each.sensor), _time(each.start_ns), _time(each.end_ns), each.probability
+                )
+                for each in picker.take()
+            )
+        else:
+            threshold = (self.default_args | kwargs).get("detection_threshold", _DETECTION_THRESHOLD)
+            detections = self.detections_from_annotations(curves.select(channel="*_Detection"), threshold)
+        converted = sbu.PickList(sorted(_converted(pick) for pick in picks))
+        return sbu.ClassifyOutput(self.name, picks=converted, detections=detections)
+
+    def _load(self, given: dict[str, Any]) -> Picker:
+        given = self.default_args | given
+        if self._spec and self._spec.kind == "detector":
+            return load_detector(self._model, threshold=given.get("detection_threshold"), **self._options)
+        parameters = {key.lower(): given[key] for key in ("P_threshold", "S_threshold") if key in given}
+        return load_picker(self._model, parameters=parameters, **self._options)
+
+
+def _run(picker: Picker, stream: obspy.Stream) -> tuple[list[Pick], obspy.Stream]:
+    stretches: dict[Sensor, list[list[Curves]]] = {}
+
+    def keep(curves: Curves) -> None:
+        runs = stretches.setdefault(curves.sensor, [])
+        if not runs or not _follows(runs[-1][-1], curves):
+            runs.append([])
+        runs[-1].append(curves)
+
+    if isinstance(picker, CurveSource):
+        picker.on_curves = keep
+    pipeline = Pipeline(picker)
+    picks = pipeline.feed(packets_from_stream(stream)) + pipeline.flush()
+    if pipeline.summary.problems and not pipeline.sensors:
+        raise InputError("; ".join(pipeline.summary.problems))
+    traces = [trace for runs in stretches.values() for run in runs for trace in _traces(run)]
+    return [pick for pick in picks if pick.status == "confirmed"], obspy.Stream(traces)
+
+
+def _follows(before: Curves, after: Curves) -> bool:
+    return round((after.start_ns - before.start_ns) * before.rate_hz / NS) == before.values.shape[1]
+
+
+def _traces(run: list[Curves]) -> list[obspy.Trace]:
+    network, station, location, _ = run[0].sensor
+    header = {"network": network, "station": station, "location": location}
+    timing = {"starttime": _time(run[0].start_ns), "sampling_rate": run[0].rate_hz}
+    values = np.concatenate([curves.values for curves in run], axis=1)
+    return [
+        obspy.Trace(curve, {**header, **timing, "channel": f"Larzeh_{label}"})
+        for label, curve in zip(_LABELS, values, strict=True)
+    ]
+
+
+def _converted(pick: Pick) -> sbu.Pick:
+    return sbu.Pick(_trace_id(pick.sensor), pick.time, pick.time, pick.time, pick.probability, pick.phase)
+
+
+def _trace_id(sensor: Sensor) -> str:
+    return ".".join(sensor[:3])
+
+
+def _time(time_ns: int) -> obspy.UTCDateTime:
+    return obspy.UTCDateTime(ns=time_ns)

@@ -143,7 +143,7 @@ def load_detector(
     """A new detector from a shipped model's name, a model file or `seisbench:CLASS:NAME_OR_PATH`."""
     if str(model).startswith("seisbench:"):
         # Found by name, because peers need torch and a station must not import it.
-        from_name = pkgutil.resolve_name("larzeh.interop.picker:detector_from_name")
+        from_name = pkgutil.resolve_name("larzeh.peers.picker:detector_from_name")
         spec, peer = from_name(str(model), threads, device)
         return Detector(spec, peer, threshold, overlap)
     if not model_path(model).exists():

@@ -23,7 +23,7 @@ _CLASSICAL = {
 _ADAPTERS = {
     "window": "larzeh.pickers.windowed:from_model",
     "stream": "larzeh.pickers.streaming:from_model",
-    "seisbench": "larzeh.interop.picker:from_name",
+    "seisbench": "larzeh.peers.picker:from_name",
 }
 
 

@@ -34,7 +34,7 @@ from larzeh.waveforms.channels import parse_components
 from larzeh.waveforms.stations import Stations, read_stations
 
 if TYPE_CHECKING:
-    from larzeh.network.centre.settings import Settings
+    from larzeh.network.settings import Settings
 
 VERSION = 1
 SEEDLINK_PORT = 18000
@@ -247,7 +247,7 @@ class CentreConfig(ServiceConfig):
         return self
 
     def settings(self, source: Path) -> "Settings":
-        from larzeh.network.centre.settings import Settings  # A node has no use for the centre's code.
+        from larzeh.network.settings import Settings  # A node has no use for the centre's code.
 
         if reserved := sorted({"name", "exercise"} & self.warning.keys()):
             raise UsageError(f"{source}: warning: leave out {reserved[0]}; name and drill go at the top")
@@ -268,7 +268,7 @@ def load_config(kind: type[Config], path: Path) -> Config:
     if isinstance(version, int) and version > VERSION:
         raise UsageError(f"{path}: config version {version} is newer than {VERSION}; upgrade Larzeh")
     if kind is CentreConfig:
-        from larzeh.network.centre.settings import KEYS
+        from larzeh.network.settings import KEYS
 
         if misplaced := sorted(set(map(plain_key, values)) & set(KEYS) - {"name", "exercise"}):
             raise UsageError(f"{path}: {misplaced[0]} belongs under warning:; indent it there")

@@ -6,13 +6,13 @@ The two may have different ids, and an alert from another cluster or from shakin
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from larzeh.alerts.shaking.footprint import Footprint, Source
-from larzeh.alerts.shaking.log import KEPT_S, ShakingLog
-from larzeh.catalogue.store import Catalogue
-from larzeh.events.travel_times import TravelTimes
-from larzeh.messages.alert import Alert
-from larzeh.messages.event import Event
-from larzeh.messages.station import station_of
+from larzeh.network.alerts.shaking.footprint import Footprint, Source
+from larzeh.network.alerts.shaking.log import KEPT_S, ShakingLog
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Event
+from larzeh.network.messages.station import station_of
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.times import NS
 from larzeh.waveforms.stations import Stations
 

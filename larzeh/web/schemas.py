@@ -7,9 +7,9 @@ import numpy as np
 from obspy.geodetics import FlinnEngdahl
 from pydantic import BaseModel, Field
 
-from larzeh.alerts.forecast import curve
-from larzeh.events.travel_times import MAX_DISTANCE_KM, TravelTimes
-from larzeh.messages.alert import Alert, Basis
+from larzeh.network.alerts.forecast import curve
+from larzeh.network.messages.alert import Alert, Basis
+from larzeh.seismology.travel_times import MAX_DISTANCE_KM, TravelTimes
 from larzeh.times import iso
 from larzeh.web import earthquakes
 

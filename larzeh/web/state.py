@@ -15,9 +15,9 @@ from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Request
 
-from larzeh.catalogue.store import Catalogue
 from larzeh.errors import LarzehError
-from larzeh.messages.event import Event
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.messages.event import Event
 from larzeh.times import NS, iso
 from larzeh.web import earthquakes
 from larzeh.web.earthquakes import Earthquake

@@ -15,13 +15,14 @@ import larzeh
 from larzeh.archive.outputs.columns import DETAILS
 from larzeh.archive.outputs.formats import Extras, write_picks
 from larzeh.cli import cli
-from larzeh.events.duplicates import one_per_station
-from larzeh.ground_motion.peaks import measure
 from larzeh.pickers.model_file import model_path
 from larzeh.picks import Pick, Sensor
+from larzeh.seismology.duplicates import one_per_station
+from larzeh.seismology.peak_velocity import measure
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.stations import Gain, Station, Stations
+from larzeh.waveforms.instruments import Gain
+from larzeh.waveforms.stations import Station, Stations
 from larzeh.waveforms.summary import Summary
 
 

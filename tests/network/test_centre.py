@@ -5,14 +5,14 @@ import obspy
 import pytest
 from obspy.io.quakeml.core import _validate
 
-from larzeh.alerts.forecast import Site
-from larzeh.alerts.policy import Policy
-from larzeh.catalogue.quakeml import write_quakeml
-from larzeh.catalogue.store import Catalogue
 from larzeh.errors import InputError
-from larzeh.messages.station import Heartbeat, Motion
+from larzeh.network.alerts.forecast import Site
+from larzeh.network.alerts.policy import Policy
+from larzeh.network.catalogue import Catalogue
 from larzeh.network.centre import Centre
-from larzeh.network.centre.settings import Settings
+from larzeh.network.messages.station import Heartbeat, Motion
+from larzeh.network.quakeml import write_quakeml
+from larzeh.network.settings import Settings
 from larzeh.network.simulator import truth
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station

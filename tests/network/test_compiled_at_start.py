@@ -7,7 +7,7 @@ import sys
 PROGRAM = """
 import sys
 from numba.core.dispatcher import Dispatcher
-from larzeh.messages.alert import Alert
+from larzeh.network.messages.alert import Alert
 from larzeh.network.centre import Centre
 from larzeh.network.node import Node
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets

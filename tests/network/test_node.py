@@ -3,17 +3,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from larzeh.ground_motion.p_wave import measure, record_around
-from larzeh.messages.codec import decode, encode
-from larzeh.messages.station import Heartbeat, Motion, OnsiteWarning
+from larzeh.network.messages import decode, encode
+from larzeh.network.messages.station import Heartbeat, Motion, OnsiteWarning
 from larzeh.network.node import Node
+from larzeh.network.node.p_wave import measure, record_around
 from larzeh.network.simulator import simulate_packets, truth
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Pick, Sensor
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.instruments import Gain
 from larzeh.waveforms.reading import in_chunks
-from larzeh.waveforms.stations import Gain
 from tests.support.drills import START_NS, STATIONS, at, earthquake
 
 ONE = STATIONS.subset(["XX.S009"])

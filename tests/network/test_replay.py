@@ -8,13 +8,13 @@ import obspy
 import pytest
 from click.testing import CliRunner
 
-from larzeh.alerts.policy import Policy
 from larzeh.cli import cli
-from larzeh.messages.alert import Alert
-from larzeh.messages.event import Event
+from larzeh.network.alerts.policy import Policy
 from larzeh.network.centre import Centre
-from larzeh.network.centre.settings import Settings
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Event
 from larzeh.network.replay import Replay
+from larzeh.network.settings import Settings
 from larzeh.network.simulator import simulate_packets, truth, write_scenario
 from larzeh.pickers.registry import load_picker
 from larzeh.tables import parse_time

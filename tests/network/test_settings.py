@@ -1,8 +1,8 @@
 import pytest
 
 from larzeh.errors import InputError, UsageError
-from larzeh.events.travel_times import TravelTimes
-from larzeh.network.centre.settings import Settings
+from larzeh.network.settings import Settings
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.tables import parse_time
 from larzeh.waveforms.stations import read_stations
 

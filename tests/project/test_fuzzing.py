@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from seedlink_client import SeedLinkError
 
 from larzeh import LarzehError, read_stations
-from larzeh.alerts.sites import read_sites
-from larzeh.archive.catalogue.reference import read_reference
 from larzeh.archive.inputs.bulletins import read_bulletins
-from larzeh.events.velocity_model import read_layers
-from larzeh.messages.codec import decode, encode
+from larzeh.cataloguing.reference import read_reference
+from larzeh.network.alerts.sites import read_sites
 from larzeh.network.centre import Centre
+from larzeh.network.messages import decode, encode
+from larzeh.seismology.velocity_model import read_layers
 from larzeh.service.seedlink.client import V4_HEADER, split_v3, split_v4
 from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.service.seedlink.schedule import Playlist

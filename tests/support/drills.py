@@ -2,10 +2,10 @@
 
 from itertools import groupby
 
-from larzeh.events.geometry import distance_km, from_plane
-from larzeh.messages.alert import Alert
+from larzeh.network.messages.alert import Alert
 from larzeh.network.simulator import Earthquake, pick_messages, scatter_stations, simulate_messages
 from larzeh.picks import Sensor
+from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.times import NS
 
 START_NS = 1_767_225_600 * NS

@@ -9,19 +9,20 @@ import numpy as np
 from obspy.signal.trigger import aic_simple
 from scipy.signal import butter, sosfilt
 
-from larzeh.events.geometry import distance_km
-from larzeh.messages.alert import Alert
-from larzeh.messages.event import Event
-from larzeh.messages.station import StationMessage
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Event
+from larzeh.network.messages.station import StationMessage
 from larzeh.network.node import Node
 from larzeh.network.simulator import Earthquake, scatter_stations, truth
 from larzeh.pickers.protocol import Picker
+from larzeh.seismology.geometry import distance_km
 from larzeh.tables import read_table
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.instruments import Gain
 from larzeh.waveforms.reading import in_chunks, read_packets
 from larzeh.waveforms.records import full_records, in_rounds
-from larzeh.waveforms.stations import Gain, Stations, read_stations
+from larzeh.waveforms.stations import Stations, read_stations
 
 Rounds = list[tuple[int, list[StationMessage]]]
 """A node's messages, with the data time at which each batch was sent."""

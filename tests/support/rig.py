@@ -1,4 +1,4 @@
-"""A deployment as real processes on loopback, for benchmarks/services/network.py and tests/services."""
+"""A deployment as real processes on loopback, for benchmarks/services/network.py and tests/service."""
 
 import asyncio
 import contextlib

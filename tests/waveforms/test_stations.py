@@ -7,7 +7,8 @@ import obspy
 import pytest
 
 from larzeh.errors import InputError
-from larzeh.waveforms.stations import Gain, Instrument, read_stations
+from larzeh.waveforms.instruments import Gain, Instrument
+from larzeh.waveforms.stations import read_stations
 
 SAMPLES = Path(obspy.__file__).parent / "io"
 TIME = obspy.UTCDateTime(2009, 8, 24)

@@ -6,17 +6,17 @@ from dataclasses import replace
 import httpx
 import pytest
 
-from larzeh.alerts.forecast import Site
-from larzeh.alerts.policy import Policy
-from larzeh.catalogue.store import Catalogue
-from larzeh.messages.alert import Alert
-from larzeh.network.centre.settings import Settings
+from larzeh.network.alerts.forecast import Site
+from larzeh.network.alerts.policy import Policy
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.messages.alert import Alert
 from larzeh.network.replay import Replay
+from larzeh.network.settings import Settings
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets, truth
 from larzeh.pickers.choice import PickerChoice
 from larzeh.times import NS
-from larzeh.web import WebServer
 from larzeh.web.host import replay_backend
+from larzeh.web.host.supervisor import WebServer
 
 ORIGIN_NS = 1_767_225_615 * NS
 QUAKE = Earthquake(ORIGIN_NS, 35.68, 52.2, 10.0, 6.4)

@@ -13,7 +13,7 @@ from obspy.clients.fdsn.header import FDSNNoDataException
 from prometheus_client.parser import text_string_to_metric_families
 
 from larzeh.errors import UsageError
-from larzeh.web import WebServer
+from larzeh.web.host.supervisor import WebServer
 from tests.support.rig import wait_until
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, Drill
 

@@ -1,7 +1,7 @@
 import asyncio
 import re
 
-from larzeh.messages.alert import Alert
+from larzeh.network.messages.alert import Alert
 from larzeh.web.live.feed import KEPT_ALERTS, Feed
 
 

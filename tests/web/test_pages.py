@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 import larzeh.web
-from larzeh.alerts.forecast import Site
+from larzeh.network.alerts.forecast import Site
 from larzeh.network.simulator import scatter_stations, truth, write_scenario
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station, Stations

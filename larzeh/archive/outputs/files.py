@@ -17,9 +17,9 @@ from larzeh.archive.outputs.columns import Column
 from larzeh.archive.outputs.formats import Extras, write_picks
 from larzeh.archive.pick import IMAGE_SUFFIXES
 from larzeh.errors import InputError, UsageError
-from larzeh.events.duplicates import station_id
 from larzeh.files import atomic_path
 from larzeh.picks import Pick
+from larzeh.seismology.duplicates import station_id
 from larzeh.tables import write_csv
 from larzeh.waveforms.reading import scan
 from larzeh.waveforms.summary import Summary

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from larzeh.archive.outputs.columns import AMPLITUDE, BASIC, PROBABILITY, Column
-from larzeh.events.duplicates import one_per_station, station_id
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, Sensor
+from larzeh.seismology.duplicates import one_per_station, station_id
 from larzeh.tables import CsvWriter
 from larzeh.times import NS, iso, to_datetime
 

@@ -8,12 +8,12 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from larzeh.alerts.issuer import MAX_ARRIVALS
-from larzeh.alerts.policy import Decision, Policy
-from larzeh.events.geometry import distance_km
-from larzeh.messages.alert import Alert
-from larzeh.messages.codec import decode, encode
-from larzeh.messages.fields import MessageError
+from larzeh.network.alerts.issuer import MAX_ARRIVALS
+from larzeh.network.alerts.policy import Decision, Policy
+from larzeh.network.messages import decode, encode
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.fields import MessageError
+from larzeh.seismology.geometry import distance_km
 from larzeh.times import NS
 
 _SAME_ARRIVAL_NS = NS // 2

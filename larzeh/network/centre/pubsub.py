@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 
-from larzeh.messages.codec import Message
+from larzeh.network.messages import Message
 
 log = logging.getLogger(__name__)
 

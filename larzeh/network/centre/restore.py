@@ -3,12 +3,12 @@
 A restart, a backfill of old picks and a repeat of old messages each read a span of time back.
 """
 
-from larzeh.catalogue.store import Catalogue
-from larzeh.events.association.thresholds import SPAN_S
-from larzeh.events.builder import EventBuilder
-from larzeh.messages.codec import time_of
-from larzeh.messages.station import Motion, Shaking, station_of
+from larzeh.network.association.builder import EventBuilder
+from larzeh.network.association.thresholds import SPAN_S
+from larzeh.network.catalogue import Catalogue
 from larzeh.network.centre.agreement import Agreement
+from larzeh.network.messages import time_of
+from larzeh.network.messages.station import Motion, Shaking, station_of
 from larzeh.picks import Pick
 from larzeh.times import NS
 from larzeh.waveforms.stations import Stations

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from larzeh.alerts.sinks import json_line
-from larzeh.catalogue.store import Catalogue
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_path
-from larzeh.messages.fields import readable
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.messages.fields import readable
+from larzeh.network.sinks import json_line
 from larzeh.tables import write_csv
 
 EVENT_COLUMNS = ("id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations")
@@ -53,7 +53,7 @@ def _check_is_exercise(path: Path) -> None:
 
 def write_results(catalogue: Catalogue, output: Path) -> None:
     from larzeh.archive.outputs.formats import write_picks
-    from larzeh.catalogue.quakeml import write_quakeml
+    from larzeh.network.quakeml import write_quakeml
 
     if catalogue.error:
         raise InputError(

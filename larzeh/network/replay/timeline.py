@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from larzeh.alerts import cap
-from larzeh.messages.alert import Alert
-from larzeh.messages.codec import Message
-from larzeh.messages.event import Event
-from larzeh.messages.station import OnsiteWarning
+from larzeh.network.alerts import cap
 from larzeh.network.centre import Centre
+from larzeh.network.messages import Message
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Event
+from larzeh.network.messages.station import OnsiteWarning
 from larzeh.picks import Pick
 from larzeh.times import NS, to_datetime
 

@@ -13,7 +13,7 @@ from nats.errors import Error as NatsError
 from nats.js import api
 from nats.js.errors import NotFoundError
 
-from larzeh.messages.codec import MAX_BYTES, MAX_STATION_BYTES
+from larzeh.network.messages import MAX_BYTES, MAX_STATION_BYTES
 from larzeh.service.bus import subjects
 from larzeh.service.config import StoreConfig
 from larzeh.times import to_datetime

@@ -12,12 +12,12 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from pydantic import ValidationError
 
-from larzeh.alerts.dispatcher import Dispatcher
-from larzeh.alerts.notices import Notice
-from larzeh.messages.alert import Alert, Delivery
-from larzeh.messages.fields import MessageError
+from larzeh.network.alerts.dispatcher import Dispatcher
+from larzeh.network.alerts.notices import Notice
 from larzeh.network.centre import Centre
 from larzeh.network.centre.agreement import Entry
+from larzeh.network.messages.alert import Alert, Delivery
+from larzeh.network.messages.fields import MessageError
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BUS_ERRORS
 from larzeh.service.bus.status import CentreStatus

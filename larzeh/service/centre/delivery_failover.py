@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from larzeh.alerts.destinations import Destination
-from larzeh.alerts.notices import Notice
-from larzeh.catalogue.store import Catalogue
-from larzeh.messages.alert import Delivery
+from larzeh.network.alerts.destinations import Destination
+from larzeh.network.alerts.notices import Notice
+from larzeh.network.catalogue import Catalogue
 from larzeh.network.centre.agreement import Entry
+from larzeh.network.messages.alert import Delivery
 from larzeh.service.bus.status import CentreStatus, Progress
 from larzeh.service.centre.other_centres import OtherCentres
 from larzeh.service.config import is_selected

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from larzeh.alerts.notices import Notice, fault_notice, heartbeat_notice
+from larzeh.network.alerts.notices import Notice, fault_notice, heartbeat_notice
 from larzeh.service.bus.status import NodeStatus
 from larzeh.service.monitoring import problem_key
 

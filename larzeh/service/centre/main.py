@@ -15,16 +15,16 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from pydantic import ValidationError
 
-from larzeh.alerts.notices import onsite_notice
-from larzeh.catalogue.store import Catalogue
-from larzeh.catalogue.upkeep import prune
 from larzeh.errors import InputError, UsageError
-from larzeh.messages.codec import Message, encode, message_id
-from larzeh.messages.event import Action, Event
-from larzeh.messages.fields import readable
-from larzeh.messages.station import OnsiteWarning
+from larzeh.network.alerts.notices import onsite_notice
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.catalogue.upkeep import prune
 from larzeh.network.centre import Centre
-from larzeh.network.centre.settings import Settings
+from larzeh.network.messages import Message, encode, message_id
+from larzeh.network.messages.event import Action, Event
+from larzeh.network.messages.fields import readable
+from larzeh.network.messages.station import OnsiteWarning
+from larzeh.network.settings import Settings
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BUS_ERRORS, BusConnection
 from larzeh.service.bus.status import CentreStatus, NodeStatus

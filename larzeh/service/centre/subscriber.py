@@ -14,11 +14,11 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from larzeh.files import atomic_path
-from larzeh.messages.alert import Alert
-from larzeh.messages.codec import MAX_STATION_BYTES, Message, UnknownTypeError, decode, time_of, type_of
-from larzeh.messages.event import Action, Event
-from larzeh.messages.fields import MessageError
-from larzeh.messages.station import Heartbeat, station_of
+from larzeh.network.messages import MAX_STATION_BYTES, Message, UnknownTypeError, decode, time_of, type_of
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Action, Event
+from larzeh.network.messages.fields import MessageError
+from larzeh.network.messages.station import Heartbeat, station_of
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BUS_ERRORS
 from larzeh.service.bus.streams import RETRY_S, follow

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from larzeh.errors import UsageError
-from larzeh.network.centre.settings import Settings
+from larzeh.network.settings import Settings
 from larzeh.tables import read_config
 from larzeh.tables.schema import plain_keys
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
-from larzeh.waveforms.stations.files import station_files
+from larzeh.waveforms.stations import station_files
 
 _NAMESPACE = "{http://www.fdsn.org/xml/station/1}"
 

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from larzeh.messages.station import Heartbeat, Motion, Shaking, StationMessage
+from larzeh.network.messages.station import Heartbeat, Motion, Shaking, StationMessage
 from larzeh.picks import Pick
 from larzeh.service.node.batching import Batcher, Item
 from larzeh.service.node.resume import Checkpoint, Positions

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from larzeh.messages.codec import encode, message_id, type_of
-from larzeh.messages.station import Heartbeat, StationMessage, station_of
+from larzeh.network.messages import encode, message_id, type_of
+from larzeh.network.messages.station import Heartbeat, StationMessage, station_of
 from larzeh.pickers.protocol import CurveSource, Picker
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Pick

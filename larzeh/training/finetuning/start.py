@@ -28,7 +28,7 @@ def load_start(source: str) -> tuple[Any, Description]:
     """A checkpoint, a run's folder, a shipped model's name, or seisbench:CLASS:NAME_OR_PATH."""
     if not source.startswith("seisbench:"):
         return load_checkpoint(source)
-    from larzeh.interop.trainable import Pretrained
+    from larzeh.peers.trainable import Pretrained
 
     model, label = Pretrained.load(source)
     config = {"_target_": f"{Pretrained.__module__}.{Pretrained.__name__}", **model.arguments}

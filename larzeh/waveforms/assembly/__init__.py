@@ -1,11 +1,222 @@
-"""Turns packets of any channels, in any state, into the blocks that pickers take.
+"""Routes each packet to its sensor, and moves all sensors on together."""
 
-Each channel is put in order (`ordering`), repaired (`repair`, `faults`) and resampled (`channel_buffer`).
-A sensor's channels are then set side by side (`alignment`), and `assembler` does this for all sensors.
-"""
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate, zip_longest
+from operator import attrgetter
 
-from larzeh.waveforms.assembly.alignment import End
-from larzeh.waveforms.assembly.assembler import Assembler, Batch, segments
+import numpy as np
+
+from larzeh.picks import Sensor
+from larzeh.waveforms import channels
+from larzeh.waveforms.assembly import faults
+from larzeh.waveforms.assembly.alignment import Aligner, End
+from larzeh.waveforms.assembly.channel_buffer import STEP_SAMPLES, ChannelBuffer
+from larzeh.waveforms.blocks import Block, Packet
 from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.stations import Stations
+from larzeh.waveforms.summary import SensorSummary, Summary
 
-__all__ = ["Assembler", "Batch", "End", "Settings", "segments"]
+Batch = list[Block | End]
+"""At most one item for each sensor."""
+Codes = tuple[str, str, str, str]
+
+_BATCH_SAMPLES = 1 << 22
+_MAX_REFUSED_CODES = 100_000
+
+
+class Assembler:
+    """The iterators that `feed` and `flush` return do the work, and must be run to their end."""
+
+    def __init__(
+        self,
+        rate_hz: float,
+        settings: Settings | None = None,
+        summary: Summary | None = None,
+        stations: Stations | None = None,
+    ) -> None:
+        self.touched: dict[Aligner, None] = {}
+        """The sensors that the last `feed` had packets for."""
+        self._stations = stations
+        self.summary = Summary() if summary is None else summary
+        self.aligners: dict[Sensor, Aligner] = {}
+        self._rate_hz, self._settings = rate_hz, settings or Settings()
+        self._components = channels.parse_components(self._settings.components)
+        self._routes: dict[Codes, tuple[Aligner, ChannelBuffer]] = {}
+        self._refused: set[Codes] = set()
+
+    def feed(self, packets: Iterable[Packet]) -> Iterator[Batch]:
+        ordered = sorted(filter(self._is_usable, packets), key=attrgetter("start_ns"))
+        routes = self._routes
+        touched = self.touched = {}
+        for packet in ordered:
+            route = routes.get((packet.network, packet.station, packet.location, packet.channel))
+            if route is None and (route := self._new_route(packet)) is None:
+                continue
+            aligner, buffer = route
+            if aligner not in touched:
+                if aligner.steps_back_to(packet.start_ns):
+                    yield from self.flush(aligner.sensor)
+                    aligner, buffer = self._new_route(packet) or route
+                touched[aligner] = None
+            buffer.sequencer.take(packet)
+        yield from self._run([aligner for aligner in touched if not self._is_ambiguous(aligner)], final=False)
+
+    def flush(self, sensor: Sensor | None = None) -> Iterator[Batch]:
+        """End one sensor's record, or every sensor's, and forget it."""
+        named = self.aligners if sensor is None else [sensor]
+        ending = [self.aligners[each] for each in named if each in self.aligners]
+        yield from self._run(ending, final=True)
+        for aligner in ending:
+            del self.aligners[aligner.sensor]
+        self._refused.clear()
+        for codes in [
+            codes for codes, (aligner, _) in self._routes.items() if aligner.sensor not in self.aligners
+        ]:
+            del self._routes[codes]
+
+    def identify(self, packet: Packet) -> tuple[Sensor, str] | None:
+        return channels.identify(packet, self._components, self._stations)
+
+    def _is_usable(self, packet: Packet) -> bool:
+        samples = packet.samples
+        if samples.dtype.kind not in "iuf" or samples.ndim != 1:
+            self.summary.skip(_name(packet), "holds no numbers")
+        elif not channels.MIN_RATE_HZ <= packet.rate_hz <= channels.MAX_RATE_HZ:
+            self.summary.skip(_name(packet), channels.rate_objection(packet.rate_hz) or "")
+        elif not channels.EARLIEST_NS < packet.start_ns < channels.LATEST_NS:
+            self.summary.skip(_name(packet), channels.BROKEN_CLOCK, problem=True)
+        elif len(samples):
+            return True
+        return False
+
+    def _new_route(self, packet: Packet) -> tuple[Aligner, ChannelBuffer] | None:
+        codes = (packet.network, packet.station, packet.location, packet.channel)
+        if codes in self._refused:
+            return None
+        route = self._place(packet)
+        if route:
+            self._routes[codes] = route
+        elif len(self._refused) < _MAX_REFUSED_CODES:
+            self._refused.add(codes)
+        return route
+
+    def _place(self, packet: Packet) -> tuple[Aligner, ChannelBuffer] | None:
+        identity = self.identify(packet)
+        if identity is None:
+            self.summary.skip(_name(packet), *channels.refusal(packet.channel, self._stations))
+            return None
+        sensor, component = identity
+        if sensor not in self.aligners:
+            statistics = self.summary.sensors.setdefault(sensor, SensorSummary())
+            self.aligners[sensor] = Aligner(sensor, self._rate_hz, self._settings, statistics)
+        aligner = self.aligners[sensor]
+        for buffer in aligner.buffers.values():
+            if channels.same_code(buffer.code, packet.channel):
+                return aligner, buffer
+        for row in channels.ROWS[component]:
+            if row not in aligner.buffers:
+                sign = channels.instrument(packet, self._stations).sign if row == 0 else 1
+                return aligner, aligner.add_buffer(row, component, packet.channel, sign)
+        aligner.spare[component] = packet.channel
+        codes = ", ".join(sorted(aligner.buffers[row].code for row in channels.ROWS[component]))
+        reason = f"its sensor already has {codes} in that direction; choose the channels with --select"
+        self.summary.skip(".".join((*sensor[:3], packet.channel)), reason, problem=True)
+        return None
+
+    def _is_ambiguous(self, aligner: Aligner) -> bool:
+        """Of channels numbered 1 to 3, networks make the first, or the last, the vertical."""
+        if (
+            not aligner.spare
+            or 0 in aligner.buffers
+            or not {*aligner.spare, *aligner.components.values()} >= {*"123"}
+        ):
+            return False
+        if aligner.statistics.channels:
+            codes = ", ".join(sorted([*aligner.statistics.channels, *aligner.spare.values()]))
+            reason = f"cannot tell which of {codes} is vertical; {channels.remedy(self._stations)}"
+            self.summary.skip(str(aligner.sensor), reason, problem=True)
+            for code in aligner.spare.values():
+                self.summary.failed.pop(".".join((*aligner.sensor[:3], code)), None)
+            aligner.statistics.channels.clear()
+        for buffer in aligner.buffers.values():
+            buffer.sequencer.release()
+            buffer.sequencer.queue.clear()
+        return True
+
+    def _run(self, aligners: list[Aligner], final: bool) -> Iterator[Batch]:
+        for aligner in aligners:
+            aligner.listen(final)
+        while aligners:
+            taken = _advance(aligners)
+            # A step ends at a long gap. Taking turns with the picker at each one would empty the caches.
+            fragmented = aligners[:taken]
+            while fragmented := [aligner for aligner in fragmented if aligner.has_room_after_gap()]:
+                _advance(fragmented)
+            for layer in zip_longest(*[aligner.drain(final) for aligner in aligners[:taken]]):
+                yield [item for item in layer if item is not None]
+            unfinished = []
+            for aligner in aligners[:taken]:
+                aligner.forget_old()
+                if aligner.due_buffers():
+                    unfinished.append(aligner)
+            aligners = unfinished + aligners[taken:]
+
+
+def _advance(aligners: list[Aligner]) -> int:
+    """Move the first sensors on by a step, and say how many fitted in the batch."""
+    buffers: list[ChannelBuffer] = []
+    windows: list[faults.Samples] = []
+    taken = waiting = total = 0
+    for aligner in aligners:
+        for buffer in aligner.due_buffers():
+            window = buffer.load()
+            buffers.append(buffer)
+            windows.append(window)
+            waiting += len(window)
+            if waiting >= STEP_SAMPLES:
+                _screen_and_advance(buffers, windows)
+                buffers, windows, total, waiting = [], [], total + waiting, 0
+        taken += 1
+        if total > _BATCH_SAMPLES:
+            break
+    if buffers:
+        _screen_and_advance(buffers, windows)
+    return taken
+
+
+def _screen_and_advance(buffers: list[ChannelBuffer], windows: list[faults.Samples]) -> None:
+    """Screen many short windows end to end, since each NumPy call costs as much as a thousand samples."""
+    found = faults.suspects(windows[0] if len(windows) == 1 else np.concatenate(windows))
+    starts = np.array([0, *accumulate(map(len, windows))])
+    firsts = np.searchsorted(found, starts[:-1] + faults.LOOK_BACK).tolist()
+    stops = np.searchsorted(found, starts[1:]).tolist()
+    for rank, buffer in enumerate(buffers):
+        first, stop = firsts[rank], stops[rank]
+        buffer.advance((found[first:stop] - starts[rank]).tolist() if first < stop else [])
+
+
+def _name(packet: Packet) -> str:
+    return f"{packet.network}.{packet.station}.{packet.location}.{packet.channel}"
+
+
+def segments(
+    packets: Iterable[Packet],
+    rate_hz: float = 100.0,
+    *,
+    components: Mapping[str, str] | str | None = None,
+    summary: Summary | None = None,
+    stations: Stations | None = None,
+) -> list[Block]:
+    """Give each sensor's continuous segments whole, as a picker would be given them, by sensor and time."""
+    assembler = Assembler(rate_hz, Settings(components=components), summary, stations)
+    parts: dict[Sensor, list[Block]] = {}
+    whole = []
+    for batches in (assembler.feed(packets), assembler.flush()):
+        for item in (item for batch in batches for item in batch):
+            if isinstance(item, Block):
+                parts.setdefault(item.sensor, []).append(item)
+            else:
+                blocks = parts.pop(item.sensor)
+                samples = np.concatenate([block.samples for block in blocks], axis=1)
+                whole.append(Block(item.sensor, blocks[0].start_ns, rate_hz, samples))
+    return sorted(whole, key=attrgetter("sensor", "start_ns"))

@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from larzeh.errors import UsageError
-from larzeh.events.travel_times import TravelTimes
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.waveforms.stations import Stations
 
 MIN_TOKEN_LENGTH = 12

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from larzeh.messages.alert import Alert
-from larzeh.messages.station import station_of
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.station import station_of
 from larzeh.pickers.protocol import Curves, CurveSource
 from larzeh.picks import Pick
 from larzeh.times import NS
@@ -20,8 +20,7 @@ from larzeh.waveforms.blocks import Packet
 from larzeh.web.host.supervisor import WebServer
 
 if TYPE_CHECKING:
-    from larzeh.network.replay import Replay
-    from larzeh.network.replay.player import Step
+    from larzeh.network.replay import Replay, Step
 
 KEPT_CURVES_NS = 125 * NS
 KEPT_DELAYS = 200

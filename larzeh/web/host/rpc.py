@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from larzeh.errors import LarzehError
-from larzeh.messages.alert import Alert
+from larzeh.network.messages.alert import Alert
 from larzeh.service.bus.waveform_buffer import NodeAnswer
 
 SHARED_FOR_S = 0.8

@@ -24,8 +24,8 @@ from typing import Any, Protocol
 from urllib.parse import quote
 
 from larzeh.errors import InputError, LarzehError, UsageError
-from larzeh.events.travel_times import TravelTimes
-from larzeh.messages.alert import Alert
+from larzeh.network.messages.alert import Alert
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.waveforms.stations import Stations
 from larzeh.web.assets.libraries import require_packages
 from larzeh.web.host.options import Options, is_loopback

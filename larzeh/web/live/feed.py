@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import quote
 
-from larzeh.messages.alert import Alert
+from larzeh.network.messages.alert import Alert
 
 KEPT_ALERTS = 1000
 _START = "start"

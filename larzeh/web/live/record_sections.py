@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from larzeh.errors import LarzehError
-from larzeh.events.travel_times import TravelTimes
-from larzeh.messages.alert import Alert
-from larzeh.messages.event import Arrival, Event
-from larzeh.messages.station import station_of
+from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.event import Arrival, Event
+from larzeh.network.messages.station import station_of
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.times import NS
 from larzeh.web.host.rpc import CentreLink
 from larzeh.web.live.decimation import channel_traces

@@ -5,8 +5,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
-from larzeh.alerts.cap import identifier, to_cap
-from larzeh.messages.alert import Alert
+from larzeh.network.alerts.cap import identifier, to_cap
+from larzeh.network.messages.alert import Alert
 from larzeh.times import iso
 from larzeh.web.schemas import region_name
 from larzeh.web.state import TheBoard

@@ -10,10 +10,10 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from pydantic import ValidationError
 
-from larzeh.catalogue.quakeml import to_obspy
-from larzeh.catalogue.query import MAGNITUDE_TYPE, SOURCE, EventQuery, parameters
-from larzeh.catalogue.store import Catalogue
-from larzeh.messages.event import Event
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.catalogue.query import MAGNITUDE_TYPE, SOURCE, EventQuery, parameters
+from larzeh.network.messages.event import Event
+from larzeh.network.quakeml import to_obspy
 from larzeh.times import iso
 from larzeh.web.schemas import region_name
 from larzeh.web.state import TheBoard

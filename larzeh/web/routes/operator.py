@@ -7,9 +7,9 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ConfigDict, Field
 
-from larzeh.messages.event import Arrival
-from larzeh.messages.fields import readable
-from larzeh.messages.station import station_of
+from larzeh.network.messages.event import Arrival
+from larzeh.network.messages.fields import readable
+from larzeh.network.messages.station import station_of
 from larzeh.times import NS, iso
 from larzeh.web.access import require_token, require_viewer
 from larzeh.web.earthquakes import Earthquake, joined

@@ -1,1 +1,0 @@
-"""Stores events and alerts, and writes them out."""

@@ -1,0 +1,132 @@
+"""Finds earthquakes in rounds. In each, a candidate is accepted unless a better one wants its picks.
+
+Every rule looks only at picks nearby in time, so the result does not depend on where a span is cut.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from larzeh.cataloguing.association.candidates import FROM_FIT, FROM_GRID, Candidates
+from larzeh.cataloguing.association.grid import Grid, Seeds
+from larzeh.cataloguing.association.network import Indices, Network
+from larzeh.cataloguing.association.picks import US, PickArrays, PickPool, microseconds
+from larzeh.seismology.least_squares import Floats, density
+
+# Candidates are fitted in batches of about this many stations in all, which bounds the memory.
+_BATCH_STATIONS = 20_000
+_CODA_SIGMAS = 3.0
+# A candidate waits a round if a better one's arrivals lie on more than this share of its picks.
+_MAX_OVERLAP = 0.3
+
+
+class Group(NamedTuple):
+    """The picks of one earthquake, and its origin as the search left it."""
+
+    picks: Indices
+    score: float
+    time_us: int
+    vector: Floats
+    depth_km: float
+
+
+class _Claim(NamedTuple):
+    group: Group
+    coda_picks: Indices
+    coda_rate: Floats
+
+
+def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
+    """The groups of picks that are likelier earthquakes than chance. No pick is in two."""
+    limits, groups = network.thresholds, []
+    if len(picks.time_us) < limits.min_picks:
+        return []
+    pool = PickPool(picks, len(network), limits.background_windows_s)
+    is_hopeful = picks.probability >= limits.anchor_probability
+    anchors = np.flatnonzero(is_hopeful)
+    for _ in range(limits.max_rounds):
+        score, seeds = grid.search(pool, anchors)
+        is_hopeful[anchors] = is_good = score >= limits.min_grid_score
+        found = _accept(pool, _claims(network, pool, _winners(network, pool, _part(seeds, is_good))))
+        groups += found
+        if not found or pool.is_free.sum() < limits.min_picks:
+            break
+        pool.refresh()
+        anchors = np.flatnonzero(is_hopeful & pool.is_free & _is_near(picks, found))
+    return sorted(groups, key=lambda group: group.picks[0])
+
+
+def _part(seeds: Seeds, chosen: np.ndarray | slice) -> Seeds:
+    return Seeds._make(part[chosen] for part in seeds)
+
+
+def _fitted(
+    network: Network, pool: PickPool, seeds: Seeds, stations: int, slack: tuple[float, ...]
+) -> Iterator[Candidates]:
+    size = max(1, _BATCH_STATIONS // min(stations, len(network)))
+    for first in range(0, len(seeds.time_s), size):
+        yield Candidates(network, pool, _part(seeds, slice(first, first + size)), stations, slack)
+
+
+def _winners(network: Network, pool: PickPool, seeds: Seeds) -> Seeds:
+    """The fitted origins that pass the threshold and share no pick with a better one."""
+    limits, scores, picks, origins = network.thresholds, [], [], []
+    for batch in _fitted(network, pool, seeds, limits.fit_stations, FROM_GRID):
+        passes = batch.score >= limits.min_score
+        scores.append(batch.score[passes])
+        picks.append(np.where(batch.is_used, batch.pick, -1).reshape(len(passes), -1)[passes])
+        origins.append(batch.seeds(passes))
+    if not scores:
+        return seeds
+    order = np.argsort(-np.concatenate(scores), kind="stable")
+    used, rank = np.concatenate(picks)[order], np.arange(len(order))[:, None]
+    best_rank = np.full(len(pool.is_free) + 1, len(order))
+    np.minimum.at(best_rank, used, np.broadcast_to(rank, used.shape))
+    wins = ((best_rank[used] == rank) | (used < 0)).all(axis=1)
+    return _part(Seeds(*map(np.concatenate, zip(*origins, strict=True))), order[wins])
+
+
+def _claims(network: Network, pool: PickPool, seeds: Seeds) -> Iterator[_Claim]:
+    """Each origin fitted to the whole network, with the picks that lie around its arrivals."""
+    limits = network.thresholds
+    for batch in _fitted(network, pool, seeds, len(network), FROM_FIT):
+        width_s = np.sqrt(network.model_variance(batch.fit.travel_s) + (2 * limits.pick_error_s[1]) ** 2)
+        for row in np.flatnonzero(batch.score >= limits.min_score).tolist():
+            times_us, widths_s = batch.predicted_us[row].ravel(), width_s[row].ravel()
+            stations, chance = np.tile(batch.stations[row], 2), batch.chance[row].ravel()
+            arrival, near = pool.around(stations, times_us, microseconds(_CODA_SIGMAS * widths_s))
+            offset_s = (pool.picks.time_us[near] - times_us[arrival]) / US
+            group = Group(
+                np.unique(batch.pick[row][batch.is_used[row]]),
+                float(batch.score[row]),
+                int(batch.reference_us[row]) + round(batch.fit.time_s[row] * US),
+                batch.vectors[row],
+                float(batch.fit.depth_km[row]),
+            )
+            yield _Claim(
+                group, near, limits.coda_picks * chance[arrival] * density(offset_s, widths_s[arrival])
+            )
+
+
+def _accept(pool: PickPool, claims: Iterator[_Claim]) -> list[Group]:
+    is_claimed, is_covered = np.zeros((2, len(pool.is_free)), bool)
+    accepted = []
+    for group, coda_picks, coda_rate in sorted(claims, key=lambda claim: -claim.group.score):
+        if not is_claimed[group.picks].any() and is_covered[group.picks].mean() <= _MAX_OVERLAP:
+            accepted.append(group)
+            pool.is_free[group.picks] = False
+            np.add.at(pool.coda_rate, coda_picks, coda_rate)
+        is_claimed[group.picks] = is_covered[coda_picks] = True
+    return accepted
+
+
+def _is_near(picks: PickArrays, groups: list[Group]) -> np.ndarray:
+    """Which picks are near enough in time to these earthquakes for a search from them to have changed."""
+    edges = np.zeros(len(picks.time_us) + 1, int)
+    for group in groups:
+        first_us, last_us = picks.time_us[group.picks[[0, -1]]]
+        reach_us = max(2 * (last_us - first_us), 60 * US)
+        edges[picks.time_us.searchsorted(first_us - reach_us)] += 1
+        edges[picks.time_us.searchsorted(last_us + reach_us)] -= 1
+    return np.cumsum(edges[:-1]) > 0

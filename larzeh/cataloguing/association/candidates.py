@@ -1,0 +1,101 @@
+"""Moves rough origins to the picks that fit them, and gives each its log odds against chance."""
+
+import numpy as np
+
+from larzeh.cataloguing.association.grid import Seeds
+from larzeh.cataloguing.association.network import Network
+from larzeh.cataloguing.association.picks import PickPool, microseconds
+from larzeh.seismology.least_squares import Floats, density, robust_weight
+
+# The extra error allowed at each step, as a share of the time to cross a grid cell. It shrinks, so that a
+# rough origin first finds its picks and then fits them.
+FROM_GRID = (0.4, 0.25, 0.15, 0.08, 0.0, 0.0)
+FROM_FIT = (0.0, 0.0)
+# Profiles of the chance that a station picks a phase: that of P and of S near the source, and the rank in
+# distance of the station at which they have halved. In a coda S is picked more often than P, and clipped or
+# vertical-only records give P alone. The profile that fits best stands for the earthquake's size.
+_NEAR_CHANCES = np.array([(0.85, 0.85), (0.4, 0.6), (0.8, 0.2), (0.15, 0.4)])
+_HALVING_RANKS = (3, 5, 8, 14, 40, 1000)
+_MAX_RESIDUAL_SIGMAS = 4.0
+_STEP_SHARE = 0.5
+
+
+class Candidates:
+    """Arrays by pick have the shape (candidates, P and S, stations), with the nearest stations first."""
+
+    def __init__(
+        self, network: Network, pool: PickPool, seeds: Seeds, stations: int, slack: tuple[float, ...]
+    ) -> None:
+        self._network, self._pool, self.reference_us = network, pool, seeds.reference_us
+        self.stations, distance_km = network.nearest(seeds.vectors, stations)
+        self._scale_km = network.scale_km(distance_km, seeds.depth_km)
+        self._delay_s = network.delay_s(self.stations)
+        self.fit = network.hypocentres(seeds.vectors, seeds.depth_km, seeds.time_s, self.stations)
+        self._find_clustering()
+        chance = 0.6 / (1 + (np.arange(self.stations.shape[1]) / 10) ** 2)
+        cell_km = network.thresholds.grid_spacing * self._scale_km[:, None, None]
+        for share in slack:
+            self._match(share * cell_km * network.rays.top_s_km[:, None])
+            self.fit.step(self.residual_s, self._weight(chance), _STEP_SHARE * self._scale_km)
+        self._scale_km = network.scale_km(np.sort(self.fit.distance_km, axis=1), self.fit.depth_km)
+        self._find_clustering()
+        self._match(0.0)
+        self._score()
+
+    def seeds(self, chosen: np.ndarray) -> Seeds:
+        parts = self.reference_us, self.fit.time_s, self.vectors, self.fit.depth_km
+        return Seeds(*(part[chosen] for part in parts))
+
+    def _find_clustering(self) -> None:
+        self.vectors = self.fit.vectors
+        self._clustering = self._network.clustering(self.vectors, self.fit.depth_km, self._scale_km)
+        self._variance_left = self._network.variance_left(self.stations, self._clustering)
+
+    def _match(self, slack_s: Floats | float) -> None:
+        predicted_s = self.fit.time_s[:, None, None] + self.fit.travel_s + self._delay_s
+        self.predicted_us = self.reference_us[:, None, None] + microseconds(predicted_s)
+        self.pick, self.residual_s = self._pool.nearest(self.stations, self.predicted_us)
+        variance = self._network.model_variance(self.fit.travel_s) * self._variance_left
+        self.sigma_s = np.sqrt(variance + self._pool.picks.sigma_s[self.pick] ** 2 + slack_s**2)
+        # How much likelier each pick is if it is this earthquake's than if it is chance.
+        self._ratio = density(self.residual_s, self.sigma_s) * self._pool.odds_s[self.pick]
+        self._ratio[np.abs(self.residual_s) > _MAX_RESIDUAL_SIGMAS * self.sigma_s] = 0
+
+    def _belonging(self, chance: Floats) -> Floats:
+        return chance * self._ratio / (1 - chance + chance * self._ratio)
+
+    def _weight(self, chance: Floats) -> Floats:
+        return self._belonging(chance) * robust_weight(self.residual_s, self.sigma_s)
+
+    def _score(self) -> None:
+        limits, rows = self._network.thresholds, np.arange(len(self.stations))
+        p_ratio, s_ratio = self._ratio[:, 0], self._ratio[:, 1]
+        pair = p_ratio * s_ratio / (1 + np.minimum(p_ratio, s_ratio) / limits.second_phase_odds)
+        chances = self._chances()
+        p, s = chances[:, :, 0], chances[:, :, 1]
+        evidence = np.log((1 - p) * (1 - s + s * s_ratio) + p * ((1 - s) * p_ratio + s * pair)).sum(axis=2)
+        best = evidence.argmax(axis=0)
+        self.chance = chances[best, rows]
+        self.is_used = self._belonging(self.chance) > 0.5
+        # The odds are those of all the origins that fit about as well as this one.
+        precision = self.fit.precision(self._weight(self.chance), self._scale_km)
+        volume = (2 * np.pi) ** 2 / np.sqrt(np.linalg.det(precision))
+        rate = limits.event_rate_per_s * (1 + limits.cluster_odds * self._clustering) / self._scale_km**3
+        rate /= (1 + (self.fit.depth_km / limits.crust_km) ** 2) ** 2
+        self.score = evidence[best, rows] + np.log(volume * rate)
+        is_enough = self.is_used.sum(axis=(1, 2)) >= limits.min_picks
+        is_enough &= self.is_used.any(axis=1).sum(axis=1) >= limits.min_stations
+        self.score[~is_enough] = -np.inf
+
+    def _chances(self) -> Floats:
+        """The chance of a pick under each profile, of shape (profiles, candidates, P and S, stations)."""
+        limits, squares = self._network.thresholds, self.fit.distance_km**2 + self.fit.depth_km[:, None] ** 2
+        # A station that picks less than its neighbours counts as further away, and a silent one as absent.
+        counts = self._pool.activity(self.stations, self.predicted_us[:, 0])
+        squares = squares / (counts + 1e-9) ** limits.activity_power
+        ranks = np.unique(np.minimum(_HALVING_RANKS, squares.shape[1]))
+        ranks = np.minimum(ranks, np.maximum((counts > 0).sum(axis=1, keepdims=True), 1))
+        halving = np.take_along_axis(np.sort(squares, axis=1), ranks - 1, axis=1).T[..., None]
+        halving[-1] *= 4
+        falling = (counts > 0) / (1 + (squares / halving) ** limits.falloff)
+        return np.concatenate([near[:, None] * falling[:, :, None] for near in _NEAR_CHANCES])

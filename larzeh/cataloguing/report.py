@@ -1,0 +1,188 @@
+"""One self-contained HTML page on a catalogue."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+from statistics import median
+
+from larzeh.cataloguing.association.network import Calibration, Site
+from larzeh.cataloguing.charts import Chart, limits, map_limits, round_ticks
+from larzeh.cataloguing.records import Earthquake
+from larzeh.cataloguing.reference import Comparison, Entry, apart_km
+from larzeh.files import atomic_path
+from larzeh.times import NS, iso
+
+MAX_DRAWN = 5000
+"""With more earthquakes, the charts show the largest."""
+_MAX_LISTED = 200
+_STYLE = """
+body { font: 15px system-ui, sans-serif; max-width: 1180px; margin: 2em auto; padding: 0 1em; color: #222 }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(480px, 100%), 1fr)); gap: 1em }
+figure { margin: 0 } figcaption { font-weight: 600 } svg text { font-size: 12px; fill: #444 }
+.grid { stroke: #e2e2e2 } .station { fill: #333 } .event, .P { fill: #1f6fb2; fill-opacity: .6 }
+.new, .S { fill: #d9730d; fill-opacity: .7 } .missed { fill: none; stroke: #c0212f; stroke-width: 1.5 }
+table { border-collapse: collapse }
+td, th { padding: .15em .8em; text-align: right; border-top: 1px solid #ddd }
+"""
+
+
+class Tally:
+    """What the report needs of a catalogue, gathered while it is written."""
+
+    def __init__(self, earthquakes: Iterable[Earthquake]) -> None:
+        self.entries: list[Entry] = []
+        self.residuals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0, 0.0])
+        """The count, sum and sum of squares, by station and phase."""
+        for each in earthquakes:
+            self.entries.append(Entry(each.id, *each.origin[:4], each.magnitude))
+            for pick, station, arrival in each.phases:
+                sums = self.residuals[station, pick.phase]
+                sums[:] = sums[0] + 1, sums[1] + arrival.residual_s, sums[2] + arrival.residual_s**2
+
+
+def write_report(
+    path: Path,
+    tally: Tally,
+    sites: Sequence[Site],
+    calibration: Calibration,
+    comparison: Comparison | None,
+    notes: Sequence[str],
+) -> None:
+    drawn = sorted(tally.entries, key=lambda each: -_size(each))[:MAX_DRAWN]
+    new = {each.id for each in comparison.new} if comparison else set()
+    dots = [(each, "new" if each.id in new else "event") for each in drawn]
+    dots += [(each, "missed") for each in (comparison.missed[:MAX_DRAWN] if comparison else ())]
+    charts = [*_places(dots, sites), *_magnitudes(dots, tally.entries), _residuals(tally)] if sites else []
+    legend = "Orange earthquakes are new, and red rings were missed. " if comparison else ""
+    legend += f"The charts show the largest {MAX_DRAWN:,}." if len(drawn) < len(tally.entries) else ""
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><title>Catalogue</title>',
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
+        f"<h1>{len(tally.entries):,} earthquakes</h1>",
+        f"<ul>{''.join(f'<li>{escape(note)}' for note in notes)}</ul><p>{legend}</p>",
+        f"<main>{''.join(chart.html() for chart in charts)}</main>",
+        *(_comparison(comparison) if comparison else ()),
+        "<h2>Residuals by station</h2>",
+        _table(
+            ["station", "phase", "picks", "correction, s", "mean, s", "RMS, s"], _rows(tally, calibration)
+        ),
+    ]
+    with atomic_path(path) as scratch:
+        scratch.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _size(entry: Entry) -> float:
+    return 1.0 if entry.magnitude is None else entry.magnitude
+
+
+def _draw(chart: Chart, x: float, y: float, entry: Entry, kind: str) -> None:
+    size = "" if entry.magnitude is None else f", M{entry.magnitude:.1f}"
+    chart.dot(x, y, 2 + max(_size(entry), 0) ** 2 / 5, kind, iso(entry.time_ns)[:19] + size)
+
+
+def _places(dots: Sequence[tuple[Entry, str]], sites: Sequence[Site]) -> Iterator[Chart]:
+    def east(longitude: float) -> float:
+        return sites[0].longitude + math.remainder(longitude - sites[0].longitude, 360)
+
+    places: list[Site | Entry] = [*sites, *(entry for entry, _ in dots)]
+    x, y = map_limits([east(each.longitude) for each in places], [each.latitude for each in places])
+    ticks = round_ticks(*x, lambda value: f"{math.remainder(value, 360):g}")
+    depths_km = [0, *(entry.depth_km or 0 for entry, _ in dots)]
+    plan, section = Chart("Map", x, y), Chart("Depth section", x, limits(depths_km, 5)[::-1])
+    plan.axes("longitude", "latitude", ticks)
+    section.axes("longitude", "depth, km", ticks)
+    for site in sites:
+        plan.station(east(site.longitude), site.latitude, site.code)
+    for entry, kind in dots:
+        _draw(plan, east(entry.longitude), entry.latitude, entry, kind)
+        if entry.depth_km is not None:
+            _draw(section, east(entry.longitude), entry.depth_km, entry, kind)
+    yield from (plan, section)
+
+
+def _magnitudes(dots: Sequence[tuple[Entry, str]], entries: Sequence[Entry]) -> Iterator[Chart]:
+    sized = [(entry, kind) for entry, kind in dots if entry.magnitude is not None]
+    counts = Counter(math.floor(10 * each.magnitude) / 10 for each in entries if each.magnitude is not None)
+    if not counts:
+        return
+    start_ns = min(entry.time_ns for entry, _ in sized)
+    length_s = (max(entry.time_ns for entry, _ in sized) - start_ns) / NS
+    unit_s, unit = next(
+        each
+        for each in ((86_400, "days"), (3600, "hours"), (60, "minutes"))
+        if length_s >= 3 * each[0] or each[0] == 60
+    )
+    history = Chart(
+        "Magnitude against time", limits([0, length_s / unit_s], 1), limits([_size(e) for e, _ in sized], 1)
+    )
+    history.axes(f"{unit} after {iso(start_ns)[:19]}", "magnitude")
+    for entry, kind in sized:
+        _draw(history, (entry.time_ns - start_ns) / NS / unit_s, _size(entry), entry, kind)
+    top = math.log10(counts.total())
+    law = Chart("Frequency against magnitude", limits(list(counts), 1), limits([0, top], 1))
+    law.axes(
+        "magnitude",
+        "earthquakes: at least (blue), in each 0.1 (orange)",
+        None,
+        [(n, f"{10**n:,}") for n in range(int(top) + 1)],
+    )
+    total = 0
+    for size, count in sorted(counts.items(), reverse=True):
+        total += count
+        law.dot(size, math.log10(total), 3.5, "event", f"{total} from M{size:g}")
+        law.dot(size, math.log10(count), 2.5, "new")
+    yield from (history, law)
+
+
+def _residuals(tally: Tally) -> Chart:
+    codes = {code: rank for rank, code in enumerate(sorted({code for code, _ in tally.residuals}))}
+    rms_s = {key: math.sqrt(squares / count) for key, (count, _, squares) in tally.residuals.items()}
+    chart = Chart("Residuals by station", (-1, len(codes)), limits([0, *rms_s.values()], 0.1))
+    named = list(codes.items())[:: len(codes) // 12 + 1]
+    chart.axes(
+        "station",
+        "RMS of P (blue) and S (orange), s",
+        [(rank, code.partition(".")[2]) for code, rank in named],
+    )
+    for (code, phase), value in rms_s.items():
+        chart.dot(codes[code], value, 4, phase, f"{code} {phase}")
+    return chart
+
+
+def _rows(tally: Tally, calibration: Calibration) -> Iterator[list[str]]:
+    for key, (count, total, squares) in sorted(tally.residuals.items()):
+        delay_s = calibration.corrections[key].delay_s if key in calibration.corrections else 0
+        yield [
+            *key,
+            f"{count}",
+            f"{delay_s:+.2f}",
+            f"{total / count:+.2f}",
+            f"{math.sqrt(squares / count):.2f}",
+        ]
+
+
+def _comparison(comparison: Comparison) -> Iterator[str]:
+    yield "<h2>Against the reference</h2>"
+    if comparison.found:
+        usual_km = median(apart_km(*pair) for pair in comparison.found)
+        yield f"<p>Epicentres lie a median of {usual_km:.1f} km apart.</p>"
+    for name, entries in (("Missed", comparison.missed), ("New", comparison.new)):
+        listed = sorted(entries, key=lambda each: -_size(each))[:_MAX_LISTED]
+        rows = (
+            [
+                iso(e.time_ns)[:22],
+                f"{e.latitude:.3f}",
+                f"{e.longitude:.3f}",
+                "" if e.magnitude is None else f"{e.magnitude:.1f}",
+            ]
+            for e in listed
+        )
+        yield f"<details><summary>{name}: {len(entries)}, the largest first</summary>"
+        yield _table(["time", "latitude", "longitude", "magnitude"], rows) + "</details>"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows)
+    return f"<table><tr>{''.join(f'<th>{escape(name)}' for name in header)}{body}</table>"

@@ -1,1 +1,0 @@
-"""Builds earthquakes from picks and amplitudes: association, location and magnitude."""

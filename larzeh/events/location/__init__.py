@@ -1,1 +1,0 @@
-"""Locates an earthquake from its picks."""

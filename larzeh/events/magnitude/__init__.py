@@ -1,1 +1,0 @@
-"""Estimates an earthquake's magnitude from ground motion."""

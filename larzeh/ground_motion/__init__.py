@@ -1,1 +1,0 @@
-"""Measurements of ground motion at one station."""

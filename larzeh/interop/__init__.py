@@ -1,1 +1,0 @@
-"""SeisBench's models as Larzeh pickers, and Larzeh's as SeisBench models."""

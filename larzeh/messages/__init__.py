@@ -1,1 +1,0 @@
-"""What nodes and centres send to each other."""

@@ -1,0 +1,238 @@
+"""Builds events from picks and ground motion. It knows nothing of alerts or of storage."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from larzeh.network.association.associator import Associator
+from larzeh.network.association.estimator import MagnitudeEstimator
+from larzeh.network.association.state import OpenArrival, OpenEvent, PickStore, StationPick
+from larzeh.network.association.station_status import StationStatus
+from larzeh.network.association.thresholds import Thresholds
+from larzeh.network.locating import Hypocentre, Locator
+from larzeh.network.magnitude import Relation
+from larzeh.network.messages import time_of
+from larzeh.network.messages.event import Arrival, Event
+from larzeh.network.messages.station import Motion, Shaking
+from larzeh.picks import Pick
+from larzeh.seismology.geometry import azimuth_deg, distance_km, largest_gap_deg
+from larzeh.seismology.travel_times import TravelTimes
+from larzeh.times import NS
+from larzeh.waveforms.stations import Station
+
+MAX_PICKS_A_MINUTE = 120
+
+
+class Solution(NamedTuple):
+    """A new revision of an event."""
+
+    event: Event
+    arrivals: list[Arrival]
+    """In time order."""
+    reason: str = ""
+    """Why it was withdrawn, if it was."""
+    is_strong_without_gains: bool = False
+
+
+class EventBuilder:
+    """Call `add` for each message that is waiting, and then `update`."""
+
+    def __init__(
+        self,
+        status: StationStatus,
+        travel: TravelTimes,
+        locator: Locator,
+        relation: Relation,
+        min_stations: int,
+        limits: Thresholds,
+        known_id: Callable[[Event], str | None] = lambda _: None,
+    ) -> None:
+        """`known_id` gives the id that a new event already has, from its shaking."""
+        self._status, self._limits = status, limits
+        self._picks = picks = PickStore()
+        self._magnitudes = MagnitudeEstimator(relation, travel, status, picks)
+        self._associator = Associator(
+            picks,
+            status,
+            travel,
+            locator,
+            self._magnitudes,
+            min_stations,
+            limits,
+            lambda event: known_id(_as_message(event)),
+        )
+        self._events = self._associator.events
+        self._picked: list[StationPick] = []
+        self._measured: list[StationPick] = []
+        self._shaken_s: set[int] = set()
+
+    def __contains__(self, event_id: str) -> bool:
+        return event_id in self._events
+
+    def add(self, message: Pick | Motion | Shaking, station: Station, restored: bool = False) -> str:
+        """Takes a pick or ground motion, and says what became of it: used, muted, repeated or flood.
+
+        A `restored` message was associated before it was stored, and starts no new work.
+        """
+        time_ns = time_of(message)
+        self._status.note(station, time_ns)
+        if isinstance(message, Pick):
+            if not restored and self._is_flood(message, station):
+                return "flood"
+            pick = self._picks.add_pick(message, station)
+            is_news = pick is not None
+            if pick and not restored:
+                self._picked.append(pick)
+        elif isinstance(message, Motion):
+            is_news = self._picks.add_motion(message)
+            if is_news and not restored and (pick := self._picks.get(message.pick_id)):
+                self._measured.append(pick)
+        elif is_news := self._magnitudes.shaking.add(station.code, message):
+            self._note_shaking(message, station, restored)
+        if not is_news:
+            return "repeated"
+        return "muted" if station.code in self._status.muted else "used"
+
+    def update(self, now_ns: int, associate: bool = True) -> list[Solution]:
+        """Associates what was added, and gives the events that changed."""
+        for time_s in self._shaken_s:
+            self._associator.mark_stale(time_s)
+        revised = self._associator.update(self._picked, self._measured, now_ns / NS) if associate else []
+        self._picked, self._measured, self._shaken_s = [], [], set()
+        return [solution for event in revised for solution in self._revision(event, now_ns)]
+
+    def is_standing(self, event_id: str) -> bool:
+        event = self._events.get(event_id)
+        return bool(event and event.active and not event.cancelled)
+
+    def cancel(self, event_id: str, now_ns: int) -> list[Solution]:
+        """Withdraws an event for good. It keeps its picks, or they would make the same event again."""
+        if event_id not in self._events:
+            return []
+        self._events[event_id].cancelled = True
+        return self._revision(self._events[event_id], now_ns)
+
+    def set_alert_id(self, event_id: str, alert_id: str, now_ns: int) -> list[Solution]:
+        event = self._events.get(event_id)
+        if event is None or (event.alert_id or event_id) == alert_id:
+            return []
+        event.alert_id = None if alert_id == event_id else alert_id
+        return self._revision(event, now_ns)
+
+    def restore(self, event: Event, arrivals: Sequence[Arrival], cancelled: bool) -> None:
+        """Opens a stored event again. Its picks must have been added first."""
+        held = [(pick, each) for each in arrivals if (pick := self._picks.get(each.pick.id))]
+        held.sort(key=lambda pair: pair[0].time_s)
+        place = event.latitude, event.longitude, event.depth_km
+        self._associator.restore(
+            OpenEvent(
+                Hypocentre(event.time_ns / NS, *place, event.uncertainty_km),
+                [OpenArrival(pick, each.phase, each.residual_s) for pick, each in held],
+                event.id,
+                active=event.status == "active" or cancelled,
+                cancelled=cancelled,
+                magnitude=event.magnitude,
+                magnitude_uncertainty=event.magnitude_uncertainty,
+                magnitude_type=event.magnitude_type,
+                station_magnitudes={p.station.code: a.magnitude for p, a in held if a.magnitude is not None},
+                solution=event,
+                alert_id=event.alert_id,
+                reported=frozenset(pick for pick, _ in held),
+            )
+        )
+
+    def keep(self, events_at: Callable[[int], bool], picks_at: Callable[[int], bool]) -> None:
+        """Forgets all but the events, and the picks and ground motion, of the wanted times."""
+        for event in list(self._events.values()):
+            if event.solution and not events_at(event.solution.time_ns):
+                self._events.pop(event.id).release()
+        self._picks.keep(picks_at)
+        self._magnitudes.shaking.keep(picks_at)
+        self._status.keep(picks_at)
+
+    def _note_shaking(self, shaking: Shaking, station: Station, restored: bool) -> None:
+        before = None if shaking.fault else self._status.note_shaking(station.code, shaking)
+        if restored:
+            return
+        self._shaken_s.add(shaking.time_ns // NS)
+        felt_m_s2 = self._limits.felt_m_s2
+        if not shaking.fault and shaking.acceleration_m_s2 >= felt_m_s2 > (
+            before.acceleration_m_s2 if before else 0
+        ):
+            self._measured += self._associator.awaiting_witness(station, shaking.time_ns / NS)
+
+    def _is_flood(self, pick: Pick, station: Station) -> bool:
+        time_s = pick.time_ns / NS
+        crowded = len(self._picks.at(station.code, time_s - 30, time_s + 30)) >= MAX_PICKS_A_MINUTE
+        return crowded and self._picks.get(pick.id) is None
+
+    def _revision(self, event: OpenEvent, now_ns: int) -> list[Solution]:
+        """The event's next revision, or nothing if it stands as last reported."""
+        solution, picks = _as_message(event), frozenset(arrival.pick for arrival in event.arrivals)
+        if solution == event.solution and picks == event.reported:
+            return []
+        event.solution = replace(solution, revision=solution.revision + 1, updated_ns=now_ns)
+        event.reported = picks
+        is_strong = event.magnitude is None and event.is_strong_without_gains(self._limits.strong_snr)
+        return [Solution(event.solution, _arrivals(event), event.reason, is_strong)]
+
+
+def _as_message(event: OpenEvent) -> Event:
+    origin, last, arrivals = event.origin, event.solution, event.arrivals
+    if last and (event.cancelled or not event.active):
+        return replace(last, status="withdrawn", alert_id=event.alert_id)
+    return Event(
+        id=event.id,
+        revision=last.revision if last else 0,
+        updated_ns=last.updated_ns if last else 0,
+        time_ns=round(origin.time_s * 1000) * 10**6,
+        latitude=round(origin.latitude, 4),
+        longitude=round(origin.longitude, 4),
+        depth_km=round(origin.depth_km, 1),
+        magnitude=_rounded(event.magnitude),
+        stations=len({arrival.pick.station.code for arrival in arrivals}),
+        uncertainty_km=round(origin.uncertainty_km, 1),
+        rms_s=round(math.sqrt(sum(each.residual_s**2 for each in arrivals) / max(len(arrivals), 1)), 2),
+        gap_deg=round(largest_gap_deg(_bearings(event)[1])) if arrivals else 360,
+        magnitude_uncertainty=_rounded(event.magnitude_uncertainty),
+        magnitude_type=event.magnitude_type,
+        alert_id=event.alert_id,
+    )
+
+
+def _rounded(magnitude: float | None) -> float | None:
+    return None if magnitude is None else round(magnitude, 2)
+
+
+def _bearings(event: OpenEvent) -> tuple[Sequence[float], Sequence[float]]:
+    places = tuple((each.pick.station.latitude, each.pick.station.longitude) for each in event.arrivals)
+    return _bearings_from(event.origin.latitude, event.origin.longitude, places)
+
+
+@lru_cache(maxsize=16)
+def _bearings_from(
+    latitude: float, longitude: float, places: tuple[tuple[float, float], ...]
+) -> tuple[Sequence[float], Sequence[float]]:
+    ends = latitude, longitude, *np.reshape(places, (-1, 2)).T
+    return distance_km(*ends).round(1).tolist(), azimuth_deg(*ends).round(1).tolist()
+
+
+def _arrivals(event: OpenEvent) -> list[Arrival]:
+    magnitudes = {(code, "P"): round(value, 2) for code, value in event.station_magnitudes.items()}
+    return [
+        Arrival(
+            pick.message,
+            phase,
+            round(residual_s, 3),
+            away_km,
+            bearing,
+            magnitudes.get((pick.station.code, phase)),
+        )
+        for (pick, phase, residual_s, _), away_km, bearing in zip(
+            event.arrivals, *_bearings(event), strict=True
+        )
+    ]

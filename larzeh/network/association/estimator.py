@@ -1,0 +1,130 @@
+"""Computes an event's magnitude from the ground motion at its stations, for as long as they shake."""
+
+import math
+from collections.abc import Sequence
+from itertools import islice
+
+from larzeh.network.association.paths import paths
+from larzeh.network.association.state import OpenEvent, PickStore
+from larzeh.network.association.station_status import StationStatus
+from larzeh.network.magnitude import Relation
+from larzeh.network.magnitude.joint import Magnitude, joint_magnitude, median_magnitude
+from larzeh.network.magnitude.readings import Reading, ShakingStore, Span, p_reading
+from larzeh.seismology.magnitudes import rupture_s
+from larzeh.seismology.travel_times import TravelTimes
+
+MAX_STATIONS = 16
+"""The nearest stations have the clearest waves, and depend least on the crust's absorption."""
+MAX_DISTANCE_KM = 600.0
+_SEARCHED_STATIONS = 40
+_LG_KM_S, _SLOWEST_KM_S = 3.3, 2.7
+"""Beyond about 100 km the strongest waves are guided by the crust, and travel between these speeds."""
+_PEAK_DELAY_S, _MARGIN_S = 1.0, 3.5
+_RUPTURES = 4.0
+_SLOWEST_RECORD_S = 8.0
+_SMALL = 4.5
+"""Below this magnitude a rupture ends within the P window, so P shows its whole size."""
+_MAX_EXCESS = 2.0
+"""Shaking that reads this much over a small earthquake's P is that of another, which may not be known yet."""
+_NEW_SOURCE_SNR = 5.0
+_ROUNDS = 5
+
+
+class MagnitudeEstimator:
+    def __init__(
+        self, relation: Relation, travel: TravelTimes, status: StationStatus, picks: PickStore
+    ) -> None:
+        self.shaking = ShakingStore()
+        self._relation, self._travel, self._status, self._picks = relation, travel, status, picks
+
+    def estimate(self, event: OpenEvent, others: Sequence[OpenEvent]) -> Magnitude:
+        """`others` are the events before and after it whose waves may overlap its own."""
+        first_waves = self._p_readings(event)
+        if not getattr(self._relation, "is_joined", False):
+            return median_magnitude([each for each in first_waves if self._status.is_usable(each.station)])
+        found = from_p = self._joined(first_waves)
+        highest = from_p.value + _MAX_EXCESS if from_p.value and from_p.value < _SMALL else math.inf
+        assumed = -math.inf
+        # How long to listen, and to which other earthquakes, depends on the magnitude itself.
+        for _ in range(_ROUNDS):
+            trains = [
+                reading
+                for reading in self._train_readings(event, others, assumed)
+                if reading.value < highest and (from_p.value is not None or not reading.is_lower_bound)
+            ]
+            found = self._joined(first_waves + trains) if trains else from_p
+            if found.value is None or found.value < assumed + 0.5 or (found.value < _SMALL and not others):
+                break
+            assumed = math.floor(2 * found.value) / 2
+        return found
+
+    def _joined(self, readings: list[Reading]) -> Magnitude:
+        usable = self._status.is_usable
+        return joint_magnitude(
+            [each for each in readings if usable(each.station)],
+            [each for each in readings if not usable(each.station)],
+        )
+
+    def _p_readings(self, event: OpenEvent) -> list[Reading]:
+        firsts, seconds = dict(islice(event.of_phase("P").items(), MAX_STATIONS)), event.of_phase("S")
+        found = paths(self._travel, event.origin, [pick.station for pick in firsts.values()])
+        readings = []
+        for (code, pick), away_km, p_s, s_s in zip(firsts.items(), *found, strict=True):
+            s_delay_s = min(s_s - p_s, seconds[code].time_s - pick.time_s if code in seconds else math.inf)
+            place = away_km, event.origin.depth_km
+            reading = p_reading(code, self._relation, pick.motions.values(), *place, s_delay_s)
+            if reading and away_km <= MAX_DISTANCE_KM:
+                readings.append(reading)
+        return readings
+
+    def _train_readings(
+        self, event: OpenEvent, others: Sequence[OpenEvent], magnitude: float
+    ) -> list[Reading]:
+        origin = event.origin
+        near = islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS)
+        stations = [each for each, km in near if each.code in self.shaking and km <= MAX_DISTANCE_KM]
+        # An earthquake that is much smaller cannot spoil this one's peaks. The newest is likeliest to.
+        rivals = [
+            (
+                _fading_s(other.origin.time_s, other.magnitude),
+                *paths(self._travel, other.origin, stations)[:2],
+            )
+            for other in reversed(others)
+            if other.magnitude is None or other.magnitude > magnitude - 1
+        ]
+        fading_s = _fading_s(origin.time_s, magnitude)
+        readings: list[Reading] = []
+        read = 0
+        for i, (away_km, p_s, s_s) in enumerate(zip(*paths(self._travel, origin, stations), strict=True)):
+            code, hypocentral_km = stations[i].code, math.hypot(away_km, origin.depth_km)
+            peak_s = max(s_s, origin.time_s + hypocentral_km / _LG_KM_S) + _PEAK_DELAY_S
+            if any(
+                other_p_s[i] <= p_s and other_s + other_km[i] / _SLOWEST_KM_S > peak_s + _MARGIN_S
+                for other_s, other_km, other_p_s in rivals
+            ):
+                continue
+            end_s = fading_s + hypocentral_km / _SLOWEST_KM_S
+            if magnitude < _SMALL:
+                end_s = self._next_onset_s(event, code, p_s, end_s)
+            end_s = min([end_s, *(other_p_s[i] for _, _, other_p_s in rivals if other_p_s[i] > p_s)])
+            quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
+            found = self.shaking.readings(code, hypocentral_km, Span(p_s, peak_s, end_s, quiet_s))
+            readings += found
+            read += bool(found)
+            if read == MAX_STATIONS:
+                break
+        return readings
+
+    def _next_onset_s(self, event: OpenEvent, code: str, p_s: float, end_s: float) -> float:
+        """When the next clear P that is not the event's own reaches a station."""
+        onsets_s = (
+            pick.time_s
+            for pick in self._picks.at(code, p_s + _MARGIN_S / 2, end_s)
+            if pick.message.phase == "P" and pick.event is not event and (pick.snr or 0) >= _NEW_SOURCE_SNR
+        )
+        return next(onsets_s, end_s)
+
+
+def _fading_s(origin_s: float, magnitude: float | None) -> float:
+    """After this, and the travel time of its slowest waves, an earthquake's shaking only fades."""
+    return origin_s + _MARGIN_S + _RUPTURES * rupture_s(magnitude)

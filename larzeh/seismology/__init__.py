@@ -1,0 +1,1 @@
+"""The physics that the live network and catalogues share."""

@@ -1,0 +1,104 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from larzeh.network.centre import Centre
+from larzeh.network.magnitude import KuyukAllen
+from larzeh.network.magnitude.joint import CALIBRATION, joint_magnitude
+from larzeh.network.magnitude.readings import Reading, p_reading
+from larzeh.network.messages.station import Motion
+from larzeh.network.simulator import scatter_stations, simulate_packets
+from larzeh.pickers.registry import load_picker
+from larzeh.picks import Sensor
+from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
+from tests.support.drills import MIDDLE, START_NS, alerts, earthquake
+from tests.support.recordings import Recording, node_rounds
+
+
+def test_the_published_scales_give_their_defining_values():
+    assert Attenuation().magnitude(1e-3 / 2080, 100) == pytest.approx(3)
+    assert Attenuation().magnitude(1e-2 / 2080, 17) == pytest.approx(3, abs=0.02)
+    assert displacement_magnitude(1e-3 / 1.25, 100) == pytest.approx(3 + 2 * 1.73 - 0.83)
+
+
+def motion(channel, peaks_m, clipped=False):
+    sensor = Sensor("XX", "A", "", channel)
+    return Motion(sensor, "", 0, 4, 99, clipped=clipped, displacements_m=peaks_m, highpass_hz=0.075)
+
+
+def test_an_accelerometer_stands_in_for_a_seismometer_that_clips():
+    motions = [motion("HH", (1e-4,) * 40, clipped=True), motion("HN", (1e-3,) * 40)]
+    assert p_reading("A", KuyukAllen(), motions, 30, 8, 9).value == pytest.approx(6.2, abs=0.01)
+
+
+def test_the_s_wave_is_kept_out_of_the_p_reading():
+    motions = [motion("HN", (1e-3,) * 20 + (1e-2,) * 20)]
+    assert p_reading("A", KuyukAllen(), motions, 30, 8, 2).value == pytest.approx(6.2, abs=0.01)
+
+
+def readings(scale, magnitudes, seen_s=4.0, **more):
+    """What stations at 50 km would read if each saw an earthquake of its own magnitude."""
+    blank = [Reading(f"S{n}", scale, 0, 50, seen_s, **more) for n in range(len(magnitudes))]
+    return [
+        r._replace(value=v)
+        for r, v in zip(blank, CALIBRATION.expected(blank, np.array(magnitudes)), strict=True)
+    ]
+
+
+def test_one_station_never_carries_a_magnitude_and_of_two_the_lower_is_believed():
+    assert joint_magnitude(readings("Mpd", [5]) + readings("ML", [5])).value is None
+    agreed, at_odds = (joint_magnitude(readings("ML", pair, 60)) for pair in ([4, 4], [4, 7]))
+    assert 3.3 < at_odds.value < 4.4 and at_odds.uncertainty > 2 * agreed.uncertainty
+    for wrong in (2, 8):
+        assert joint_magnitude(readings("ML", [4.9, 5.1, wrong], 60)).value == pytest.approx(4.9, abs=0.25)
+
+
+def test_a_clipped_or_unfinished_peak_can_only_raise_the_magnitude():
+    sure = readings("Mj", [6, 6], 60)
+    low, high = (readings("Mj", [size] * 4, 60, is_lower_bound=True) for size in (4, 6.8))
+    assert joint_magnitude(sure + low).value == joint_magnitude(sure).value
+    assert joint_magnitude(sure + high).value > 6.5
+
+
+def test_a_narrow_band_is_corrected_and_a_short_window_is_less_sure():
+    narrow = readings("Mpd", [5] * 6, highpass_hz=3.0)
+    assert narrow[0].value < 4 and joint_magnitude(narrow).value == pytest.approx(5, abs=0.35)
+    brief, whole = (joint_magnitude(readings("Mpd", [5.5] * 6, seen_s)) for seen_s in (0.5, 4))
+    assert brief.uncertainty > whole.uncertainty
+
+
+def test_a_great_earthquake_outgrows_its_saturated_p_wave():
+    first = readings("Mpd", [8] * 6)
+    assert joint_magnitude(first).value < 7
+    later = joint_magnitude(first + readings("ML", [8] * 6, 90) + readings("Mj", [8] * 6, 90))
+    assert later.value == pytest.approx(8, abs=0.5)
+
+
+STATIONS = scatter_stations(6, *MIDDLE, 70)
+
+
+def played(packets):
+    centre = Centre(STATIONS)
+    rounds = node_rounds(Recording(packets, STATIONS, []), load_picker(), 1.0)
+    return centre, alerts(news for now_ns, sent in rounds for news in centre.handle(sent, now_ns))
+
+
+def test_a_gain_that_is_off_by_a_hundred_hardly_moves_the_last_magnitude():
+    packets = simulate_packets(STATIONS, [earthquake(seconds=12, magnitude=5)], START_NS, 45)
+    right = played(packets)[1][-1]
+    assert right.magnitude == pytest.approx(5, abs=0.25)
+    assert right.magnitude_type in ("ML", "Mj") and 0.1 < right.magnitude_uncertainty < 0.4
+    for factor in (0.01, 100):
+        issued = played(
+            [replace(p, samples=p.samples * factor) if p.station == "S000" else p for p in packets]
+        )[1]
+        assert issued[-1].magnitude == pytest.approx(right.magnitude, abs=0.3)
+        assert max(alert.magnitude or 0 for alert in issued) < 5.7
+
+
+def test_a_foreshock_does_not_take_the_main_shocks_shaking():
+    sources = [earthquake(seconds=12, magnitude=2.6), earthquake(seconds=24, magnitude=6.5)]
+    centre, issued = played(simulate_packets(STATIONS, sources, START_NS, 55))
+    assert len({alert.id for alert in issued}) == 1 and issued[-1].kind != "cancel"
+    assert [event.magnitude for event in centre.catalogue.events()] == pytest.approx([6.5, 2.6], abs=0.6)

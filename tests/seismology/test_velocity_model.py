@@ -1,0 +1,60 @@
+import math
+
+import pytest
+
+from larzeh.errors import InputError
+from larzeh.seismology.travel_times import Layer, TravelTimes
+from larzeh.seismology.velocity_model import read_layers
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "crust.csv").write_text(text)
+        return read_layers(tmp_path / "crust.csv")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "depth,vp,vs\n2,6,3\n",
+        "Depth (m),Vp (m/s),Vs (m/s)\n2000,6000,3000\n",
+        "depth (km)  vp (km/s)  vs (m/s)\n2  6  3000\n",
+        "top_km,vp_km_s,Vp/Vs\n2,6,2\n",
+        "depth,P velocity [km/s],S velocity [km/s]\n2,6,3\n",
+        "depth,vp,Poisson's ratio\n2,6,0.333333333\n",
+    ],
+)
+def test_speeds_are_read_in_the_units_and_ratios_that_the_header_names(read, text):
+    assert read(text) == (pytest.approx((2, 6, 3)),)
+
+
+def test_an_s_column_that_is_not_understood_is_named(read, caplog):
+    assert read("depth,vp,shear\n0,5.19,2\n")[0].vs_km_s == pytest.approx(3)
+    assert "'shear'; with no vs_km_s column, vs is vp / 1.73" in caplog.text
+
+
+@pytest.mark.parametrize("water_vs", [0, 0.001, 0.1])
+def test_rays_to_the_sea_floor_never_cross_the_water(water_vs):
+    travel = TravelTimes([Layer(0, 1.5, water_vs), Layer(4, 6, 3.5)])
+    assert travel.floor_km == 4
+    for phase, speed in (("P", 6), ("S", 3.5)):
+        for away_km in (0.0, 12.0, 80.0):
+            seconds = travel.seconds(phase, away_km, 20, elevation_m=-4000)
+            assert seconds == pytest.approx(math.hypot(away_km, 16) / speed, abs=0.005)
+
+
+def test_a_station_under_slow_ground_gains_only_the_time_of_the_layers_above_it():
+    travel = TravelTimes([Layer(0, 2, 1), Layer(0.5, 6, 3.5)])
+    wanted_s = math.hypot(15, 20 - 3) / 6
+    assert travel.seconds("P", 15.0, 20, elevation_m=-3000) == pytest.approx(wanted_s, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"), [("0,1.5,0\n", "all water"), ("0,5,3\n2,1.5,0\n4,6,3\n", "only water, on top")]
+)
+def test_water_anywhere_but_over_rock_is_refused(read, rows, cause):
+    with pytest.raises(InputError, match=f"crust.csv.*{cause}"):
+        read("depth,vp,vs\n" + rows)
