@@ -201,3 +201,36 @@ def test_a_table_gives_a_geophones_response_and_a_unit_in_its_header(read):
     gain = stations.gain(".A", "", "DPZ", 0)
     assert gain.counts_per_unit == pytest.approx(4e8)
     np.testing.assert_allclose(abs(gain.response.at([0.045, 4.5, 450])), [1e-4, 1, 1], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("ground_m", "channel_m", "depth_m", "sensor_m"),
+    [
+        (800, -700, 1500, -700),
+        (800, 800, 1500, -700),
+        (800, 0, 0, 800),
+        (800, 0, 100, 700),
+        (-4000, -4000, 4000, -4000),
+    ],
+    ids=["standard", "ground repeated", "no elevation", "depth alone", "depth of the water"],
+)
+def test_a_sensor_stands_where_its_channel_does(read, inventory, ground_m, channel_m, depth_m, sensor_m):
+    station = inventory[0][0]
+    station.elevation = ground_m
+    for channel in station:
+        channel.elevation, channel.depth = channel_m, depth_m
+    assert read(inventory).sensor_at("BW.RJOB", TIME.ns, "", "EH").elevation_m == sensor_m
+
+
+def test_a_borehole_and_its_wellhead_are_told_apart(read):
+    stations = read(
+        "station,location,channel,lat,lon,elevation,Depth (km)\nA,10,HN,1,2,300,0\nA,00,HH,1,2.01,300,1.2\n"
+    )
+    assert stations.sensor_at("XX.A", 0, "10", "HN").elevation_m == 300
+    assert stations.sensor_at("XX.A", 0, "00", "HH").elevation_m == -900
+    assert stations.sensor_at("XX.A").longitude == 2.01
+
+
+def test_an_fdsn_list_gives_the_sensors_own_elevation(read):
+    row = "IU|ANMO|00|BHZ|34.9459|-106.4572|1671|145|0|-90|KS|8.6e8|0.02|M/S|20|2002-11-19T21:07:00|\n"
+    assert read(FDSN_HEADER + row).sensor_at("IU.ANMO").elevation_m == 1671

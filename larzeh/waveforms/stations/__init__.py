@@ -99,7 +99,7 @@ def _joined(files: list[list[Station]]) -> Iterator[Station]:
         for number, epoch in listed:
             earlier = [e for e in first_file if e.start_ns < epoch.end_ns and epoch.start_ns < e.end_ns]
             if math.isnan(epoch.latitude) or (number != placed[0][0] and earlier):
-                place = (earlier or first_file)[-1]
+                place, epoch = (earlier or first_file)[-1], replace(epoch, positions=())
                 if all(are_apart(epoch, other) for other in earlier or first_file):
                     log.warning("%s: the station files give it two places; the first was kept", code)
                     epoch = _moved(epoch, place)

@@ -24,7 +24,7 @@ from larzeh.waveforms.instruments import (
     Response,
     parse_unit,
 )
-from larzeh.waveforms.stations.lookup import Station, plain_location
+from larzeh.waveforms.stations.lookup import Position, Station, plain_location, sensor_elevation_m
 
 MAX_INVENTORY_BYTES = 256 << 20
 _PEEK_BYTES = 1 << 14
@@ -86,11 +86,24 @@ def read_inventory(path: Path, name: str, kind: str) -> Iterator[Station]:
                 tuple(gain for channel in station if (gain := _gain(channel))),
                 *_epoch(station),
                 tuple(_orientation(channel) for channel in station if channel.dip is not None),
+                positions=() if kind == "RESP" else _positions(station),
             )
 
 
 def _place(station: Any) -> tuple[float, float, float]:
     return float(station.latitude), float(station.longitude), float(station.elevation)
+
+
+def _positions(station: Any) -> tuple[Position, ...]:
+    own, positions = _place(station), []
+    for channel in station:
+        latitude, longitude, elevation_m = _place(channel)
+        location, code, *epoch = _scope(channel)
+        elevation_m = sensor_elevation_m(elevation_m, float(channel.depth), own[2])
+        place = (latitude, longitude) if latitude or longitude else own[:2]
+        positions.append(Position(*place, elevation_m, location, code[:2] + "*", *epoch))
+    is_apart = any((each.latitude, each.longitude, each.elevation_m) != own for each in positions)
+    return tuple(dict.fromkeys(positions)) if is_apart else ()
 
 
 def _epoch(item: Any) -> tuple[int, int]:

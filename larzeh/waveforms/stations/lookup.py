@@ -4,14 +4,34 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import TypeVar
 
 from larzeh.waveforms.blocks import Packet, Span
-from larzeh.waveforms.instruments import ALWAYS_NS, Gain, Instrument, Orientation, nearest_component
+from larzeh.waveforms.instruments import (
+    ALWAYS_NS,
+    Gain,
+    Instrument,
+    Orientation,
+    nearest_component,
+    quantity_of_channel,
+)
 
 _Fact = TypeVar("_Fact", Gain, Orientation)
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    """Where a sensor itself stands. `location` and `channel` may be patterns."""
+
+    latitude: float
+    longitude: float
+    elevation_m: float
+    location: str = "*"
+    channel: str = "*"
+    start_ns: int = -ALWAYS_NS
+    end_ns: int = ALWAYS_NS
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +49,8 @@ class Station:
     orientations: tuple[Orientation, ...] = ()
     site_term: float = 0.0
     """How much harder than the forecast its ground shakes, in units of intensity."""
+    positions: tuple[Position, ...] = ()
+    """Empty if every sensor stands at the station's own place."""
 
 
 class Stations:
@@ -65,6 +87,33 @@ class Stations:
             if time_ns is None or epoch.start_ns <= time_ns < epoch.end_ns:
                 return epoch
         return None
+
+    def sensor_at(
+        self, code: str, time_ns: int | None = None, location: str = "", channel: str = ""
+    ) -> Station | None:
+        """As `at`, with the place of one of its sensors, which may be down a borehole.
+
+        Codes that name no listed sensor stand for the likeliest to be picked: the first seismometer.
+        """
+        station = self.at(code, time_ns)
+        positions = [
+            each
+            for epoch in self._of(code)
+            for each in epoch.positions
+            if time_ns is None or each.start_ns <= time_ns < each.end_ns
+        ]
+        if station is None or all(_place(each) == _place(station) for each in positions):
+            return station
+
+        def likeness(each: Position) -> tuple[int, ...]:
+            quantity = quantity_of_channel(each.channel)
+            named = fnmatchcase(channel.upper(), each.channel) * len(each.channel)
+            is_there = fnmatchcase(plain_location(location), each.location) and bool(location or channel)
+            is_open = each.end_ns >= station.end_ns
+            return named, is_there, is_open, quantity == "velocity", bool(quantity)
+
+        own = max(positions, key=likeness)
+        return replace(station, latitude=own.latitude, longitude=own.longitude, elevation_m=own.elevation_m)
 
     def why_missing(self, code: str) -> str:
         """Why `at` gave None, with the remedy."""
@@ -110,6 +159,19 @@ class Stations:
 def plain_location(code: str) -> str:
     code = code.strip(" -").upper()
     return code.zfill(2) if code.isdigit() else code  # A spreadsheet turns 00 into 0.
+
+
+def sensor_elevation_m(elevation_m: float, depth_m: float, ground_m: float) -> float:
+    """The standards give a channel the sensor's own elevation, but many files repeat the ground's, or put 0.
+
+    On the sea floor, the depth is often the water's.
+    """
+    is_ground = abs(elevation_m - ground_m) < depth_m / 2 and elevation_m + depth_m != 0
+    return ground_m - depth_m if is_ground or not elevation_m else elevation_m
+
+
+def _place(of: Position | Station) -> tuple[float, float, float]:
+    return of.latitude, of.longitude, of.elevation_m
 
 
 def _in_force(facts: Iterable[_Fact], location: str, time_ns: int) -> list[_Fact]:

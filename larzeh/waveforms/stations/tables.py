@@ -25,7 +25,7 @@ from larzeh.waveforms.instruments import (
     quantity_of_channel,
 )
 from larzeh.waveforms.stations.inventories import NotStationsError
-from larzeh.waveforms.stations.lookup import Station, plain_location
+from larzeh.waveforms.stations.lookup import Position, Station, plain_location, sensor_elevation_m
 
 SAME_PLACE_DEG = 0.05
 USUAL_DAMPING = 0.707
@@ -38,6 +38,7 @@ _ALIASES = PLACE_ALIASES | {
     "latitude": [*PLACE_ALIASES["latitude"], "station_latitude", "stla"],
     "longitude": [*PLACE_ALIASES["longitude"], "station_longitude", "stlo"],
     "elevation_m": ["elevation", "elev", "elev_m", "altitude", "station_elevation_m", "stel"],
+    "depth_m": ["depth", "local_depth", "sensor_depth", "burial_depth", "borehole_depth", "stdp"],
     "gain": ["sensitivity", "scale"],
     "unit": ["units", "scaleunits", "scale_units", "input_units", "gain_unit"],
     "start": ["starttime", "start_time", "start_date"],
@@ -143,16 +144,24 @@ class _RowReader:
         if row.has("dip") and channel:
             azimuth_deg = row.number("azimuth", -360, 360) if row.has("azimuth") else None
             orientations.append(Orientation(row.number("dip", -90, 90), azimuth_deg, *scope))
+        place = read_place(row)
+        elevation_m = row.number("elevation_m", -12_000, 9_000) if row.has("elevation_m") else 0.0
+        depth_m = row.number("depth_m", -1_000, 13_000) if row.has("depth_m") else 0.0
+        # A service lists the sensor's elevation, and people type the ground's.
+        is_grounds = self._odd_rows is None or not elevation_m
+        sensor_m = sensor_elevation_m(elevation_m, depth_m, elevation_m) if is_grounds else elevation_m
+        position = Position(*place, sensor_m, scope[0], channel[:2] + "*", start_ns, end_ns)
         return Station(
             f"{network}.{code}",
-            *read_place(row),
-            row.number("elevation_m", -12_000, 9_000) if row.has("elevation_m") else 0.0,
+            *place,
+            elevation_m,
             row.label("name"),
             tuple(self._gains(row, channel, scope)),
             start_ns,
             end_ns,
             tuple(orientations),
             read_site_term(row),
+            (position,),
         )
 
     def _gains(self, row: Row, channel: str, scope: tuple[str, str, int, int]) -> Iterator[Gain]:
@@ -185,7 +194,7 @@ class _RowReader:
             if overlaps and location != sensor and are_apart(other, station):
                 cause = f"{station.code} has sensors far apart; the first one's place was kept"
                 self._warn_once(station.code, str(row.error(cause)))
-                place = {"latitude": other.latitude, "longitude": other.longitude}
+                place = {"latitude": other.latitude, "longitude": other.longitude, "positions": ()}
                 return replace(station, **place, elevation_m=other.elevation_m)  # type: ignore[arg-type]
         if first is station:
             listed.append((station, sensor))
