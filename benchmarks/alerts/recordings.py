@@ -24,7 +24,7 @@ from larzeh.network.messages.event import Event
 from larzeh.network.settings import Settings
 from larzeh.network.simulator import Earthquake
 from larzeh.pickers.registry import load_picker
-from larzeh.tables import read_table
+from larzeh.tables.rows import read_table
 from larzeh.times import NS
 from larzeh.waveforms.stations import read_stations
 from tests.support.recordings import (

@@ -20,7 +20,7 @@ from larzeh.pickers.choice import PickerChoice
 from larzeh.pickers.detector import DEFAULT_DETECTOR, DEFAULT_OVERLAP
 from larzeh.pickers.registry import DEFAULT_MODEL
 from larzeh.picks import Detection, Picks
-from larzeh.tables import parse_time
+from larzeh.tables.times import parse_time
 from larzeh.times import from_datetime
 from larzeh.waveforms.channels import parse_components
 from larzeh.waveforms.reading import packets_from_stream

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.seismology.geometry import distance_km
-from larzeh.tables import read_table
+from larzeh.tables.rows import read_table
 from larzeh.tables.text import read_start
 from larzeh.times import NS
 

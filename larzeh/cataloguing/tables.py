@@ -12,7 +12,7 @@ from larzeh.cataloguing.association.network import Calibration, Site
 from larzeh.cataloguing.records import Earthquake, Phase
 from larzeh.cataloguing.reference import Comparison, apart_km
 from larzeh.picks import Pick
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso, to_datetime
 
 EVENT_COLUMNS = (

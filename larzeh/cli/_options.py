@@ -22,7 +22,7 @@ class Time(click.ParamType):
     name = "time"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        from larzeh.tables import parse_time
+        from larzeh.tables.times import parse_time
 
         try:
             return value if isinstance(value, int) else parse_time(value)
@@ -132,7 +132,7 @@ def _with_decimal_point(value: Any) -> Any:
 
 def _read_settings(path: Path) -> dict[str, Any]:
     from larzeh.pickers.config import PickerConfig
-    from larzeh.tables import read_config
+    from larzeh.tables.config import read_config
     from larzeh.tables.schema import validated
 
     settings = validated(PickerConfig, read_config(path), path).model_dump(exclude_unset=True)

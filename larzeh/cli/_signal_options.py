@@ -16,7 +16,7 @@ class Number(click.ParamType):
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        from larzeh.tables import parse_number
+        from larzeh.tables.numbers import parse_number
 
         try:
             return parse_number(value) if isinstance(value, str) else value

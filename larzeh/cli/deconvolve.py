@@ -64,7 +64,7 @@ def command(
     from larzeh.signal_commands.plots import plot_l_curves, plot_sections
     from larzeh.signal_commands.predictions import Predictor
     from larzeh.signal_commands.sections import ONSET_COLUMNS, Recipe, sharpen
-    from larzeh.tables import write_csv
+    from larzeh.tables.writing import write_csv
 
     recipe = Recipe(*(options[key] for key in ("blurs", "weight", "band", "min_height", "search")))
     tables = [options[key] for key in ("event", "stations") if options[key]]

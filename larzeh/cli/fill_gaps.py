@@ -47,7 +47,7 @@ def command(
     from larzeh.signal.checks import require_range
     from larzeh.signal_commands.channels import read_recordings, write_miniseed
     from larzeh.signal_commands.filling import SPAN_COLUMNS, Fill, fill_channel
-    from larzeh.tables import CsvWriter, write_csv
+    from larzeh.tables.writing import CsvWriter, write_csv
 
     if max_gap is not None:
         require_range("--max-gap", max_gap, 1e-6, 1e7)

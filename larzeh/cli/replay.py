@@ -28,7 +28,7 @@ _FILE = click.Path(path_type=Path)
 
 
 def _speed(_: click.Context, __: click.Parameter, text: str) -> float | None:
-    from larzeh.tables import parse_number
+    from larzeh.tables.numbers import parse_number
 
     word = text.strip().lower()
     try:
@@ -144,7 +144,7 @@ def run_replay(
 
 def _read_settings(path: Path | None, sites: Path | None) -> Settings:
     from larzeh.network.settings import Settings
-    from larzeh.tables import read_config
+    from larzeh.tables.config import read_config
 
     settings = Settings.from_mapping(read_config(path), path) if path else Settings()
     return replace(settings, sites=Settings.from_mapping({"sites": sites}).sites) if sites else settings

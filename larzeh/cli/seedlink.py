@@ -73,7 +73,7 @@ def command(
 
 
 def _speed(text: str) -> float:
-    from larzeh.tables import parse_number
+    from larzeh.tables.numbers import parse_number
 
     try:
         speed = 1e9 if text.lower() == "max" else parse_number(text)

@@ -53,7 +53,7 @@ def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: b
     from larzeh.signal_commands.channels import file_names, name_of, read_recordings, unbroken
     from larzeh.signal_commands.plots import plot_transform
     from larzeh.signal_commands.transforms import ARRIVAL_COLUMNS, Analysis, arrival_row, save_transform
-    from larzeh.tables import write_csv
+    from larzeh.tables.writing import write_csv
 
     keys = "min_hz", "max_hz", "bands", "derivative", "threshold"
     analysis = Analysis(_window(options), options["curvature_s"] is None, *(options[key] for key in keys))

@@ -25,7 +25,7 @@ from larzeh.datasets.splits import assign_splits, stable_fractions
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_folder
 from larzeh.picks import Sensor
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.blocks import Block, Packet

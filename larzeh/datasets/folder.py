@@ -8,7 +8,7 @@ from larzeh.datasets.hdf5 import Hdf5Source, Layout, read_layout
 from larzeh.datasets.metadata import read_metadata
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
-from larzeh.tables import read_text
+from larzeh.tables.text import read_text
 
 _ADDRESS = ["layout", "key", "components", "rate_hz"]
 

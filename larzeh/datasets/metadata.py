@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from larzeh.datasets.records import SPLITS
 from larzeh.errors import InputError
-from larzeh.tables import read_frame
+from larzeh.tables.frames import read_frame
 from larzeh.tables.writing import unguard
 
 log = logging.getLogger(__name__)

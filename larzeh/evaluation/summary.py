@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from larzeh.evaluation.measures import Result
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 
 _MODEL_COLUMNS = (
     "false_per_hour",

@@ -5,7 +5,7 @@ import os
 
 from larzeh.errors import InputError, UsageError
 from larzeh.seismology.travel_times import Layer, check_layers
-from larzeh.tables import Row, read_table
+from larzeh.tables.rows import Row, read_table
 
 VP_OVER_VS = 1.73
 """The ratio of a Poisson solid, for layers that give no S speed."""

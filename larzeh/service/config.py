@@ -15,7 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.config import PickerConfig
-from larzeh.tables import read_config, read_text
+from larzeh.tables.config import read_config
 from larzeh.tables.schema import (
     LISTED,
     LOWER_CASE,
@@ -30,6 +30,7 @@ from larzeh.tables.schema import (
     station_pattern,
     validated,
 )
+from larzeh.tables.text import read_text
 from larzeh.waveforms.channels import parse_components
 from larzeh.waveforms.stations import Stations, read_stations
 

@@ -19,8 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from larzeh.errors import InputError, UsageError
-from larzeh.tables import read_text
-from larzeh.tables.text import NOT_UTF8, UNREADABLE
+from larzeh.tables.text import NOT_UTF8, UNREADABLE, read_text
 
 Settings = dict[str, Any]
 

@@ -15,7 +15,7 @@ from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
-from larzeh.tables import read_table
+from larzeh.tables.rows import read_table
 from larzeh.times import NS
 from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.reading import find_files, read_packets

@@ -19,7 +19,7 @@ from larzeh.network.simulator import Earthquake, scatter_stations, truth, write_
 from larzeh.seismology.geometry import distance_km
 from larzeh.seismology.travel_times import Layer, TravelTimes
 from larzeh.seismology.wood_anderson import wood_anderson_peak
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.reading import packets_from_stream
 from larzeh.waveforms.stations import read_stations

@@ -17,7 +17,7 @@ from larzeh.network.replay import Replay
 from larzeh.network.settings import Settings
 from larzeh.network.simulator import simulate_packets, truth, write_scenario
 from larzeh.pickers.registry import load_picker
-from larzeh.tables import parse_time
+from larzeh.tables.times import parse_time
 from larzeh.times import NS
 from tests.support.drills import START_NS, STATIONS, alerts, at, earthquake, error_km
 from tests.support.recordings import node_rounds, noise_network, p_arrivals_ns, read_recording

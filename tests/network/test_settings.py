@@ -3,7 +3,7 @@ import pytest
 from larzeh.errors import InputError, UsageError
 from larzeh.network.settings import Settings
 from larzeh.seismology.travel_times import TravelTimes
-from larzeh.tables import parse_time
+from larzeh.tables.times import parse_time
 from larzeh.waveforms.stations import read_stations
 
 CSV = """network,station,latitude,longitude,elevation_m,channel,gain,unit

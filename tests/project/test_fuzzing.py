@@ -19,7 +19,8 @@ from larzeh.seismology.velocity_model import read_layers
 from larzeh.service.seedlink.client import V4_HEADER, split_v3, split_v4
 from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.service.seedlink.schedule import Playlist
-from larzeh.tables import parse_number, parse_time
+from larzeh.tables.numbers import parse_number
+from larzeh.tables.times import parse_time
 from larzeh.waveforms.blocks import Packet
 from tests.support.drills import START_NS, STATIONS, earthquake, messages, play
 

@@ -6,7 +6,7 @@ import pytest
 from larzeh.cli.replay import run_replay
 from larzeh.network.catalogue import Catalogue
 from larzeh.seismology.geometry import distance_km
-from larzeh.tables import parse_time
+from larzeh.tables.times import parse_time
 from larzeh.times import NS
 from larzeh.waveforms.reading import find_files, read_packets
 from tests.support.rig import wait_until

@@ -16,7 +16,7 @@ from larzeh.network.node import Node
 from larzeh.network.simulator import Earthquake, scatter_stations, truth
 from larzeh.pickers.protocol import Picker
 from larzeh.seismology.geometry import distance_km
-from larzeh.tables import read_table
+from larzeh.tables.rows import read_table
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.instruments import Gain

@@ -22,7 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from larzeh.network.simulator import COUNTS_PER_M_S2
 from larzeh.service.deploy.layout import write_deployment
 from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET, Plan
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 
 NATS_SERVER = shutil.which("nats-server", path=Path(sys.executable).parent) or shutil.which("nats-server")
 PATIENCE_S = 120

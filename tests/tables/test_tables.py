@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from larzeh.errors import InputError
-from larzeh.tables import read_frame, read_table, write_csv
+from larzeh.tables.frames import read_frame
+from larzeh.tables.rows import read_table
+from larzeh.tables.writing import write_csv
 
 CLEAN = """network,station,latitude,elevation_m,time,name
 NA,008,-35.5,1200,2019-12-24T19:03:53.25Z,Téhéran

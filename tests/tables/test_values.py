@@ -3,7 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from larzeh.errors import InputError, UsageError
-from larzeh.tables import parse_number, parse_time, read_config
+from larzeh.tables.config import read_config
+from larzeh.tables.numbers import parse_number
+from larzeh.tables.times import parse_time
 from larzeh.times import iso
 
 

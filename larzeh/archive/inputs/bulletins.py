@@ -24,9 +24,11 @@ from larzeh.archive.inputs.pick_tables import (
 )
 from larzeh.errors import InputError
 from larzeh.picks import Pick
-from larzeh.tables import parse_number, parse_time, read_table, read_text
 from larzeh.tables.header import NoHeaderError
-from larzeh.tables.text import NotTextError, decode, encoding_of, read_start
+from larzeh.tables.numbers import parse_number
+from larzeh.tables.rows import read_table
+from larzeh.tables.text import NotTextError, decode, encoding_of, read_start, read_text
+from larzeh.tables.times import parse_time
 from larzeh.tables.units import KM_PER_DEGREE
 from larzeh.times import NS, iso
 from larzeh.waveforms.formats.containers import members

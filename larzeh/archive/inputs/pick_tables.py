@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.picks import Phase, Pick, Polarity, Sensor
-from larzeh.tables import Row
-from larzeh.tables.rows import parse_table, stream_rows
+from larzeh.tables.rows import Row, parse_table, stream_rows
 from larzeh.tables.text import read_start
 
 MIN_POLARITY_SCORE = 0.5

@@ -14,7 +14,6 @@ from larzeh.errors import UsageError
 from larzeh.network import sinks
 from larzeh.network.alerts.destinations import Destination, Topic
 from larzeh.network.messages.fields import is_text
-from larzeh.tables import read_text
 from larzeh.tables.plugin_options import Choice, make_plugin
 from larzeh.tables.schema import (
     LISTED,
@@ -28,6 +27,7 @@ from larzeh.tables.schema import (
     station_pattern,
     unknown,
 )
+from larzeh.tables.text import read_text
 
 _NOT_THE_ADDRESS = ("secret", "timeout_s", "update_step", "sender")
 

@@ -5,8 +5,8 @@ import os
 from larzeh.errors import InputError
 from larzeh.network.alerts.forecast import Site
 from larzeh.network.messages.fields import is_text
-from larzeh.tables import Row, read_table
 from larzeh.tables.places import PLACE_ALIASES, read_place, read_site_term
+from larzeh.tables.rows import Row, read_table
 
 MAX_SITES = 500
 MAX_NAME_CHARS = 100

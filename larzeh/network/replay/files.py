@@ -9,7 +9,7 @@ from larzeh.files import atomic_path
 from larzeh.network.catalogue import Catalogue
 from larzeh.network.messages.fields import readable
 from larzeh.network.sinks import json_line
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 
 EVENT_COLUMNS = ("id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations")
 CATALOGUE = "catalogue.sqlite"

@@ -6,7 +6,7 @@ from typing import Any
 
 from larzeh.errors import UsageError
 from larzeh.network.settings import Settings
-from larzeh.tables import read_config
+from larzeh.tables.config import read_config
 from larzeh.tables.schema import plain_keys
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from larzeh.datasets.records import Dataset
 from larzeh.datasets.splits import assign_folds, fold_splits
 from larzeh.errors import UsageError
 from larzeh.evaluation.records import score_model
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 from larzeh.training.architecture import open_any
 from larzeh.training.config import Settings, plain_settings
 from larzeh.training.crossvalidation.report import Fold, write_report

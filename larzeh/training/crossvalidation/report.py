@@ -10,7 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from larzeh.evaluation.summary import markdown_table, number
 from larzeh.files import atomic_path
-from larzeh.tables import read_frame, write_csv
+from larzeh.tables.frames import read_frame
+from larzeh.tables.writing import write_csv
 
 _LOSSES = {"train/loss": "train", "dev/loss": "dev"}
 

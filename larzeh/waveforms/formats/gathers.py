@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from larzeh.errors import InputError
-from larzeh.tables import parse_time
+from larzeh.tables.times import parse_time
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Span
 

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Header, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
-from larzeh.tables import parse_time
+from larzeh.tables.times import parse_time
 from larzeh.web.assets.towns import towns_json
 from larzeh.web.earthquakes import Earthquake, find, joined
 from larzeh.web.live.feed import KEPT_ALERTS
