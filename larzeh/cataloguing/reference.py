@@ -10,7 +10,7 @@ from typing import NamedTuple
 from larzeh.errors import InputError
 from larzeh.seismology.geometry import distance_km
 from larzeh.tables.rows import read_table
-from larzeh.tables.text import read_start
+from larzeh.tables.text import peek
 from larzeh.times import NS
 
 MATCH_S, MATCH_KM = 3.0, 30.0
@@ -45,7 +45,7 @@ class Comparison(NamedTuple):
 
 def read_reference(path: str | os.PathLike[str]) -> list[Entry]:
     """Read QuakeML, or a table with time, latitude and longitude."""
-    if read_start(path, 64).lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
+    if peek(path).lstrip().startswith("<"):
         return _from_quakeml(path)
     return [
         Entry(

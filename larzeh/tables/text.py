@@ -46,6 +46,12 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_TEXT_BYTES, nam
     return decode(content, encoding_of(content, name or path))
 
 
+def peek(path: str | os.PathLike[str], name: str | None = None) -> str:
+    """The start of a file's text, by which to tell its format."""
+    start = read_start(path, 1 << 16)
+    return "PAR1" if start.startswith(b"PAR1") else decode(start, encoding_of(start, name or path))
+
+
 def read_start(path: str | os.PathLike[str], size: int) -> bytes:
     try:
         with Path(path).open("rb") as file:

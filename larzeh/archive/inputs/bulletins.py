@@ -27,7 +27,7 @@ from larzeh.picks import Pick
 from larzeh.tables.header import NoHeaderError
 from larzeh.tables.numbers import parse_number
 from larzeh.tables.rows import read_table
-from larzeh.tables.text import NotTextError, decode, encoding_of, read_start, read_text
+from larzeh.tables.text import NotTextError, peek, read_text
 from larzeh.tables.times import parse_time
 from larzeh.tables.units import KM_PER_DEGREE
 from larzeh.times import NS, iso
@@ -37,7 +37,6 @@ from larzeh.waveforms.reading import find_files
 
 MAX_BULLETIN_BYTES = 256 << 20
 
-_PEEK_BYTES = 1 << 16
 _SHOWN_STRAYS = 5
 _TEXT_FORMATS = {
     "NLLOC_HYP": "NonLinLoc",
@@ -125,8 +124,7 @@ def _read_members(path: Path) -> tuple[list[list[ListedPick]], list[InputError]]
 
 
 def _read_file(path: Path, name: str) -> Iterator[ListedPick]:
-    start = read_start(path, _PEEK_BYTES)
-    head = "" if start.startswith(b"PAR1") else decode(start, encoding_of(start, name)).lstrip("\n")
+    head = peek(path, name).lstrip("\n")
     with tempfile.TemporaryDirectory(prefix="larzeh-") as folder:
         # ObsPy's readers expect neither a byte-order mark nor UTF-16, so they get a plain copy.
         copy = Path(folder) / "bulletin"
