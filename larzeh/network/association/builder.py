@@ -54,13 +54,12 @@ class EventBuilder:
         """`known_id` gives the id that a new event already has, from its shaking."""
         self._status, self._limits = status, limits
         self._picks = picks = PickStore()
-        self._magnitudes = MagnitudeEstimator(relation, travel, status, picks)
         self._associator = Associator(
             picks,
             status,
             travel,
             locator,
-            self._magnitudes,
+            MagnitudeEstimator(relation, travel, status, picks),
             min_stations,
             limits,
             lambda event: known_id(_as_message(event)),
@@ -91,8 +90,8 @@ class EventBuilder:
             is_news = self._picks.add_motion(message)
             if is_news and not restored and (pick := self._picks.get(message.pick_id)):
                 self._measured.append(pick)
-        elif is_news := self._magnitudes.shaking.add(station.code, message):
-            self._note_shaking(message, station, restored)
+        else:
+            is_news = self._add_shaking(message, station, restored)
         if not is_news:
             return "repeated"
         return "muted" if station.code in self._status.muted else "used"
@@ -151,19 +150,19 @@ class EventBuilder:
             if event.solution and not events_at(event.solution.time_ns):
                 self._events.pop(event.id).release()
         self._picks.keep(picks_at)
-        self._magnitudes.shaking.keep(picks_at)
-        self._status.keep(picks_at)
+        self._status.shaking.keep(picks_at)
 
-    def _note_shaking(self, shaking: Shaking, station: Station, restored: bool) -> None:
-        before = None if shaking.fault else self._status.note_shaking(station.code, shaking)
-        if restored:
-            return
-        self._shaken_s.add(shaking.time_ns // NS)
-        felt_m_s2 = self._limits.felt_m_s2
-        if not shaking.fault and shaking.acceleration_m_s2 >= felt_m_s2 > (
-            before.acceleration_m_s2 if before else 0
-        ):
-            self._measured += self._associator.awaiting_witness(station, shaking.time_ns / NS)
+    def _add_shaking(self, shaking: Shaking, station: Station, restored: bool) -> bool:
+        store, felt_m_s2, second = self._status.shaking, self._limits.felt_m_s2, shaking.start_ns // NS
+        turns_felt = not shaking.fault and shaking.acceleration_m_s2 >= felt_m_s2
+        if turns_felt and (before := store.strongest(station.code, second - 1, second)):
+            turns_felt = before[-1].acceleration_m_s2 < felt_m_s2
+        is_news = store.add(station.code, shaking)
+        if is_news and not restored:
+            self._shaken_s.add(shaking.time_ns // NS)
+            if turns_felt:
+                self._measured += self._associator.awaiting_witness(station, shaking.time_ns / NS)
+        return is_news
 
     def _is_flood(self, pick: Pick, station: Station) -> bool:
         time_s = pick.time_ns / NS

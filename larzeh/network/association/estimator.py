@@ -9,7 +9,7 @@ from larzeh.network.association.state import OpenEvent, PickStore
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.magnitude import Relation
 from larzeh.network.magnitude.joint import Magnitude, joint_magnitude, median_magnitude
-from larzeh.network.magnitude.readings import Reading, ShakingStore, Span, p_reading
+from larzeh.network.magnitude.readings import Reading, Span, p_reading, train_readings
 from larzeh.seismology.magnitudes import rupture_s
 from larzeh.seismology.travel_times import TravelTimes
 
@@ -34,7 +34,6 @@ class MagnitudeEstimator:
     def __init__(
         self, relation: Relation, travel: TravelTimes, status: StationStatus, picks: PickStore
     ) -> None:
-        self.shaking = ShakingStore()
         self._relation, self._travel, self._status, self._picks = relation, travel, status, picks
 
     def estimate(self, event: OpenEvent, others: Sequence[OpenEvent]) -> Magnitude:
@@ -80,9 +79,9 @@ class MagnitudeEstimator:
     def _train_readings(
         self, event: OpenEvent, others: Sequence[OpenEvent], magnitude: float
     ) -> list[Reading]:
-        origin = event.origin
+        origin, shaking = event.origin, self._status.shaking
         near = islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS)
-        stations = [each for each, km in near if each.code in self.shaking and km <= MAX_DISTANCE_KM]
+        stations = [each for each, km in near if each.code in shaking and km <= MAX_DISTANCE_KM]
         # An earthquake that is much smaller cannot spoil this one's peaks. The newest is likeliest to.
         rivals = [
             (
@@ -108,7 +107,9 @@ class MagnitudeEstimator:
                 end_s = self._next_onset_s(event, code, p_s, end_s)
             end_s = min([end_s, *(other_p_s[i] for _, _, other_p_s in rivals if other_p_s[i] > p_s)])
             quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
-            found = self.shaking.readings(code, hypocentral_km, Span(p_s, peak_s, end_s, quiet_s))
+            found = train_readings(
+                code, shaking.sensors(code), hypocentral_km, Span(p_s, peak_s, end_s, quiet_s)
+            )
             readings += found
             read += bool(found)
             if read == MAX_STATIONS:

@@ -208,8 +208,8 @@ class Weigher:
         for i, (away_km, p_s, s_s) in enumerate(zip(*paths(self._travel, origin, stations), strict=True)):
             code = stations[i].code
             in_coda = any(path.p_s[i] - margin_s < p_s < path.s_s[i] + coda_s for path, coda_s in codas)
-            if reports := status.shaking(code, p_s - margin_s, s_s + limits.s_wait_s):
-                before = status.shaking(code, p_s - limits.quiet_before_s, p_s - margin_s - 1)
+            if reports := status.shaking.strongest(code, p_s - margin_s, s_s + limits.s_wait_s):
+                before = status.shaking.strongest(code, p_s - limits.quiet_before_s, p_s - margin_s - 1)
                 peak_m_s2 = max(each.acceleration_m_s2 for each in reports)
                 shaken += (
                     not before and not in_coda and peak_m_s2 >= limits.felt_m_s2 and status.is_usable(code)

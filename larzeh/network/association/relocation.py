@@ -158,7 +158,7 @@ class Relocator:
         for station, _ in islice(near, limits.judged_stations):
             settled_s = self._status.settled_s(station.code, first.time_s - limits.same_wave_s)
             if settled_s is not None and not self._picks.at(station.code, *span_s):
-                shaken = self._status.shaking(station.code, *span_s)
+                shaken = self._status.shaking.strongest(station.code, *span_s)
                 until_s = min(settled_s, horizon_s, shaken[0].start_ns / 1e9 - 1 if shaken else math.inf)
                 silences.append(Silence(station, until_s))
         return tuple(silences[: limits.max_silences])

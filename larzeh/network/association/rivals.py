@@ -153,8 +153,10 @@ class Rivals:
             code, end_s = pick.station.code, s_s + max(limits.s_wait_s, s_s - p_s)
             if code in with_s or self._status.settled_s(code, end_s) is None:
                 continue
-            early = self._status.shaking(code, pick.time_s, min(pick.time_s + limits.same_wave_s, s_s))
-            later = self._status.shaking(code, pick.time_s, end_s)
+            early = self._status.shaking.strongest(
+                code, pick.time_s, min(pick.time_s + limits.same_wave_s, s_s)
+            )
+            later = self._status.shaking.strongest(code, pick.time_s, end_s)
             if early and all(report.horizontal and not report.clipped for report in later):
                 peaks_m_s = [max(report.velocity_m_s for report in reports) for reports in (early, later)]
                 count += peaks_m_s[1] < limits.s_growth * peaks_m_s[0]

@@ -1,6 +1,6 @@
 """Which stations are live, muted or suspect, when each was listening, and when it shook."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from larzeh.network.messages.station import Heartbeat, Shaking
+from larzeh.network.association.shaking_store import ShakingStore
+from larzeh.network.messages.station import Heartbeat
 from larzeh.seismology.geometry import distance_km
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station, Stations
@@ -36,14 +37,13 @@ class _Heard:
     """The start and end of each span in which it would have announced a P."""
     faulty: list[list[int]] = field(default_factory=list)
     """The same for the spans in which its node did not trust its picks."""
-    shaking: dict[int, Shaking] = field(default_factory=dict)
-    """The strongest report of each second."""
 
 
 class StationStatus:
     def __init__(self, stations: Stations) -> None:
         self.muted: set[str] = set()
         self.suspects: dict[str, Suspicion] = {}
+        self.shaking = ShakingStore()
         self._stations = stations
         self._heard: dict[str, _Heard] = {}
         self._places: tuple[list[Station], Any] | None = None
@@ -62,18 +62,6 @@ class StationStatus:
             if not heard.beat or beat.heard_ns > heard.beat.heard_ns or beat.since_ns != heard.beat.since_ns:
                 heard.beat, heard.latest_ns = beat, time_ns
         heard.latest_ns = max(heard.latest_ns, time_ns)
-
-    def note_shaking(self, code: str, shaking: Shaking) -> Shaking | None:
-        """Keeps it, and gives the report of that second or of the one before that was strongest until now."""
-        seconds, second = self._heard[code].shaking, shaking.start_ns // NS
-        known = seconds.get(second)
-        if known is None or shaking.acceleration_m_s2 > known.acceleration_m_s2:
-            seconds[second] = shaking
-        return known or seconds.get(second - 1)
-
-    def keep(self, wanted: Callable[[int], bool]) -> None:
-        for heard in self._heard.values():
-            heard.shaking = {second: each for second, each in heard.shaking.items() if wanted(second * NS)}
 
     def data_time_ns(self) -> int:
         """The latest time that several stations have reached, so that a few wrong clocks cannot move it."""
@@ -128,11 +116,6 @@ class StationStatus:
                 if since_ns <= from_s * NS <= settled_ns:
                     return settled_ns / NS
         return None
-
-    def shaking(self, code: str, from_s: float, to_s: float) -> list[Shaking]:
-        """The station's reports of the seconds that overlap that time."""
-        seconds = self._heard[code].shaking
-        return [seconds[s] for s in range(int(from_s), int(to_s) + 1) if s in seconds] if seconds else []
 
     def rows(self, now_ns: int) -> list[dict[str, Any]]:
         return [self._row(station, now_ns) for station in self._stations]

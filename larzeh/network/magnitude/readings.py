@@ -1,12 +1,11 @@
 """Turns a station's ground motion into readings on three magnitude scales."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
 from larzeh.network.magnitude import MIN_WINDOW_S, Relation
 from larzeh.network.messages.station import MOTION_STEP_S, Motion, Shaking
-from larzeh.picks import Sensor
 from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
 from larzeh.times import NS
 
@@ -72,45 +71,23 @@ def p_reading(
     return None
 
 
-class ShakingStore:
-    """Each sensor's loud seconds, from which the peaks of whole wave trains are read."""
-
-    def __init__(self) -> None:
-        self._stations: dict[str, dict[Sensor, dict[int, Shaking]]] = {}
-
-    def __contains__(self, station: str) -> bool:
-        return station in self._stations
-
-    def add(self, station: str, message: Shaking) -> bool:
-        """Keep a second, and say whether it is news."""
-        seconds = self._stations.setdefault(station, {}).setdefault(message.sensor, {})
-        known = seconds.get(second := message.start_ns // NS)
-        if known and known.coverage >= message.coverage:
-            return False
-        seconds[second] = message
-        return True
-
-    def keep(self, wanted: Callable[[int], bool]) -> None:
-        """Forget all but the wanted times, in nanoseconds."""
-        for sensors in self._stations.values():
-            for sensor, seconds in sensors.items():
-                sensors[sensor] = {second: each for second, each in seconds.items() if wanted(second * NS)}
-
-    def readings(self, station: str, hypocentral_km: float, span: Span) -> list[Reading]:
-        """Read both scales, each from the sensor that tells most."""
-        found = [
-            reading
-            for _, seconds in sorted(self._stations.get(station, {}).items())
-            for reading in _sensor_readings(station, seconds, hypocentral_km, span)
-            if _POSSIBLE[0] < reading.value < _POSSIBLE[1]
-        ]
-        found.sort(
-            key=lambda each: (not each.is_lower_bound, each.value if each.is_lower_bound else each.seen_s)
-        )
-        return list({reading.scale: reading for reading in found}.values())
+def train_readings(
+    station: str, sensors: Iterable[Mapping[int, Shaking]], hypocentral_km: float, span: Span
+) -> list[Reading]:
+    """Read both scales of the whole wave train, each from the sensor that tells most."""
+    found = [
+        reading
+        for seconds in sensors
+        for reading in _sensor_readings(station, seconds, hypocentral_km, span)
+        if _POSSIBLE[0] < reading.value < _POSSIBLE[1]
+    ]
+    found.sort(key=lambda each: (not each.is_lower_bound, each.value if each.is_lower_bound else each.seen_s))
+    return list({reading.scale: reading for reading in found}.values())
 
 
-def _sensor_readings(station: str, seconds: dict[int, Shaking], away_km: float, span: Span) -> list[Reading]:
+def _sensor_readings(
+    station: str, seconds: Mapping[int, Shaking], away_km: float, span: Span
+) -> list[Reading]:
     first, last = math.floor(span.p_s) - _EARLY_S, math.floor(span.end_s)
     reports = [seconds[second] for second in range(first, last) if second in seconds]
     sound = [report for report in reports if report.fault is None]

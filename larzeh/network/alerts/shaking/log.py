@@ -1,4 +1,4 @@
-"""Keeps the last minutes of every sensor's shaking, a second to a column."""
+"""The last minutes of every sensor's intensity as one array, which a forecast searches in compiled code."""
 
 from typing import Any, NamedTuple, Protocol
 
