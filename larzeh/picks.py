@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     import obspy
@@ -25,6 +25,11 @@ class Sensor(NamedTuple):
 
     def __str__(self) -> str:
         return ".".join(self)
+
+
+def station_code(source: Any) -> str:
+    """NET.STA in capitals, of anything with a `network` and a `station`."""
+    return f"{source.network}.{source.station}".upper()
 
 
 @dataclass(frozen=True, slots=True)

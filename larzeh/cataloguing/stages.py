@@ -26,8 +26,8 @@ from larzeh.cataloguing.records import EARTHQUAKES, MAGNITUDES, Earthquake
 from larzeh.cataloguing.spans import MARGIN_NS, AssociateTask, Span
 from larzeh.errors import UsageError
 from larzeh.pickers.choice import PickerChoice
-from larzeh.picks import Pick
-from larzeh.seismology.duplicates import one_per_station, station_id
+from larzeh.picks import Pick, station_code
+from larzeh.seismology.duplicates import one_per_station
 from larzeh.seismology.magnitudes import Attenuation
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer
 from larzeh.times import NS
@@ -111,11 +111,11 @@ class Stages:
         tiles: Counter[int] = Counter()
         sites: set[Site] = set()
         for pick in self._picks.records():
-            if station := self.plan.stations.at(station_id(pick.sensor), pick.time_ns):
+            if station := self.plan.stations.at(station_code(pick.sensor), pick.time_ns):
                 sites.add(_site(station))
                 tiles[pick.time_ns // _TILE_NS] += 1
             else:
-                self._leave_out(station_id(pick.sensor))
+                self._leave_out(station_code(pick.sensor))
         self.picked_ns = min(tiles, default=0) * _TILE_NS, (max(tiles, default=0) + 1) * _TILE_NS
         if (count := len({site.code for site in sites})) < self.plan.thresholds.min_stations:
             self.run.summary.warn(f"only {count} stations have picks, too few to locate any earthquake")
@@ -188,7 +188,7 @@ class Stages:
         start_ns, end_ns, margin_ns = number * length_ns, (number + 1) * length_ns, MARGIN_NS
         span = Span(start_ns, end_ns, [], [])
         for pick in one_per_station(self._picks.records(start_ns - margin_ns, end_ns + margin_ns)):
-            if station := self.plan.stations.at(station_id(pick.sensor), pick.time_ns):
+            if station := self.plan.stations.at(station_code(pick.sensor), pick.time_ns):
                 span.picks.append(pick)
                 span.sites.append(self._sites[_site(station)])
         return span

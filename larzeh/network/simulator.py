@@ -15,7 +15,7 @@ from larzeh.network.magnitude import KuyukAllen
 from larzeh.network.magnitude.joint import CALIBRATION
 from larzeh.network.magnitude.readings import Reading
 from larzeh.network.messages.station import MOTION_STEP_S, Heartbeat, Motion, StationMessage
-from larzeh.picks import Phase, Pick, Sensor
+from larzeh.picks import Phase, Pick, Sensor, station_code
 from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, filtered, pendulum
 from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
@@ -248,9 +248,7 @@ def write_scenario(
     for packet in simulate_packets(stations, earthquakes, start_ns, seconds):
         header = {name: getattr(packet, name) for name in ("network", "station", "location", "channel")}
         header |= {"starttime": UTCDateTime(ns=start_ns), "sampling_rate": packet.rate_hz}
-        streams.setdefault(f"{packet.network}.{packet.station}", Stream()).append(
-            Trace(packet.samples, header)
-        )
+        streams.setdefault(station_code(packet), Stream()).append(Trace(packet.samples, header))
     for code, stream in streams.items():
         with atomic_path(folder / "waveforms" / f"{code}.mseed") as scratch:
             stream.write(str(scratch), format="MSEED", reclen=512)

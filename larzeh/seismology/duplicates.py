@@ -3,16 +3,11 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 
-from larzeh.picks import Pick, Sensor
+from larzeh.picks import Pick, station_code
 from larzeh.times import NS
 
 # A station's sensors differ by tenths of a second on an emergent onset. No picker repeats a phase sooner.
 SAME_ARRIVAL_S = 1.0
-
-
-def station_id(sensor: Sensor) -> str:
-    """NET.STA, as associators and station files name a station."""
-    return f"{sensor.network}.{sensor.station}".upper()
 
 
 def one_per_station(picks: Iterable[Pick]) -> Iterator[Pick]:
@@ -24,7 +19,7 @@ def one_per_station(picks: Iterable[Pick]) -> Iterator[Pick]:
     def release(before_ns: float) -> Iterator[Pick]:
         while held and held[0].time_ns < before_ns:
             pick = held.popleft()
-            by_station[station_id(pick.sensor), pick.phase].popleft()
+            by_station[station_code(pick.sensor), pick.phase].popleft()
             if id(pick) in beaten:
                 beaten.remove(id(pick))
             else:
@@ -32,7 +27,7 @@ def one_per_station(picks: Iterable[Pick]) -> Iterator[Pick]:
 
     for pick in picks:
         yield from release(pick.time_ns - round(SAME_ARRIVAL_S * NS))
-        near = by_station.setdefault((station_id(pick.sensor), pick.phase), deque())
+        near = by_station.setdefault((station_code(pick.sensor), pick.phase), deque())
         for other in near:
             if other.sensor != pick.sensor or other.time_ns == pick.time_ns:
                 beaten.add(id(min(pick, other, key=_quality)))

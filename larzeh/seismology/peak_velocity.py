@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from larzeh.picks import Pick
+from larzeh.picks import Pick, station_code
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import trimmed
@@ -48,7 +48,7 @@ def _peak_m_s(packets: Sequence[Packet], start_ns: int, end_ns: int, stations: S
     from scipy import signal
 
     first = packets[0]
-    gain = stations.gain(f"{first.network}.{first.station}", first.location, first.channel, start_ns)
+    gain = stations.gain(station_code(first), first.location, first.channel, start_ns)
     joined = _joined(packets, start_ns - round(LEAD_S * NS), end_ns)
     if gain is None or joined is None:
         return None

@@ -12,6 +12,7 @@ from obspy.taup.helper_classes import TauModelError
 from obspy.taup.seismic_phase import SeismicPhase
 
 from larzeh.errors import InputError, UsageError
+from larzeh.picks import station_code
 from larzeh.tables import read_table
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
@@ -79,7 +80,7 @@ class Predictor:
 
     def __call__(self, record: Packet) -> Prediction:
         origin = self._origin
-        station = self._stations.at(f"{record.network}.{record.station}", origin.time_ns)
+        station = self._stations.at(station_code(record), origin.time_ns)
         if station is None:
             raise InputError(f"the stations do not say where it was at {iso(origin.time_ns)}; add it")
         distance_deg = float(

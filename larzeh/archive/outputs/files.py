@@ -18,8 +18,7 @@ from larzeh.archive.outputs.formats import Extras, write_picks
 from larzeh.archive.pick import IMAGE_SUFFIXES
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_path
-from larzeh.picks import Pick
-from larzeh.seismology.duplicates import station_id
+from larzeh.picks import Pick, station_code
 from larzeh.tables import write_csv
 from larzeh.waveforms.reading import scan
 from larzeh.waveforms.summary import Summary
@@ -90,7 +89,7 @@ class Outputs:
                 scratch.write_text(json.dumps(record, indent=2, default=str) + "\n")
         if self.stations and self.form in _ELEVATION_COLUMNS and (path := self.beside(".stations.csv")):
             columns = ["id", "latitude", "longitude", _ELEVATION_COLUMNS[self.form]]
-            codes = sorted({station_id(sensor) for sensor in summary.sensors})
+            codes = sorted({station_code(sensor) for sensor in summary.sensors})
             places = {code: place for code in codes if (place := self.stations.at(code))}
             write_csv(
                 path, columns, ([code, p.latitude, p.longitude, p.elevation_m] for code, p in places.items())

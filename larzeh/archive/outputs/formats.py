@@ -15,8 +15,8 @@ from typing import IO, Any
 
 from larzeh.archive.outputs.columns import AMPLITUDE, BASIC, PROBABILITY, Column
 from larzeh.files import atomic_path
-from larzeh.picks import Pick, Sensor
-from larzeh.seismology.duplicates import one_per_station, station_id
+from larzeh.picks import Pick, Sensor, station_code
+from larzeh.seismology.duplicates import one_per_station
 from larzeh.tables import CsvWriter
 from larzeh.times import NS, iso, to_datetime
 
@@ -30,14 +30,14 @@ _SUFFIXES = {
 }
 _PARQUET_GROUP_ROWS = 50_000
 _PYOCTO = (
-    Column("station", lambda pick: station_id(pick.sensor)),
+    Column("station", lambda pick: station_code(pick.sensor)),
     Column("phase"),
     Column("time", lambda pick: to_datetime(pick.time_ns).timestamp(), ".6f"),
     PROBABILITY,
 )
 # GaMMA weights each pick by `prob`, and takes a time with no zone as UTC.
 _GAMMA = (
-    Column("id", lambda pick: station_id(pick.sensor)),
+    Column("id", lambda pick: station_code(pick.sensor)),
     Column("timestamp", lambda pick: iso(pick.time_ns).removesuffix("Z")),
     Column("type", lambda pick: pick.phase.lower()),
     Column("prob", lambda pick: PROBABILITY.text(pick) or "1.0"),
@@ -142,7 +142,7 @@ def _quakeml(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
 
 
 def _nonlinloc(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
-    labels = station_labels(map(station_id, extras.sensors), "_")
+    labels = station_labels(map(station_code, extras.sensors), "_")
     file.writelines(f"{line}\n".encode(errors="replace") for line in _nonlinloc_lines(picks, labels))
 
 
@@ -155,7 +155,7 @@ def _nonlinloc_lines(picks: Iterable[Pick], labels: Mapping[str, str]) -> Iterat
         # Rounded first, so that the seconds never read 60.
         time = to_datetime(round(pick.time_ns, -5))
         station, channel = (re.sub(r"[\s#]", "_", code) or "?" for code in pick.sensor[1::2])
-        if (label := labels.get(station_id(pick.sensor), station)).upper() != station.upper():
+        if (label := labels.get(station_code(pick.sensor), station)).upper() != station.upper():
             station = label
         motion = {"up": "U", "down": "D", None: "?"}[pick.polarity]
         error_s = pick.uncertainty_s or NONLINLOC_ERROR_S[pick.phase]

@@ -170,8 +170,8 @@ class Centre:
         return problems
 
     def _take(self, message: StationMessage, now_ns: int | None, warnings: list[Message]) -> None:
-        time_ns = time_of(message)
-        station = self.stations.at(station_of(message), time_ns)
+        code, time_ns = station_of(message), time_of(message)
+        station = self.stations.at(code, time_ns)
         if station is None:
             self.counts["unknown_station"] += 1
         elif now_ns is not None and time_ns > now_ns + MAX_AHEAD_S * NS:
@@ -185,7 +185,7 @@ class Centre:
             ):
                 self._onsite[station.code] = message.onset_ns
                 warnings.append(message)
-        elif isinstance(message, Motion) and not message.pick_id.startswith(f"{station_of(message)}."):
+        elif isinstance(message, Motion) and not message.pick_id.upper().startswith(f"{code}."):
             self.counts["foreign_pick"] += 1
         else:
             self._memory.recall(time_ns)

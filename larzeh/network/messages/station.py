@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from larzeh.network.messages.fields import require
-from larzeh.picks import Pick, Sensor
+from larzeh.picks import Pick, Sensor, station_code
 from larzeh.times import NS
 
 MOTION_STEP_S = 0.1
@@ -134,5 +134,4 @@ StationMessage = Pick | Motion | Shaking | Heartbeat | OnsiteWarning
 
 def station_of(message: StationMessage) -> str:
     """NET.STA of the station that a message speaks for."""
-    source = message if isinstance(message, Heartbeat) else message.sensor
-    return f"{source.network}.{source.station}"
+    return station_code(message if isinstance(message, Heartbeat) else message.sensor)

@@ -7,7 +7,7 @@ from larzeh.network.messages.station import Heartbeat, StationMessage
 from larzeh.network.node.meter import Meter
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Picker
-from larzeh.picks import Pick, Sensor
+from larzeh.picks import Pick, Sensor, station_code
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.channels import MAX_RATE_HZ, MIN_RATE_HZ
@@ -120,7 +120,7 @@ class Node:
             return None
         sensor, component = identity
         new = _Station(sensor.network, sensor.station, packet.start_ns, packet.start_ns)
-        station = self._stations.setdefault(f"{sensor.network}.{sensor.station}".upper(), new)
+        station = self._stations.setdefault(station_code(sensor), new)
         if sensor not in station.sensors:
             station.sensors.append(sensor)
         return station, sensor, component

@@ -14,6 +14,7 @@ from larzeh.network.replay.recording import Recording
 from larzeh.network.settings import Settings
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Picker
+from larzeh.picks import station_code
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import in_chunks, trimmed
@@ -94,7 +95,7 @@ class Replay:
         if isinstance(self.packets, Recording):
             return self.packets.read(code, start_ns, end_ns)
         at = self.centre.stations.at
-        own = (p for p in self.packets if (known := at(f"{p.network}.{p.station}")) and known.code == code)
+        own = (p for p in self.packets if (known := at(station_code(p))) and known.code == code)
         return trimmed(own, start_ns, end_ns)
 
     def _rounds(self) -> Iterator[list[Packet]]:

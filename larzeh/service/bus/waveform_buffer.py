@@ -11,7 +11,7 @@ import numpy as np
 
 from larzeh.errors import InputError
 from larzeh.pickers.protocol import Curves
-from larzeh.picks import Pick, Sensor
+from larzeh.picks import Pick, Sensor, station_code
 from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
@@ -66,7 +66,7 @@ class WaveformBuffer:
             sensor, start, end = curves.sensor, end, end + curves.values.size
             last_ns = curves.start_ns + round(curves.values.shape[1] * NS / curves.rate_hz)
             piece = last_ns, curves.start_ns, (sensor, curves.rate_hz), data[start:end]
-            self._add(self._curves[f"{sensor.network}.{sensor.station}".upper()], piece)
+            self._add(self._curves[station_code(sensor)], piece)
 
     def _add(self, pieces: deque[_Piece], piece: _Piece) -> None:
         pieces.append(piece)

@@ -189,7 +189,7 @@ def _subject_of(message: Message) -> str | None:
         return subjects.ACTIONS
     if isinstance(message, Event | Alert):
         return None
-    return subjects.station(station_of(message).upper(), type_of(message))
+    return subjects.station(station_of(message), type_of(message))
 
 
 def _header_ns(message: Msg, name: str) -> int | None:

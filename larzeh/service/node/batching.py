@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from larzeh.errors import InputError
+from larzeh.picks import station_code
 from larzeh.service.monitoring import Metrics
 from larzeh.service.node.resume import Positions
 from larzeh.service.node.sources import Batch
@@ -122,7 +123,7 @@ class Batcher:
     def _checked(self, packet: Packet, sequence: int, record: bytes, batch: Batch) -> Item | None:
         key = packet.network, packet.station, packet.location, packet.channel
         channel = self._channels.get(key)
-        code = channel.code if channel else f"{packet.network}.{packet.station}".upper()
+        code = channel.code if channel else station_code(packet)
         if code not in batch.codes:
             self._metrics.reject("unknown_station", batch.server, code)
             return None

@@ -89,7 +89,7 @@ class Picking:
             overlap.note_live(items)
         received_ns = {item.code: item.received_ns for item in reversed(items)}
         for message in self._node.feed([item.packet for item in items]):
-            code = station_of(message).upper()
+            code = station_of(message)
             if isinstance(message, Heartbeat):
                 self._send_heartbeat(message, code)
             elif all(each.lets_through(message, code, True) for each in self.overlaps):
@@ -100,7 +100,7 @@ class Picking:
 
     def send_backlog(self, messages: Iterable[StationMessage], overlap: Overlap, received_ns: int) -> None:
         for message in messages:
-            code = station_of(message).upper()
+            code = station_of(message)
             if overlap.lets_through(message, code, False):
                 self._send(message, code, received_ns)
 

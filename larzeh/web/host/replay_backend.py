@@ -12,9 +12,8 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from larzeh.network.messages.alert import Alert
-from larzeh.network.messages.station import station_of
 from larzeh.pickers.protocol import Curves, CurveSource
-from larzeh.picks import Pick
+from larzeh.picks import Pick, Sensor, station_code
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.web.host.supervisor import WebServer
@@ -100,7 +99,7 @@ class ReplayView:
             curves = list(self._curves.get(code, ()))
             end_ns = min(end_ns, self._clock[0])
         picks = self._centre.catalogue.picks(start_ns, end_ns)
-        mine = [pick for pick in picks if self._code(*station_of(pick).split(".", 1)) == code]
+        mine = [pick for pick in picks if self._code(pick.sensor) == code]
         return self._replay.read(code, start_ns, end_ns), curves, mine
 
     def cancel(self, event_id: str, operator: str, reason: str) -> None:
@@ -109,14 +108,14 @@ class ReplayView:
     def mute(self, code: str, muted: bool, operator: str, reason: str) -> None:
         self._centre.mute(code, muted, operator, reason)
 
-    def _code(self, network: str, station: str) -> str:
+    def _code(self, sensor: Sensor) -> str:
         """The station's code as the station file spells it."""
-        known = self._centre.stations.at(f"{network}.{station}")
+        known = self._centre.stations.at(station_code(sensor))
         return known.code if known else ""
 
     def _keep_curves(self, curves: Curves) -> None:
         with self._lock:
-            kept = self._curves[self._code(curves.sensor.network, curves.sensor.station)]
+            kept = self._curves[self._code(curves.sensor)]
             kept.append(curves)
             while curves.start_ns - kept[0].start_ns > KEPT_CURVES_NS:
                 kept.popleft()
