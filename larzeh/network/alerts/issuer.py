@@ -71,6 +71,10 @@ class _Earthquake:
     due_s: float = 0.0
     drafted: Alert | None = None
 
+    def is_explained_by(self, footprint: Footprint) -> bool:
+        """Whether the shaking that showed it to be strong is the main shaking of another source."""
+        return any(footprint.explains(*cell, in_coda=False) for cell in self.evidence)
+
     def rest_s(self, least_s: float) -> float:
         """The time between reviews. One more station changes little once many have reported."""
         return max(least_s, min(len(self.peaks) / _PEAKS_A_SECOND, _LONGEST_REST_S))
@@ -134,11 +138,7 @@ class Issuer:
         """The id of an earthquake that is known only by its shaking, if a new event accounts for that."""
         unlocated = [each for each in self._earthquakes.values() if each.solution is None]
         footprint = Footprint(Source.of(event), self.log, self._travel) if unlocated else None
-        explained = (
-            each.id
-            for each in unlocated
-            if footprint and any(footprint.explains(*cell, in_coda=False) for cell in each.evidence)
-        )
+        explained = (each.id for each in unlocated if footprint and each.is_explained_by(footprint))
         return next(explained, None)
 
     def forecasts(self, alert: Alert) -> tuple[Forecast, ...]:
@@ -151,8 +151,10 @@ class Issuer:
             earthquake.footprint = known = Footprint(earthquake.source, self.log, self._travel)
         return known
 
-    def _owners(self, row: int, second: int, in_coda: bool = True) -> list[_Earthquake]:
-        return [e for e in self._earthquakes.values() if self._footprint(e).explains(row, second, in_coda)]
+    def _owners(self, row: int, second: int) -> list[_Earthquake]:
+        return [
+            e for e in self._earthquakes.values() if self._footprint(e).explains(row, second, in_coda=True)
+        ]
 
     def _revise(self, solution: Solution) -> _Earthquake:
         key, source = solution.event.id, _source_of(solution)
@@ -160,7 +162,7 @@ class Issuer:
         earthquake.source, earthquake.solution = source, solution
         earthquake.due_s = min(earthquake.due_s, earthquake.reviewed_s + earthquake.rest_s(_REVIEW_S))
         for other in [each for each in self._earthquakes.values() if each.solution is None]:
-            if any(self._footprint(earthquake).explains(*cell, in_coda=False) for cell in other.evidence):
+            if other.is_explained_by(self._footprint(earthquake)):
                 del self._earthquakes[other.id]
                 earthquake.takes_over, earthquake.due_s = (*earthquake.takes_over, other.id), 0
         return earthquake
@@ -170,7 +172,7 @@ class Issuer:
         earthquake = self._earthquakes.pop(withdrawn.event.id, None)
         if not earthquake or not earthquake.confirmed:
             return False
-        if any(self._owners(*cell, in_coda=False) for cell in earthquake.evidence):
+        if any(earthquake.is_explained_by(self._footprint(each)) for each in self._earthquakes.values()):
             return False
         earthquake.source = earthquake.source._replace(depth_km=_ASSUMED_DEPTH_KM, magnitude=STRONG_MAGNITUDE)
         earthquake.solution, earthquake.due_s = None, 0

@@ -15,7 +15,7 @@ from larzeh.network.association.state import OpenEvent, PickStore, StationPick
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import MIN_P_STATIONS, SPAN_S, Thresholds
 from larzeh.network.locating import Locator
-from larzeh.seismology.geometry import distance_km
+from larzeh.seismology.nearness import nearness
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.times import to_datetime
 from larzeh.waveforms.stations import Station
@@ -317,12 +317,7 @@ class Associator:
         one, two, limits = event.origin, other.origin, self._limits
         if (other.magnitude or 0) >= limits.long_rupture_magnitude:
             return abs(one.time_s - two.time_s) < limits.longest_s_delay_s
-        away_km = float(distance_km(one.latitude, one.longitude, two.latitude, two.longitude))
-        reach_km = 2 * (limits.aftershock_km + one.uncertainty_km + two.uncertainty_km)
-        return (
-            away_km < reach_km
-            and abs(one.time_s - two.time_s) < limits.s_wait_s + away_km / limits.crustal_s_km_s
-        )
+        return nearness(one, two, one.time_s - two.time_s, 2 * limits.aftershock_km, limits.s_wait_s) > 0
 
     def _declare(self, candidate: OpenEvent, now_s: float) -> OpenEvent:
         """A withdrawn earthquake whose picks come together again keeps its id."""

@@ -13,12 +13,11 @@ from larzeh.network.alerts.policy import Decision, Policy
 from larzeh.network.messages import decode, encode
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.fields import MessageError
-from larzeh.seismology.geometry import distance_km
+from larzeh.seismology.nearness import nearness
 from larzeh.times import NS
 
 _SAME_ARRIVAL_NS = NS // 2
-_NEAR_KM, _FARTHEST_KM = 25.0, 150.0
-_NEAR_S, _SLOW_KM_S = 3.0, 5.0
+_NEAR_KM, _NEAR_S = 25.0, 3.0
 _NEAR_SHAKING_S = 12.0
 """Shaking alone gives only a rough origin time."""
 _SAME_EARTHQUAKE_NS = 60 * NS
@@ -261,11 +260,5 @@ def _likeness(one: Entry, other: Entry) -> float:
     if len(apart_ns) >= 3:  # The same stations heard them at other times.
         return 0
     a, b = one.alert, other.alert
-    away_km = _apart_km(a, b)
-    reach_km = min(_NEAR_KM + 2 * (a.uncertainty_km + b.uncertainty_km), _FARTHEST_KM)
     near_s = _NEAR_SHAKING_S if "shaking" in (a.basis, b.basis) else _NEAR_S
-    return min(1 - away_km / reach_km, 1 - abs(a.time_ns - b.time_ns) / NS / (near_s + away_km / _SLOW_KM_S))
-
-
-def _apart_km(a: Alert, b: Alert) -> float:
-    return float(distance_km(a.latitude, a.longitude, b.latitude, b.longitude))
+    return nearness(a, b, (a.time_ns - b.time_ns) / NS, _NEAR_KM, near_s)
