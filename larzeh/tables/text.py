@@ -5,6 +5,7 @@ finds, and matter only in a value that is used: a place name in a column that no
 """
 
 import codecs
+import json
 import os
 import re
 import unicodedata
@@ -46,10 +47,10 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_TEXT_BYTES, nam
     return decode(content, encoding_of(content, name or path))
 
 
-def peek(path: str | os.PathLike[str], name: str | None = None) -> str:
+def peek(path: str | os.PathLike[str]) -> str:
     """The start of a file's text, by which to tell its format."""
     start = read_start(path, 1 << 16)
-    return "PAR1" if start.startswith(b"PAR1") else decode(start, encoding_of(start, name or path))
+    return start.decode(json.detect_encoding(start), "replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_start(path: str | os.PathLike[str], size: int) -> bytes:

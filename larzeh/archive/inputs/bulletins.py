@@ -124,11 +124,11 @@ def _read_members(path: Path) -> tuple[list[list[ListedPick]], list[InputError]]
 
 
 def _read_file(path: Path, name: str) -> Iterator[ListedPick]:
-    head = peek(path, name).lstrip("\n")
+    head = peek(path).lstrip("\n")
     with tempfile.TemporaryDirectory(prefix="larzeh-") as folder:
-        # ObsPy's readers expect neither a byte-order mark nor UTF-16, so they get a plain copy.
+        # ObsPy's readers count columns in bytes, and take no UTF-16, so they get a plain copy.
         copy = Path(folder) / "bulletin"
-        copy.write_bytes(head.encode(errors="surrogateescape"))
+        copy.write_bytes(head.encode("ascii", "replace"))
         if head.lstrip().startswith("<"):
             kind: str | None = "SC3ML" if "<seiscomp" in head else "QUAKEML"
         else:
@@ -141,8 +141,8 @@ def _read_file(path: Path, name: str) -> Iterator[ListedPick]:
             raise InputError(f"{name}: larger than the {limit} that a bulletin may be; split it")
         text, left_out = read_text(path, MAX_BULLETIN_BYTES, name), Counter[str]()
         if kind in _XML_FORMATS:
-            text = re.sub(r"^\s*(<\?xml.*?\?>)?", "", text, count=1).encode(errors="replace").decode()
-        copy.write_bytes(text.lstrip("\n").encode(errors="surrogateescape"))
+            text = re.sub(r"^\s*(<\?xml.*?\?>)?", "", text, count=1)
+        copy.write_bytes(text.lstrip("\n").encode("utf-8" if kind in _XML_FORMATS else "ascii", "replace"))
         if kind:
             for event in _read_events(copy, name, kind):
                 yield from _event_picks(event, kind in _XML_FORMATS, left_out)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import math
 import re
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from larzeh.errors import InputError
+from larzeh.tables.text import peek, read_text
 from larzeh.waveforms.instruments import (
     ALWAYS_NS,
     DERIVATIVES,
@@ -27,15 +27,14 @@ from larzeh.waveforms.instruments import (
 from larzeh.waveforms.stations.lookup import Position, Station, plain_location, sensor_elevation_m
 
 MAX_INVENTORY_BYTES = 256 << 20
-_PEEK_BYTES = 1 << 14
 _XML_ROOTS = {
-    b"FDSNStationXML": "STATIONXML",
-    b"seiscomp": "SC3ML",
-    b"inventory": "INVENTORYXML",
-    b"xseed": "XSEED",
+    "FDSNStationXML": "STATIONXML",
+    "seiscomp": "SC3ML",
+    "inventory": "INVENTORYXML",
+    "xseed": "XSEED",
 }
 _NAMES = {"STATIONXML": "StationXML", "SC3ML": "SeisComP XML", "INVENTORYXML": "ArcLink XML"}
-_XML_ROOT = re.compile(rb"<(?:\w+:)?([A-Za-z]\w*)")
+_XML_ROOT = re.compile(r"<(?:\w+:)?([A-Za-z]\w*)")
 
 
 class NotStationsError(InputError):
@@ -44,18 +43,16 @@ class NotStationsError(InputError):
 
 def inventory_format(path: Path, name: str) -> str | None:
     """ObsPy's name for the file's format, or None for a table."""
-    with path.open("rb") as file:
-        head = file.read(_PEEK_BYTES)
-    opening = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if opening.startswith(b"<"):
-        root = _XML_ROOT.search(re.sub(rb"(?s)<!--.*?(-->|$)", b"", opening))
+    head = peek(path)
+    if head.lstrip().startswith("<"):
+        root = _XML_ROOT.search(re.sub(r"(?s)<!--.*?(-->|$)", "", head))
         if root and root[1] not in _XML_ROOTS:
-            cause = f"XML with the root {root[1].decode()}, not StationXML or SeisComP XML"
+            cause = f"XML with the root {root[1]}, not StationXML or SeisComP XML"
             raise NotStationsError(f"{name}: {cause}; download it again, or use a CSV")
         return _XML_ROOTS[root[1]] if root else "STATIONXML"
-    if head.startswith(b"000001V"):
+    if head.startswith("000001V"):
         return "SEED"
-    return "RESP" if re.search(rb"(?m)^B05[02]F0\d ", head) else None
+    return "RESP" if re.search(r"(?m)^B05[02]F0\d ", head) else None
 
 
 def read_inventory(path: Path, name: str, kind: str) -> Iterator[Station]:
@@ -67,10 +64,14 @@ def read_inventory(path: Path, name: str, kind: str) -> Iterator[Station]:
         raise InputError(
             f"{name}: larger than the {limit} that it may be; split it, or ask for level=channel"
         )
-    content = io.BytesIO(path.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip())
+    content = (
+        read_text(path, MAX_INVENTORY_BYTES).encode("ascii", "replace")
+        if kind == "RESP"
+        else path.read_bytes()
+    )
     try:
         with warnings.catch_warnings(action="ignore"):
-            inventory = obspy.read_inventory(content, format=kind)
+            inventory = obspy.read_inventory(io.BytesIO(content.lstrip()), format=kind)
     except Exception as error:  # ObsPy raises whatever its parser trips on.
         cause = " ".join(str(error).split())[:200]
         raise InputError(

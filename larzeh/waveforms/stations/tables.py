@@ -11,11 +11,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from larzeh.errors import InputError
-from larzeh.tables import Row, Table, read_text
 from larzeh.tables.header import NoHeaderError
 from larzeh.tables.places import PLACE_ALIASES, read_place, read_site_term
-from larzeh.tables.rows import parse_table
-from larzeh.tables.text import NotTextError
+from larzeh.tables.rows import Row, Table, parse_table
+from larzeh.tables.text import NotTextError, read_text
 from larzeh.waveforms.instruments import (
     ALWAYS_NS,
     Gain,
@@ -155,7 +154,7 @@ class _RowReader:
             f"{network}.{code}",
             *place,
             elevation_m,
-            row.label("name"),
+            row.text("name"),
             tuple(self._gains(row, channel, scope)),
             start_ns,
             end_ns,
