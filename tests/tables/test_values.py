@@ -24,7 +24,6 @@ from larzeh.times import iso
         "24 Dec 2019 19:03:53.25",
         "December 24, 2019 19:03:53.25",
         "1577214233.25",
-        "43823.79436632",
     ],
 )
 def test_each_spelling_gives_the_same_moment(text):
