@@ -178,8 +178,7 @@ class Table:
 
     @cached_property
     def day_first(self) -> bool | None:
-        cells = (cell for row in self.rows for cell in row.cells)
-        return day_comes_first(cell for cell in cells if "/" in cell[:3] or "-" in cell[1:3])
+        return day_comes_first(cell for row in self.rows for cell in row.cells)
 
     @cached_property
     def code_page(self) -> str:
@@ -289,10 +288,14 @@ class Row:
         return value
 
     def time_ns(self, column: str, date_column: str | None = None) -> int:
-        """The time in a column, which holds only the time of day if a `date_column` is given and filled."""
+        """The time in a column. If that holds only a time of day, the `date_column` gives the date."""
         cell = self._given(column)
-        if date_column and self.has(date_column):
+        if date_column and self.has(date_column) and re.match(r"\d\d?:", cell):
             cell = f"{self.text(date_column)} {cell}"
+        if re.fullmatch(r"\d{4}[.,]\d{3}", cell):
+            raise self.error(
+                f"{column} {shown(cell)} could be seconds or a day of the year; write out the date"
+            )
         try:
             return parse_time(cell, None if cell[:4].isdigit() else self.table.day_first)
         except InputError as error:

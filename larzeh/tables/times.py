@@ -2,109 +2,81 @@
 
 import re
 from collections.abc import Iterable
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
+
+from dateutil import parser
 
 from larzeh.errors import InputError
 from larzeh.tables.text import plain_digits, shown
 from larzeh.times import NS, from_datetime
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_DATES = [
-    re.compile(form + r"(?!\d)")
-    for form in (
-        r"(?P<year>\d{4})[-/.](?P<month>\d\d?|[a-z]{3,9})[-/.](?P<day>\d\d?)",
-        r"(?P<year>\d{4})[-.,](?P<ordinal>\d{3})",
-        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-        r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
-        r"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/](?P<year>\d{4})",
-        r"(?P<day>\d\d?)[-/. ]+(?P<month>[a-z]{3,9})[-/., ]+(?P<year>\d{4})",
-        r"(?P<month>[a-z]{3,9})[. ]+(?P<day>\d\d?)[, ]+(?P<year>\d{4})",
-    )
-]
-_CLOCK = re.compile(
-    r"(?:[t ,_]+(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
-    r" ?(?P<half>am|pm)?)?"
-    r" ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>[01]?\d)(?::?(?P<zone_minute>[0-5]\d))?)?"
+_DAY_OF_YEAR = re.compile(r"^((?:19|20)\d\d)[-.,](\d{3})(?!\d)")
+# Ten digits that could also be a date and an hour are left out. As seconds, they lie after 2032.
+_SINCE_1970 = re.compile(r"(?!(?:19[7-9]|20\d)\d[01]\d[0-3]\d[0-2]\d$)\d{9,10}(?:[.,]\d+)?")
+_BARE_NUMBER = re.compile(r"(?!(?:\d{8}|\d{12}|\d{14})$)[+-]?\d+(?:[.,]\d*)?")
+_PAST_THE_HOUR = re.compile(
+    r"(?:(?<=\d:)|(?<=\d[T _]\d\d)|(?<=^\d{10}))([0-5]\d)(:?)((?:[0-5]\d|60)(?:[.,]\d+)?)(?!\d)"
 )
-# Date and time in one run of digits. Seconds since 1970 look like this only from 2032 on.
-_COMPACT = re.compile(
-    r"((?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))((?:[01]\d|2[0-3])(?:\d\d|\d{4}(?:[.,]\d+)?)?z?)"
-)
-_EPOCH_SECONDS = re.compile(r"\d{9,10}(?:[.,]\d+)?")
-# With fewer decimals a spreadsheet's day number has lost the fraction of a second.
-_SPREADSHEET_DAYS = re.compile(r"[2-6]\d{4}(?:[.,]\d{8,})?")
-_SPREADSHEET_DAY_OF_1970 = 25_569
-_ADVICE = "write it like 2019-12-24T19:03:53.25Z"
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{4}")
 
 
 def parse_time(text: str, day_first: bool | None = None) -> int:
     """Nanoseconds of a moment, which is UTC if it names no zone. `day_first` settles 01/02/2024."""
-    spelled = _spelled(text)
-    if compact := _COMPACT.fullmatch(spelled):
-        spelled = "t".join(compact.groups())
-    if _EPOCH_SECONDS.fullmatch(spelled):
-        return round(Decimal(spelled.replace(",", ".")) * NS)
-    if _SPREADSHEET_DAYS.fullmatch(spelled):
-        days = Decimal(spelled.replace(",", ".")) - _SPREADSHEET_DAY_OF_1970
-        return round(days * 86_400_000) * 1_000_000
-    date = _date_in(spelled)
-    clock = _CLOCK.fullmatch(spelled, date.end()) if date else None
-    if date is None or clock is None:
-        cut = re.fullmatch(r"\d\d?:\d\d[.,]\d|\d{5}[.,]\d+", spelled)
-        cause = "a time that a spreadsheet has cut short" if cut else "not a date and time"
-        raise InputError(f"{shown(text)} is {cause}; {_ADVICE}")
+    spelled, minutes, seconds = plain_digits(text[:200]).upper().strip(), "0", "0"
+    if _SINCE_1970.fullmatch(spelled):
+        spelled, seconds = "1970-01-01", spelled
+    elif past := _PAST_THE_HOUR.search(spelled):
+        # dateutil is slow, drops nanoseconds and refuses 60.00 seconds, so it is asked once for each hour.
+        minutes, colon, seconds = past.groups()
+        spelled = f"{spelled[: past.start()]}00{colon}00{spelled[past.end() :]}"
     try:
-        return from_datetime(_midnight(date.groupdict(), day_first)) + _clock_ns(clock.groupdict())
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"{shown(text)}: {error}; {_ADVICE}") from error
+        return _moment_ns(spelled, day_first) + round(
+            (60 * int(minutes) + Decimal(seconds.replace(",", "."))) * NS
+        )
+    except (InputError, ValueError, ArithmeticError) as error:
+        cause = error if isinstance(error, InputError) else "is not a date and time"
+        raise InputError(f"{shown(text)} {cause}; write it like 2019-12-24T19:03:53.25Z") from error
 
 
 def day_comes_first(cells: Iterable[str]) -> bool | None:
     """Whether dates such as 01/02/2024 put the day first, if some of them show it and none disagree."""
-    orders = set()
-    for date in (_date_in(_spelled(cell)) for cell in cells):
-        if date and "first" in date.groupdict() and max(int(date["first"]), int(date["second"])) > 12:
-            orders.add(int(date["first"]) > 12)
+    pairs = ((int(date[1]), int(date[2])) for cell in cells if (date := _DAY_AND_MONTH.match(cell.strip())))
+    orders = {first > 12 for first, second in pairs if max(first, second) > 12}
     return orders.pop() if len(orders) == 1 else None
 
 
-def _spelled(text: str) -> str:
-    return " ".join(plain_digits(text[:200]).lower().split())
-
-
-def _date_in(spelled: str) -> re.Match[str] | None:
-    return next(filter(None, (form.match(spelled) for form in _DATES)), None)
-
-
-def _midnight(parts: dict[str, str], day_first: bool | None) -> datetime:
-    year = int(parts["year"])
-    if "ordinal" in parts:
-        date = datetime(year, 1, 1) + timedelta(days=int(parts["ordinal"]) - 1)
-        if date.year != year:
-            raise ValueError("the year has no such day")
-        return date
-    if "first" in parts:
-        first, second = int(parts["first"]), int(parts["second"])
-        if max(first, second) > 12 or first == second:
-            day_first = first > 12
-        if day_first is None:
-            raise ValueError("either the day or the month could come first")
-        return datetime(year, second, first) if day_first else datetime(year, first, second)
-    month = parts["month"]
-    if not month.isdigit() and month[:3] not in _MONTHS:
-        raise ValueError("unknown month")
-    return datetime(year, int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(parts["day"]))
-
-
-def _clock_ns(parts: dict[str, str | None]) -> int:
-    hour, minute, second, zone_hour, zone_minute = (
-        int(parts[name] or 0) for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
+@lru_cache(maxsize=4096)
+def _moment_ns(spelled: str, day_first: bool | None) -> int:
+    spelled = _DAY_OF_YEAR.sub(lambda day: str(parser.isoparse(day[1] + day[2]).date()), spelled)
+    if _BARE_NUMBER.fullmatch(spelled):
+        raise InputError("is a bare number, which could count seconds or a spreadsheet's days")
+    if re.search(r"[\sT:]\d+\.\d+(?![\d.])|:\d+,\d", spelled):
+        raise InputError("has decimals that are not of a second, as when a spreadsheet has cut it short")
+    # dateutil takes UTC+3 for three hours behind, as POSIX does.
+    spelled = re.sub(r"UTC|GMT|Z$|[_,]", " ", spelled)
+    if spelled[:4].isdigit():
+        day_first = False
+    elif day_first is None and re.match(r"\d+\.", spelled):
+        day_first = True
+    # What the text leaves open, dateutil fills in. So it must read the same under opposite assumptions.
+    one, other = (
+        parser.parse(
+            spelled, default=filler, dayfirst=order if day_first is None else day_first, tzinfos=_offset_s
+        )
+        for filler, order in ((datetime(1, 1, 1), True), (datetime(2, 3, 3), False))
     )
-    if hour > (12 if parts["half"] else 23) or minute > 59 or second > 60:
-        raise ValueError("no such time of day")
-    if parts["half"]:
-        hour = hour % 12 + (12 if parts["half"] == "pm" else 0)
-    zone_minutes = (zone_hour * 60 + zone_minute) * (-1 if parts["sign"] == "-" else 1)
-    seconds = (hour * 60 + minute - zone_minutes) * 60 + second
-    return seconds * NS + int((parts["fraction"] or "")[:9].ljust(9, "0"))
+    if one.year != other.year or f"{one.year:04}" not in spelled:
+        raise InputError("has no year in four digits")
+    if one != other:
+        raise InputError(
+            "leaves the day open: it is missing, or either the day or the month could come first"
+        )
+    return from_datetime(one)
+
+
+def _offset_s(zone: str | None, offset_s: int | None) -> int:
+    if zone not in (None, "UTC"):
+        raise InputError(f"names the zone {zone}, not its offset")
+    return offset_s or 0

@@ -65,6 +65,13 @@ def test_a_typed_table_may_keep_the_date_apart(read):
     assert (listed.event, listed.mode, listed.pick.time_ns, listed.pick.polarity) == ("", "", TIME_NS, "up")
 
 
+@pytest.mark.parametrize("seconds", ["43200.12345678", "43200", "1200", "2019.358"])
+@pytest.mark.parametrize("date", ["", "2019-07-06"])
+def test_a_time_in_bare_seconds_is_refused(read, date, seconds):
+    with pytest.raises(InputError, match=f"line 2: time '{seconds}' .*could .*seconds"):
+        read(f"station,phase,date,time\nCCC,P,{date},{seconds}\n")
+
+
 def test_a_table_is_read_in_batches_that_keep_count_of_lines(read, monkeypatch):
     monkeypatch.setattr("larzeh.tables.rows._BATCH_CHARS", 60)
     text = "station,phase,time,note\n" + 'A,P,1562383193,"two\nlines"\n' * 20

@@ -24,6 +24,9 @@ from larzeh.times import iso
         "24 Dec 2019 19:03:53.25",
         "December 24, 2019 19:03:53.25",
         "1577214233.25",
+        "2019,358,19:03:53.25",
+        "20191224190353.25",
+        "Tue, 24-Dec-2019 22:03:53.25 GMT+3",
     ],
 )
 def test_each_spelling_gives_the_same_moment(text):
@@ -36,6 +39,29 @@ def test_each_spelling_gives_the_same_moment(text):
 def test_what_is_not_one_moment_is_refused(text):
     with pytest.raises(InputError, match="write it like"):
         parse_time(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("43200.12345678", "could count seconds or a spreadsheet's days"),
+        ("43823", "could count seconds or a spreadsheet's days"),
+        ("2019122419", "bare number"),
+        ("01/02/2024", "the day or the month"),
+        ("Dec 2019", "day open"),
+        ("19:03:53", "no year"),
+        ("13/2/65", "no year"),
+        ("2019-12-24 03:53.2", "cut it short"),
+        ("2019-12-24 14:03:53 EST", "zone EST"),
+    ],
+)
+def test_what_a_time_leaves_open_is_never_filled_in(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_time(text)
+
+
+def test_a_time_keeps_nanoseconds_and_may_have_sixty_seconds():
+    assert parse_time("02.01.1970 00:00:60.000000001") == 86_460_000_000_001
 
 
 @given(microseconds=st.integers(-(10**15), 4 * 10**15))

@@ -65,7 +65,6 @@ _MODES = {
     "a": "automatic",
     "auto": "automatic",
 }
-_CLOCK_ALONE = re.compile(r"\d\d?:\d\d:\d\d")
 _PARQUET_ROWS = 50_000
 
 log = logging.getLogger(__name__)
@@ -137,7 +136,7 @@ def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor
 
 
 def _listed(row: Row, phase: Phase) -> ListedPick:
-    time_ns = row.time_ns("time", "date" if _CLOCK_ALONE.match(row.text("time")) else None)
+    time_ns = row.time_ns("time", "date")
     pick = Pick(
         sensor_of(*map(row.text, ("network", "station", "location", "channel"))),
         phase,
