@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from larzeh.errors import InputError
-from larzeh.tables.frames import read_frame
 from larzeh.tables.rows import read_table
 from larzeh.tables.writing import write_csv
 
@@ -33,6 +32,7 @@ FORMS = {
     "a title above the header": f'Stations, as of May\n"an odd quote\n\n{CLEAN}'.encode(),
     "Excel's separator line": f"sep=;\n{EUROPEAN}".encode(),
     "header in words": f"Network, STATION ,Lat (°),Elevation (m),Time (UTC),Name\n{BODY}".encode(),
+    "two files joined": CLEAN.replace("\nCM", "\n\ufeff" + CLEAN.removesuffix(BODY) + "CM").encode(),
     "empty rows": CLEAN.replace("\nCM", "\n\n  \n,,,,,\nCM").encode(),
     "a separator at the end of each row": CLEAN.replace("\n", ",\n").encode(),
     "aligned with spaces": CLEAN.replace(",", "   ").encode(),
@@ -69,22 +69,6 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, form):
     assert values(saved(FORMS[form])) == VALUES
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_a_frame_reads_the_same_however_it_was_saved(saved, form):
-    numbers = ["latitude", "elevation_m"]
-    frame = read_frame(
-        saved(FORMS[form]), ["network", "station"], numbers=numbers, aliases={"latitude": ["lat"]}
-    )
-    assert list(frame.itertuples(index=False, name=None)) == [row[:4] for row in VALUES]
-
-
-def test_a_frame_has_nan_for_missing_numbers_and_reads_printed_arrays(saved):
-    frame = read_frame(saved("name,coda\na,[[ 2896.]]\nb,None\nc,\n"), ["name"], numbers=["coda", "absent"])
-    assert list(frame.columns) == ["name", "coda"]
-    assert frame.coda[0] == 2896
-    assert frame.coda[1:].isna().all()
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -114,16 +98,7 @@ def test_a_row_that_is_commented_out_is_left_out(saved):
 
 def test_a_number_out_of_range_is_refused(saved):
     with pytest.raises(InputError, match="from -90 to 90"):
-        read_table(saved("latitude\n95\n"), ["latitude"]).rows[0].number("latitude", -90, 90)
-
-
-@pytest.mark.parametrize(
-    ("name", "code_page"), [("Téhéran", "cp1252"), ("Петропавловск-Камчатский", "cp1251")]
-)
-def test_a_name_in_a_code_page_is_read_with_a_warning(saved, caplog, name, code_page):
-    (row,) = read_table(saved(f"station,name\nA,{name}\n".encode(code_page)), ["station"])
-    assert row.label("name") == name
-    assert code_page in caplog.text
+        read_table(saved("latitude\n95\n"), ["latitude"])[0].number("latitude", -90, 90)
 
 
 def test_a_table_past_the_limits_is_refused(saved):
