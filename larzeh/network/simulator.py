@@ -20,7 +20,7 @@ from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, filtered, p
 from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
 from larzeh.seismology.travel_times import TravelTimes
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.instruments import Gain

@@ -13,7 +13,7 @@ from obspy.taup.seismic_phase import SeismicPhase
 
 from larzeh.errors import InputError, UsageError
 from larzeh.picks import station_code
-from larzeh.tables import read_table
+from larzeh.tables.rows import read_table
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.stations import read_stations

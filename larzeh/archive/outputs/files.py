@@ -19,7 +19,7 @@ from larzeh.archive.pick import IMAGE_SUFFIXES
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, station_code
-from larzeh.tables import write_csv
+from larzeh.tables.writing import write_csv
 from larzeh.waveforms.reading import scan
 from larzeh.waveforms.summary import Summary
 

@@ -17,7 +17,7 @@ from larzeh.archive.outputs.columns import AMPLITUDE, BASIC, PROBABILITY, Column
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, Sensor, station_code
 from larzeh.seismology.duplicates import one_per_station
-from larzeh.tables import CsvWriter
+from larzeh.tables.writing import CsvWriter
 from larzeh.times import NS, iso, to_datetime
 
 NONLINLOC_QUIET_S = 60
