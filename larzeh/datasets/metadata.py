@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 
 from larzeh.datasets.records import SPLITS
 from larzeh.errors import InputError
-from larzeh.tables.frames import read_frame
-from larzeh.tables.writing import unguard
+from larzeh.tables.rows import Table, stream_table
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +41,11 @@ _NUMBERS = {
     "rate_hz": ("trace_sampling_rate_hz",),
     "period_s": ("trace_dt_s",),
 }
+_TEXT_COLUMNS = [
+    name for group in (*_TEXTS.values(), *(a.values() for a in _ARRIVALS.values())) for name in group
+]
+_NUMBER_COLUMNS = [name for group in (*_NUMBERS.values(), *_ARRIVALS.values()) for name in group]
+_PLAIN_TEXT = r"[0-~][ -~]*[!-~]"
 _SPLIT_NAMES = {name: name for name in SPLITS} | {
     "training": "train",
     "val": "dev",
@@ -55,12 +59,9 @@ _NOTHING = ("none", "nan", "null", "n/a")
 
 def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
     """A data set's columns, with arrivals still at the stored rate, and whether the table is STEAD's."""
-    raw = read_frame(
-        path,
-        ["trace_name"],
-        text=[c for group in (*_TEXTS.values(), *(a.values() for a in _ARRIVALS.values())) for c in group],
-        numbers=[c for group in (*_NUMBERS.values(), *_ARRIVALS.values()) for c in group],
-    )
+    columns = dict.fromkeys((*_TEXT_COLUMNS, *_NUMBER_COLUMNS), ())
+    batches = [_frame(table) for table in stream_table(path, str(path), ["trace_name"], columns, {})]
+    raw = pd.concat(batches, ignore_index=True) if batches else pd.DataFrame()
     if raw.empty or (raw["trace_name"] == "").any():
         raise InputError(f"{path}: every row needs a trace_name, and there must be at least one row")
     text = {name: _first_text(raw, columns) for name, columns in _TEXTS.items()}
@@ -98,6 +99,26 @@ def plain_code(typed: str) -> str:
     return unicodedata.normalize("NFKC", typed).strip().rstrip(".").upper()
 
 
+def _frame(table: Table) -> pd.DataFrame:
+    """The columns that are understood: numbers as floats with NaN where missing, and the rest as text."""
+    return pd.DataFrame({name: _column(table, name) for name in table.scales})
+
+
+def _column(table: Table, name: str) -> np.ndarray:
+    # For the sake of millions of rows, each distinct cell is read once, and the plain ones all together.
+    codes, cells = pd.factorize(np.array(table.cells(name), object))
+    first_rows = np.unique(codes, return_index=True)[1]
+    if name in _TEXT_COLUMNS:
+        for odd in np.flatnonzero(~pd.Series(cells, dtype="str").str.fullmatch(_PLAIN_TEXT)):
+            cells[odd] = table[first_rows[odd]].text(name)
+        return cells[codes]
+    values = pd.to_numeric(cells, errors="coerce") * table.scales[name]
+    for odd in np.flatnonzero(~np.isfinite(values) | (table.decimal_mark(name) == ",")):
+        row = table[first_rows[odd]]
+        values[odd] = row.number(name) if row.has(name) else np.nan
+    return values[codes]
+
+
 def _codes(typed: pd.Series) -> pd.Series:
     numbers, spellings = pd.factorize(typed.fillna(""))
     return pd.Series(spellings.map(plain_code).astype("str").take(numbers), typed.index)
@@ -106,10 +127,8 @@ def _codes(typed: pd.Series) -> pd.Series:
 def _first_text(raw: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
     found = pd.Series(index=raw.index, dtype="str")
     for column in (raw[name] for name in columns if name in raw):
-        text = column.astype("str")
-        found = found.mask(found.isna() & column.notna() & (text != ""), text)
-    guarded = found.fillna("").str.startswith("'")
-    return found.mask(guarded, found[guarded].map(unguard)) if guarded.any() else found
+        found = found.mask(found.isna() & (column != ""), column)
+    return found
 
 
 def _first_number(raw: pd.DataFrame, columns: Sequence[str]) -> pd.Series:

@@ -11,88 +11,63 @@ from larzeh.tables.text import NOT_UTF8, UNREADABLE, read_text, shown, tidy
 
 MAX_CONFIG_BYTES = 1 << 20
 MAX_CONFIG_VALUES = 200_000
-MAX_CONFIG_DEPTH = 30
 
-_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
-_INTEGER = re.compile(r"[+-]?(0|[1-9]\d{0,30})", re.ASCII)
-_FLOAT = re.compile(r"[+-]?(\d+\.\d*|\.\d+)([eE][+-]?\d+)?|[+-]?\d+[eE][+-]\d+", re.ASCII)
+_TAG = "tag:yaml.org,2002:"
+_REMEDIES = {"\t": "use spaces, not tabs", "\\": "put a Windows path in single quotes"}
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves codes as text. YAML 1.1 turns the network `NO` into false and the station `010` into 8."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+
+_Loader.add_implicit_resolver(f"{_TAG}int", re.compile(r"(?a)[+-]?(0|[1-9]\d*)$"), None)
+_Loader.add_implicit_resolver(
+    f"{_TAG}float", re.compile(r"(?ai)[+-]?((\d+\.\d*|\.\d+)(e[+-]?\d+)?|\d+e[+-]\d+)$"), None
+)
+_Loader.add_implicit_resolver(f"{_TAG}bool", re.compile("(?ai)(true|false)$"), None)
+_Loader.add_implicit_resolver(f"{_TAG}null", re.compile("(?ai)(null|~|)$"), None)
 
 
 def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The settings in a YAML or JSON file.
-
-    Only plain numbers, true, false and null are converted. YAML's own rules would turn the network
-    `NO` into false, the station `010` into 8 and the time `19:03` into 1143.
-    """
+    """The settings in a YAML or JSON file."""
     try:
-        text = read_text(path, MAX_CONFIG_BYTES)
-    except InputError as error:
+        text = re.sub(r"(?m)^```.*$", "", read_text(path, MAX_CONFIG_BYTES)).replace("\u00a0", " ")
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        return loader.construct_document(_checked(root, str(path))) if root else {}
+    except (InputError, UsageError) as error:
         raise UsageError(str(error)) from error
-    text = re.sub(r"(?m)^```.*$", "", UNREADABLE.sub("\ufffd", text)).replace("\u00a0", " ")
-    try:
-        root = yaml.compose(text, Loader=yaml.SafeLoader)
-    except yaml.YAMLError as error:
-        raise UsageError(_syntax_message(error, str(path), text)) from error
-    except RecursionError as error:
-        raise UsageError(f"{path}: nested more than {MAX_CONFIG_DEPTH} deep; flatten it") from error
-    if root is None:
-        return {}
+    except yaml.MarkedYAMLError as error:
+        number = error.problem_mark.line if error.problem_mark else 0
+        remedies = (words for sign, words in _REMEDIES.items() if sign in text.split("\n")[number])
+        remedy = next(remedies, "check the indentation, colons and quotes")
+        raise UsageError(f"{path}, line {number + 1}: not valid YAML ({error.problem}); {remedy}") from error
+    except (yaml.YAMLError, RecursionError, ValueError, LookupError) as error:
+        raise UsageError(f"{path}: not valid YAML ({error}); check that it is the right file") from error
+
+
+def _checked(root: yaml.Node, path: str) -> yaml.Node:
     if not isinstance(root, yaml.MappingNode):
         raise UsageError(f"{path}: not a list of settings; write one `name: value` on each line")
-    return _Converter(str(path)).value(root, 0)
-
-
-def _syntax_message(error: yaml.YAMLError, source: str, text: str) -> str:
-    if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
-        return f"{source}: holds characters that are not text; check that it is a YAML file"
-    line = text.split("\n")[min(error.problem_mark.line, text.count("\n"))]
-    remedy = "check the indentation, colons and quotes"
-    if "\t" in line:
-        remedy = "use spaces, not tabs"
-    elif "\\" in line:
-        remedy = "put a Windows path in single quotes"
-    return f"{source}, line {error.problem_mark.line + 1}: not valid YAML ({error.problem}); {remedy}"
-
-
-class _Converter:
-    def __init__(self, source: str) -> None:
-        self._source = source
-        self._count = 0
-
-    def value(self, node: yaml.Node, depth: int) -> Any:
-        # Aliases let a small file stand for an enormous or an endless one.
-        self._count += 1
-        if self._count > MAX_CONFIG_VALUES or depth > MAX_CONFIG_DEPTH:
-            limits = f"{MAX_CONFIG_VALUES:,} values or {MAX_CONFIG_DEPTH} levels"
-            raise self._error(node, f"more than the {limits} that a config may have; simplify it")
+    nodes: list[Any] = [root]
+    for node in nodes:
+        if len(nodes) > MAX_CONFIG_VALUES:  # Aliases let a small file stand for an endless one.
+            raise UsageError(f"{path}: more than the {MAX_CONFIG_VALUES:,} values of a config; simplify it")
         if isinstance(node, yaml.SequenceNode):
-            return [self.value(item, depth + 1) for item in node.value]
-        if isinstance(node, yaml.MappingNode):
-            return self._mapping(node, depth)
-        text = self._text(node)
-        if getattr(node, "style", None):
-            return text
-        if _INTEGER.fullmatch(text):
-            return int(text)
-        return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)
-
-    def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
-        settings: dict[str, Any] = {}
-        for key_node, value_node in node.value:
-            key = self._text(key_node)
-            if key in settings:
-                raise self._error(key_node, f"{shown(key)} is set twice; keep one")
-            settings[key] = self.value(value_node, depth + 1)
-        if isinstance(settings.get("<<"), dict):
-            return settings.pop("<<") | settings
-        return settings
-
-    def _text(self, node: yaml.Node) -> str:
-        if not isinstance(node, yaml.ScalarNode):
-            raise self._error(node, "a name must be plain text; put it in quotes")
-        if UNREADABLE.search(node.value):
-            raise self._error(node, f"{shown(node.value)} {NOT_UTF8}")
-        return node.value if node.style else tidy(node.value)
-
-    def _error(self, node: yaml.Node, message: str) -> UsageError:
-        return UsageError(f"{self._source}, line {node.start_mark.line + 1}: {message}")
+            nodes += node.value
+        elif isinstance(node, yaml.MappingNode):
+            first: dict[str, yaml.Node] = {}
+            for key, value in node.value:
+                if isinstance(key.value, str) and first.setdefault(key.value, key) is not key:
+                    raise UsageError(
+                        f"{path}, line {key.start_mark.line + 1}: {key.value!r} is set twice; keep one"
+                    )
+                key.tag = f"{_TAG}merge" if key.value == "<<" else f"{_TAG}str"
+                nodes += key, value
+        elif UNREADABLE in node.value:
+            raise UsageError(f"{path}, line {node.start_mark.line + 1}: {shown(node.value)} {NOT_UTF8}")
+        elif not node.style:
+            node.value = tidy(node.value)
+    return root

@@ -1,29 +1,30 @@
 """Where a table's header is, what separates its cells and what its columns are called."""
 
 import csv
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from larzeh.errors import InputError
-from larzeh.tables.text import shown
-from larzeh.tables.units import scale_of, without_unit
+from larzeh.tables.text import shown, tidy
+from larzeh.tables.units import scale_of
 
 MAX_LINES_ABOVE_HEADER = 100
 MAX_HEADER_CHARS = 100_000
+_MAX_UNIT_WORDS = 5
 
 Aliases = Mapping[str, Iterable[str]]
+# Of the columns that mean the same, the one with the lowest rank is used.
+_PROPER, _ALIAS, _CONVERTED, _FALLBACK = range(4)
+_Spellings = Mapping[str, tuple[int, str]]
 
 
 class NoHeaderError(InputError):
     """The first column needed, or nearly all, are missing, so the file is likely no such table at all."""
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     line: int
     """Counted from 1."""
     delimiter: str
@@ -34,44 +35,35 @@ class Header:
     """For each column that was understood, what turns its numbers into the unit of its proper name."""
 
 
-class _Meaning(NamedTuple):
-    rank: int
-    """Of the columns that mean the same, the one with the lowest rank is used."""
-    name: str
-    scale: float = 1.0
-
-
-_PROPER, _ALIAS, _CONVERTED, _FALLBACK = range(4)
-_MAX_UNIT_WORDS = 5
-
-
 def column_key(name: str) -> str:
     """`Elevation (m)` becomes `elevation_m`."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
 
 
 def find_header(
-    text: str,
-    path: str | os.PathLike[str],
-    required: Sequence[str],
-    aliases: Aliases,
-    fallbacks: Aliases | None = None,
+    text: str, path: str, required: Sequence[str], aliases: Aliases, fallbacks: Aliases
 ) -> Header:
-    """The first line that names every required column, or the widest line if none is required."""
-    vocabulary = _Vocabulary({**dict.fromkeys(required, ()), **aliases}, fallbacks or {})
-    lines = text.split("\n", MAX_LINES_ABOVE_HEADER + 1)[: MAX_LINES_ABOVE_HEADER + 1]
-    candidates = [
-        vocabulary.header(number, delimiter, line)
-        for number, line in enumerate(lines, 1)
+    """The first of the lines that name the most `required` columns, and then the most others."""
+    spellings = {
+        **{
+            each: (_FALLBACK + n, name) for name, others in fallbacks.items() for n, each in enumerate(others)
+        },
+        **{each: (_ALIAS, name) for name, others in aliases.items() for each in others},
+        **{name: (_PROPER, name) for name in (*fallbacks, *required, *aliases)},
+    }
+    whole = {each.replace("_", ""): meaning for each, meaning in spellings.items()}
+    stems = {re.sub(r"_(km_s|km|m)$|_", "", each): meaning for each, meaning in spellings.items()}
+    lines = [line[:MAX_HEADER_CHARS] for line in text.split("\n", MAX_LINES_ABOVE_HEADER + 1)]
+    candidates = (
+        _header(number, delimiter, line, whole, stems)
+        for number, line in enumerate(lines[: MAX_LINES_ABOVE_HEADER + 1], 1)
         for delimiter in ",;\t| "
-        if line.strip() and len(line) <= MAX_HEADER_CHARS and (delimiter == "," or delimiter in line)
-    ]
-    if not candidates:
-        raise NoHeaderError(
-            f"{path}: no table in it; it needs a header such as {','.join(required) or 'a,b'}"
-        )
-    best = max(candidates, key=lambda header: _fit(header, required))
+        if delimiter == "," or delimiter in line
+    )
+    best = max(candidates, key=lambda h: (len(h.scales.keys() & required), h.delimiter != " ", len(h.scales)))
     if missing := [name for name in required if name not in best.columns]:
+        if re.search("[\0-\6]", text) or not text.strip():
+            raise NoHeaderError(f"{path}: no table in it; if it is a workbook, save it as CSV")
         found = shown(lines[best.line - 1])
         kind = NoHeaderError if missing[0] == required[0] or len(required) - len(missing) < 2 else InputError
         raise kind(f"{path}: no column named {', '.join(missing)}; add it to the header (found {found})")
@@ -80,56 +72,26 @@ def find_header(
     return best
 
 
-def _fit(header: Header, required: Sequence[str]) -> tuple[int, bool, int, int]:
-    width = 0 if header.scales else sum(map(bool, header.columns))
-    return len(set(header.columns).intersection(required)), header.delimiter != " ", len(header.scales), width
-
-
-def _bare(name: str) -> str:
-    return column_key(name).replace("_", "")
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.replace("\x00", "")
+def _header(number: int, delimiter: str, line: str, whole: _Spellings, stems: _Spellings) -> Header:
     if delimiter == " ":  # In `depth (km)  vp (km/s)`, each unit belongs to the name before it.
-        line = re.sub(r"(?<=\S) ([(\[][^ ]+[)\]])", r"\1", line)
-        line = re.sub(r"^ *# +", "", line)
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        line = re.sub(r"^ *# +|(?<=\S) (?=[(\[][^ ]+[)\]])", "", line)
+    typed = [tidy(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    columns = [column_key(cell) for cell in typed]
+    meanings = {place: found for place, key in enumerate(columns) if (found := _meaning(key, whole, stems))}
+    chosen = {name: (rank, scale) for rank, name, scale in sorted(meanings.values(), reverse=True)}
+    for place, (rank, name, scale) in meanings.items():
+        if chosen[name] == (rank, scale):
+            columns[place] = name
+    return Header(number, delimiter, columns, typed, {name: scale for name, (_, scale) in chosen.items()})
 
 
-class _Vocabulary:
-    """The spellings by which a header may name each column."""
-
-    def __init__(self, aliases: Aliases, fallbacks: Aliases) -> None:
-        spellings = [
-            *(
-                (other, _Meaning(_FALLBACK + order, name))
-                for name, others in fallbacks.items()
-                for order, other in enumerate(others)
-            ),
-            *((other, _Meaning(_ALIAS, name)) for name, others in aliases.items() for other in others),
-            *((name, _Meaning(_PROPER, name)) for name in (*fallbacks, *aliases)),
-        ]
-        self._whole = {_bare(spelling): meaning for spelling, meaning in spellings}
-        self._stems = {_bare(without_unit(spelling)): meaning for spelling, meaning in spellings}
-
-    def header(self, number: int, delimiter: str, line: str) -> Header:
-        typed = _cells(line, delimiter)
-        columns = [column_key(cell) for cell in typed]
-        meanings = {position: meaning for position, key in enumerate(columns) if (meaning := self._of(key))}
-        chosen = {meaning.name: meaning for meaning in sorted(meanings.values(), reverse=True)}
-        for position, meaning in meanings.items():
-            if meaning == chosen[meaning.name]:
-                columns[position] = meaning.name
-        scales = {name: meaning.scale for name, meaning in chosen.items()}
-        return Header(number, delimiter, columns, [cell.strip() for cell in typed], scales)
-
-    def _of(self, key: str) -> _Meaning | None:
-        if whole := self._whole.get(key.replace("_", "")):
-            return whole._replace(rank=_ALIAS) if whole.rank == _PROPER and key != whole.name else whole
-        words = key.split("_")
-        for count in range(1, min(len(words), _MAX_UNIT_WORDS + 1)):
-            stem = self._stems.get("".join(words[:-count]))
-            if stem and (scale := scale_of("".join(words[-count:]), stem.name)):
-                return _Meaning(max(stem.rank, _CONVERTED), stem.name, scale)
-        return None
+def _meaning(key: str, whole: _Spellings, stems: _Spellings) -> tuple[int, str, float] | None:
+    """The rank, proper name and scale of a column whose name is known as a whole, or up to a unit."""
+    words = key.split("_")
+    if known := whole.get("".join(words)):
+        return _PROPER if key == known[1] else max(known[0], _ALIAS), known[1], 1.0
+    for count in range(1, min(len(words), _MAX_UNIT_WORDS + 1)):
+        known = stems.get("".join(words[:-count]))
+        if known and (scale := scale_of("".join(words[-count:]), known[1])):
+            return max(known[0], _CONVERTED), known[1], scale
+    return None

@@ -9,42 +9,31 @@ from larzeh.tables.text import plain_digits, shown
 
 MISSING = frozenset({"", "nan", "none", "null", "na", "n/a", "#n/a", "<na>", "-"})
 
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_FORMS = {
-    ".": re.compile(r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[, ']\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
-    ",": re.compile(r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?|,\d+)(?:[eE][+-]?\d+)?"),
-}
+_WITH_POINT = re.compile(r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[, ']\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 def parse_number(text: str, decimal: str | None = None) -> float:
     """A finite number. `decimal` is the mark that settles a form such as 1,234."""
-    digits = _signed(text)
-    marks = _possible_marks(digits)
-    if not marks:
-        raise InputError(f"{shown(text)} is not a number; write it like -12.5")
-    mark = decimal if decimal and decimal in marks else marks[0]
-    if decimal is None and "," in digits and _EITHER.fullmatch(digits):
-        whole, fraction = digits.replace(",", ""), digits.replace(",", ".")
-        raise InputError(f"{shown(text)} could be {whole} or {fraction}; write one of those")
-    grouping = ", '" if mark == "." else ". '"
-    value = float(digits.translate(str.maketrans("", "", grouping)).replace(",", "."))
+    readings = _readings(text)
+    if decimal is None and len(readings) > 1 and "," in plain_digits(text):
+        raise InputError(f"{shown(text)} could be {readings['.']:g} or {readings[',']:g}; write one of those")
+    value = readings.get(decimal or ".", next(iter(readings.values()), math.nan))
     if not math.isfinite(value):
-        raise InputError(f"{shown(text)} is too large for a number")
+        raise InputError(f"{shown(text)} is not a number; write it like -12.5")
     return value
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell shows beyond doubt."""
-    candidates = (_possible_marks(_signed(cell)) for cell in cells if "," in cell or "." in cell)
-    return {marks for marks in candidates if len(marks) == 1}
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if some cells show it beyond doubt and none disagree."""
+    marks = {"".join(_readings(cell)) for cell in set(cells) if "," in cell or "." in cell} & {".", ","}
+    return marks.pop() if len(marks) == 1 else None
 
 
-def _possible_marks(digits: str) -> str:
-    if len(digits) > 60:
-        return ""
-    return "".join(mark for mark, form in _FORMS.items() if form.fullmatch(digits))
-
-
-def _signed(text: str) -> str:
+def _readings(text: str) -> dict[str, float]:
+    """What the text is worth with each decimal mark that it could have."""
     digits = plain_digits(text).strip()
-    return f"-{digits[:-1]}" if digits.endswith("-") else digits
+    forms = {".": digits, ",": digits.translate(_SWAP_MARKS)}
+    return {
+        mark: float(re.sub("[, ']", "", form)) for mark, form in forms.items() if _WITH_POINT.fullmatch(form)
+    }

@@ -4,40 +4,27 @@ from __future__ import annotations
 
 import csv
 import io
-import itertools
 import logging
 import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from itertools import chain, islice
+from typing import NamedTuple
 
 from larzeh.errors import InputError
-from larzeh.tables.header import Aliases, Header, column_key, find_header
-from larzeh.tables.numbers import MISSING, decimal_marks, parse_number
-from larzeh.tables.text import (
-    MAX_TEXT_BYTES,
-    NOT_UTF8,
-    UNREADABLE,
-    decode,
-    encoding_of,
-    error_handler,
-    likeliest_code_page,
-    read_start,
-    read_text,
-    shown,
-    tidy,
-)
+from larzeh.tables.header import MAX_LINES_ABOVE_HEADER, Aliases, Header, column_key, find_header
+from larzeh.tables.numbers import MISSING, decimal_mark, parse_number
+from larzeh.tables.text import NOT_UTF8, UNREADABLE, open_text, read_text, shown, tidy
 from larzeh.tables.times import day_comes_first, parse_time
 from larzeh.tables.units import scale_of
 from larzeh.tables.writing import unguard
 
 MAX_ROWS = 1_000_000
-_ROWS_OF_EVIDENCE = 2_000
+_ROWS_OF_EVIDENCE = 500
 _MAX_LINE_CHARS = 1 << 20
-_BATCH_CHARS = 4 << 20
+_BATCH_ROWS = 20_000
 # A spreadsheet's errors, such as #REF!, begin as comments do.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _TOTAL = re.compile(
@@ -47,6 +34,9 @@ _TOTAL = re.compile(
 )
 _UNIT_AFTER_NUMBER = re.compile(r"(.*\d\.?) ?([^\W\d][^\d]{0,20})")
 
+_Record = tuple[int, list[str]]
+"""A row's line and its cells."""
+
 log = logging.getLogger(__name__)
 
 
@@ -54,7 +44,6 @@ def read_table(
     path: str | os.PathLike[str],
     required: Sequence[str],
     aliases: Aliases | None = None,
-    max_bytes: int = MAX_TEXT_BYTES,
     *,
     fallbacks: Aliases | None = None,
 ) -> Table:
@@ -63,7 +52,7 @@ def read_table(
     `aliases` gives a column's other names. `fallbacks` gives vaguer ones, such as `height` or `id`, of which
     the first is used, and only if no column has a better name.
     """
-    return parse_table(read_text(path, max_bytes), str(path), required, aliases, fallbacks=fallbacks)
+    return parse_table(read_text(path), str(path), required, aliases, fallbacks=fallbacks)
 
 
 def parse_table(
@@ -81,76 +70,98 @@ def parse_table(
     """
     if text.count("\n") > MAX_ROWS + 1:
         raise InputError(f"{source}: more than the {MAX_ROWS:,} lines that a table may have; split it")
-    header = find_header(text, source, required, aliases or {}, fallbacks)
-    return Table(source, header, itertools.islice(io.StringIO(text), header.line, None), odd_rows)
+    header = find_header(text, source, required, aliases or {}, fallbacks or {})
+    return Table(source, header, list(_records(io.StringIO(text), source, header, odd_rows)))
 
 
-def stream_rows(
-    path: str | os.PathLike[str],
-    required: Sequence[str],
-    aliases: Aliases,
-    fallbacks: Aliases | None = None,
-    name: str | None = None,
-) -> Iterator[Row]:
-    """The rows of a table of any length, of which only a batch is held at a time."""
-    name, start = name or str(path), read_start(path, _MAX_LINE_CHARS)
-    encoding = encoding_of(start, name)
-    header = find_header(decode(start, encoding), name, required, aliases, fallbacks)
-    with Path(path).open(encoding=encoding, errors=error_handler(encoding)) as file:
-        lines = itertools.islice(iter(lambda: file.readline(_MAX_LINE_CHARS), ""), header.line, None)
-        while batch := _next_batch(lines):
-            yield from Table(name, header, batch, None)
-            header = replace(header, line=header.line + len(batch))
+def stream_table(
+    path: str | os.PathLike[str], name: str, required: Sequence[str], aliases: Aliases, fallbacks: Aliases
+) -> Iterator[Table]:
+    """A table of any length, a batch of rows at a time. Errors call the file `name`."""
+    with open_text(path) as file:
+        lines = iter(lambda: file.readline(_MAX_LINE_CHARS), "")
+        top = list(islice(lines, MAX_LINES_ABOVE_HEADER + 1))
+        header = find_header("".join(top), name, required, aliases, fallbacks)
+        records = _records(chain(top, lines), name, header, None)
+        while batch := list(islice(records, _BATCH_ROWS)):
+            yield Table(name, header, batch)
 
 
-def _next_batch(lines: Iterator[str]) -> list[str]:
-    """Lines that end outside quotes, unless a quote is never closed."""
-    batch, size, quotes = [], 0, 0
-    for line in lines:
-        batch.append(line)
-        size, quotes = size + len(line), quotes + line.count('"')
-        if size > _BATCH_CHARS * (1 + quotes % 2):
-            break
-    return batch
+def _records(
+    lines: Iterable[str], source: str, header: Header, odd_rows: list[InputError] | None
+) -> Iterator[_Record]:
+    # A comment is emptied before parsing, since a quote in it would swallow the lines below.
+    kept = (
+        "\n" if each.startswith(("# ", "#\n", "```")) else each for each in islice(lines, header.line, None)
+    )
+    quoting = csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE
+    reader = csv.reader(kept, delimiter=header.delimiter, skipinitialspace=True, quoting=quoting)
+    no_data = ("", "".join(header.typed))  # Files that were joined repeat their header.
+    width, line = len(header.columns), header.line + 1
+    try:
+        for cells in reader:
+            whole = "".join(cells)
+            if "\n" in whole and any(
+                c.count(header.delimiter) >= max(width - 1, 1) for c in cells if "\n" in c
+            ):
+                raise InputError(
+                    f"{source}, line {line}: a quote opens here and runs into the rows below; close it"
+                )
+            if len(cells) > width and (odd_rows is not None or tidy("".join(cells[width:]))):
+                cause = f"{source}, line {line}: {len(cells)} cells under {width} columns"
+                if odd_rows is None:
+                    raise InputError(f"{cause}; put quotes around a value that holds {header.delimiter!r}")
+                odd_rows.append(InputError(cause))
+            elif tidy(whole) not in no_data and not _COMMENT.match(cells[0]):
+                yield line, cells + [""] * (width - len(cells))
+            line = header.line + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, line {line}: {error}; look for an unclosed quote") from error
 
 
-def _raw(cell: str) -> bytes:
-    return cell.encode(errors="surrogateescape")
+def _is_total(cells: list[str]) -> bool:
+    label = next((cell for cell in cells if any(map(str.isalpha, cell))), "")
+    return _TOTAL.fullmatch(tidy(label)) is not None
 
 
 class Table:
     """The rows below the header, without empty rows, comments and a spreadsheet's totals."""
 
-    def __init__(
-        self, source: str, header: Header, lines: Iterable[str], odd_rows: list[InputError] | None
-    ) -> None:
+    def __init__(self, source: str, header: Header, records: list[_Record]) -> None:
         self.source = source
         self.columns = [name for name in header.columns if name]
         self.positions = {name: header.columns.index(name) for name in self.columns}
         self.scales = header.scales
         self.unknown = {
-            name: typed
-            for name, typed in zip(header.columns, header.typed, strict=True)
-            if name and name not in header.scales
+            name: header.typed[position]
+            for name, position in self.positions.items()
+            if name not in self.scales
         }
         """The columns that were not understood, and their names as typed."""
-        self._header = header
+        self._delimiter = header.delimiter
+        self._records = records
         self._marks: dict[str, str | None] = {}
-        self._values: dict[str, set[str]] = {}
-        self.rows = list(self._read(lines, odd_rows))
-        while self.rows and _is_total(self.rows[-1]):
-            log.warning("%s, line %d: left out, as a row of totals", source, self.rows.pop().line)
+        while records and _is_total(records[-1][1]):
+            log.warning("%s, line %d: left out, as a row of totals", source, records.pop()[0])
 
     def __iter__(self) -> Iterator[Row]:
-        return iter(self.rows)
+        return (Row(self, *record) for record in self._records)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._records)
+
+    def __getitem__(self, index: int) -> Row:
+        return Row(self, *self._records[index])
+
+    def cells(self, column: str) -> list[str]:
+        """A column as it stands in the file."""
+        position = self.positions[column]
+        return [cells[position] for _, cells in self._records]
 
     def warn_of_unknown(self, **defaults: str) -> None:
         """Names the columns that were not understood, and the `defaults` that stand in for missing ones."""
         if self.unknown:
-            names = ", ".join(shown(name) for name in itertools.islice(self.unknown.values(), 10))
+            names = ", ".join(shown(name) for name in islice(self.unknown.values(), 10))
             effects = "".join(
                 f"; with no {column} column, {default}"
                 for column, default in defaults.items()
@@ -158,84 +169,22 @@ class Table:
             )
             log.warning("%s: not understood, so not used: %s%s", self.source, names, effects)
 
-    def holds(self, column: str, text: str) -> bool:
-        """Whether any row has this text in the column."""
-        if column not in self._values:
-            self._values[column] = {row.text(column) for row in self.rows}
-        return text in self._values[column]
-
     def decimal_mark(self, column: str) -> str | None:
         """What the column's numbers show the mark to be, or else what the whole table's do."""
         if column not in self._marks:
-            sample = self.rows[:_ROWS_OF_EVIDENCE]
-            marks = decimal_marks(row.cells[self.positions[column]] for row in sample) or self._table_marks
-            self._marks[column] = next(iter(marks)) if len(marks) == 1 else None
+            own = self.cells(column)[:_ROWS_OF_EVIDENCE]
+            every = (cell for _, cells in self._records[:_ROWS_OF_EVIDENCE] for cell in cells)
+            # Spreadsheets separate with semicolons where the comma is the decimal mark.
+            usual = "," if self._delimiter == ";" and "," in "".join(own) else None
+            self._marks[column] = decimal_mark(own) or decimal_mark(every) or usual
         return self._marks[column]
 
     @cached_property
-    def _table_marks(self) -> set[str]:
-        return decimal_marks(cell for row in self.rows[:_ROWS_OF_EVIDENCE] for cell in row.cells)
-
-    @cached_property
     def day_first(self) -> bool | None:
-        return day_comes_first(cell for row in self.rows for cell in row.cells)
-
-    @cached_property
-    def code_page(self) -> str:
-        cells = (cell for row in self.rows for cell in row.cells if UNREADABLE.search(cell))
-        guess = likeliest_code_page(_raw(" ".join(itertools.islice(cells, _ROWS_OF_EVIDENCE))))
-        log.warning(
-            "%s: not UTF-8, so names were read as %s; if they look wrong, save it as UTF-8",
-            self.source,
-            guess,
-        )
-        return guess
-
-    @property
-    def expects_decimal_commas(self) -> bool:
-        # Spreadsheets separate with semicolons where the comma is the decimal mark.
-        return self._header.delimiter == ";"
-
-    def _read(self, lines: Iterable[str], odd_rows: list[InputError] | None) -> Iterator[Row]:
-        header, width = self._header, len(self._header.columns)
-        # A comment is emptied before parsing, since a quote in it would swallow the lines below.
-        kept = ("\n" if line.startswith(("# ", "#\n", "```")) else line for line in lines)
-        reader = csv.reader(
-            kept,
-            delimiter=header.delimiter,
-            skipinitialspace=True,
-            quoting=csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE,
-        )
-        names = [tidy(name) for name in header.typed]
-        line = header.line + 1
-        try:
-            for raw in reader:
-                cells = [tidy(cell) for cell in raw]
-                row = Row(self, line, (cells + [""] * width)[:width])
-                line = header.line + reader.line_num + 1
-                if cells == names:  # Files that were joined repeat their header.
-                    continue
-                if any(cells[width:]) or (odd_rows is not None and len(cells) > width):
-                    cause = f"{len(cells)} cells under {width} columns"
-                    if odd_rows is None:
-                        raise row.error(f"{cause}; put quotes around a value that holds {header.delimiter!r}")
-                    odd_rows.append(row.error(cause))
-                    continue
-                if any(cell.count(header.delimiter) >= max(width - 1, 1) for cell in raw if "\n" in cell):
-                    raise row.error("a quote opens here and runs into the rows below; close it")
-                if any(cells) and not _COMMENT.match(cells[0]):
-                    yield row
-        except csv.Error as error:
-            raise InputError(f"{self.source}, line {line}: {error}; look for an unclosed quote") from error
+        return day_comes_first(cell for _, cells in self._records for cell in cells)
 
 
-def _is_total(row: Row) -> bool:
-    label = next((cell for cell in row.cells if any(map(str.isalpha, cell))), "")
-    return _TOTAL.fullmatch(label) is not None
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
+class Row(NamedTuple):
     table: Table
     line: int
     cells: list[str]
@@ -249,32 +198,24 @@ class Row:
 
     def text(self, column: str) -> str:
         """The cell as typed, so that `NA` and `007` stay codes. It is empty if there is no such column."""
-        cell = self._cell(column)
-        if UNREADABLE.search(cell):
+        position = self.table.positions.get(column)
+        cell = "" if position is None else unguard(tidy(self.cells[position]))
+        if UNREADABLE in cell:
             raise self.error(f"{column} {shown(cell)} {NOT_UTF8}")
         return cell
-
-    def label(self, column: str) -> str:
-        """Text that is only ever shown, for which a code page is guessed, with a warning."""
-        cell = self._cell(column)
-        return _raw(cell).decode(self.table.code_page, "replace") if UNREADABLE.search(cell) else cell
 
     def number(self, column: str, low: float = -math.inf, high: float = math.inf) -> float:
         """A finite number from `low` to `high`, in the unit that ends the column's name.
 
         Another unit that the header or the cell names is converted.
         """
-        cell = self._given(column).removesuffix("°")
-        digits, scale = cell, self.table.scales.get(column, 1.0)
-        if (parts := _UNIT_AFTER_NUMBER.fullmatch(cell)) and "_" in column:
+        digits, scale = self._given(column).removesuffix("°"), self.table.scales.get(column, 1.0)
+        if "_" in column and (parts := _UNIT_AFTER_NUMBER.fullmatch(digits)):
             unit = column_key(parts[2]).replace("_", "")
             if own := scale_of(unit, column) or float(column.endswith(f"_{unit}")):
                 digits, scale = parts[1], own
-        mark = self.table.decimal_mark(column)
-        if mark is None and "," in digits and self.table.expects_decimal_commas:
-            mark = ","
         try:
-            value = parse_number(digits, mark) * scale
+            value = parse_number(digits, self.table.decimal_mark(column)) * scale
         except InputError as error:
             raise self.error(f"{column} {error}") from error
         return self.within(column, value, low, high)
@@ -301,11 +242,8 @@ class Row:
         except InputError as error:
             raise self.error(f"{column} {error}") from error
 
-    def _cell(self, column: str) -> str:
-        position = self.table.positions.get(column)
-        return "" if position is None else unguard(self.cells[position])
-
     def _given(self, column: str) -> str:
-        if not self.has(column):
+        cell = self.text(column)
+        if cell.lower() in MISSING:
             raise self.error(f"no {column}; fill it in or remove the row")
-        return self.text(column)
+        return cell

@@ -53,7 +53,7 @@ def _moment_ns(spelled: str, day_first: bool | None) -> int:
     if _BARE_NUMBER.fullmatch(spelled):
         raise InputError("is a bare number, which could count seconds or a spreadsheet's days")
     if re.search(r"[\sT:]\d+\.\d+(?![\d.])|:\d+,\d", spelled):
-        raise InputError("has decimals that are not of a second, as when a spreadsheet has cut it short")
+        raise InputError("has decimals but no seconds, like a time that a spreadsheet has cut short")
     # dateutil takes UTC+3 for three hours behind, as POSIX does.
     spelled = re.sub(r"UTC|GMT|Z$|[_,]", " ", spelled)
     if spelled[:4].isdigit():

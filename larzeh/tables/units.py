@@ -19,11 +19,6 @@ _HEMISPHERES = {
 _SUFFIX = re.compile(r"_(km_s|km|m)$")
 
 
-def without_unit(column: str) -> str:
-    """`vp_km_s` becomes `vp`."""
-    return _SUFFIX.sub("", column)
-
-
 def scale_of(unit: str, column: str) -> float | None:
     """What turns numbers in `unit`, given as bare lower-case letters, into the column's own unit.
 

@@ -63,9 +63,9 @@ class TypedConfigs(ConfigSource):
         path = self._file(config_path)
         try:
             text = read_text(path)
-            if UNREADABLE.search(_COMMENT.sub("", text)):
+            if UNREADABLE in _COMMENT.sub("", text):
                 raise UsageError(f"{path}: a value {NOT_UTF8}")
-            config = OmegaConf.create(UNREADABLE.sub("?", text))
+            config = OmegaConf.create(text)
         except InputError as error:
             raise UsageError(str(error)) from error
         except (YAMLError, OmegaConfBaseException, AssertionError) as error:

@@ -1,6 +1,6 @@
 import pytest
 
-from larzeh.archive.inputs.pick_tables import read_pick_table, read_picks
+from larzeh.archive.inputs.pick_tables import read_pick_table
 from larzeh.archive.outputs.columns import DETAILS
 from larzeh.archive.outputs.formats import Extras, write_picks
 from larzeh.errors import InputError
@@ -25,7 +25,7 @@ def read(tmp_path):
 @pytest.mark.parametrize("form", ["csv", "parquet", "pyocto", "gamma"])
 def test_larzehs_own_tables_are_read_back(tmp_path, form):
     write_picks([PICK], tmp_path / "picks", form, Extras(DETAILS))
-    (pick,) = read_picks(tmp_path / "picks")
+    (pick,) = (listed.pick for listed in read_pick_table(tmp_path / "picks"))
     assert (pick.sensor[:2], pick.phase, pick.time_ns, pick.probability) == (
         ("CI", "CCC"),
         "P",
@@ -73,7 +73,7 @@ def test_a_time_in_bare_seconds_is_refused(read, date, seconds):
 
 
 def test_a_table_is_read_in_batches_that_keep_count_of_lines(read, monkeypatch):
-    monkeypatch.setattr("larzeh.tables.rows._BATCH_CHARS", 60)
+    monkeypatch.setattr("larzeh.tables.rows._BATCH_ROWS", 3)
     text = "station,phase,time,note\n" + 'A,P,1562383193,"two\nlines"\n' * 20
     assert len(read(text)) == 20
     with pytest.raises(InputError, match="line 42: time 'soon'"):

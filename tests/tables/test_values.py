@@ -51,7 +51,7 @@ def test_what_is_not_one_moment_is_refused(text):
         ("Dec 2019", "day open"),
         ("19:03:53", "no year"),
         ("13/2/65", "no year"),
-        ("2019-12-24 03:53.2", "cut it short"),
+        ("2019-12-24 03:53.2", "cut short"),
         ("2019-12-24 14:03:53 EST", "zone EST"),
     ],
 )
@@ -107,8 +107,8 @@ def test_a_config_may_share_settings_through_an_anchor(config):
         ("a:\n\tb: 1", "line 2: .*not tabs"),
         ('a: "C:\\data"', "Windows path"),
         ("- a", "not a list of settings"),
-        ("a: &a [*a]", "30 levels"),
-        ("a: " + "[" * 600, "30 deep"),
+        ("a: &a [*a]", "200,000 values"),
+        ("a: " + "[" * 600, "not valid YAML"),
         (
             "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(12)),
             "200,000 values",

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.picks import Phase, Pick, Polarity, Sensor
-from larzeh.tables.rows import Row, parse_table, stream_rows
-from larzeh.tables.text import read_start
+from larzeh.tables.rows import Row, Table, parse_table, stream_table
+from larzeh.tables.text import peek
 
 MIN_POLARITY_SCORE = 0.5
 """PhaseNet+ gives a first motion as a number from -1 to 1. A smaller one than this is unsure."""
@@ -84,28 +84,28 @@ class ListedPick(NamedTuple):
     """False for an automatic pick that the catalogue beside it gives to none of its events."""
 
 
-def read_picks(path: str | os.PathLike[str]) -> Iterator[Pick]:
-    """The direct P and S picks of a CSV or Parquet table of any length, in its own order."""
-    return (listed.pick for listed in read_pick_table(path))
-
-
 def read_pick_table(path: str | os.PathLike[str], name: str | None = None) -> Iterator[ListedPick]:
-    """As `read_picks`, with each pick's event. Other phases are left out, and named in a warning.
+    """The direct P and S picks of a CSV or Parquet table of any length. Other phases are named in a warning.
 
     Messages call the file `name`, if one is given.
     """
     name, left_out = name or str(path), Counter[str]()
-    is_parquet = read_start(path, 4) == b"PAR1"
-    rows = (
-        _parquet_rows(path, name) if is_parquet else stream_rows(path, _REQUIRED, _ALIASES, _FALLBACKS, name)
+    is_parquet = peek(path, 4) == "PAR1"
+    tables = (
+        _parquet_tables(path, name)
+        if is_parquet
+        else stream_table(path, name, _REQUIRED, _ALIASES, _FALLBACKS)
     )
-    for row in rows:
-        if not row.text("station") or not row.text("phase"):
-            raise row.error("no station or no phase; fill it in or remove the row")
-        if not (phase := direct_phase(row.text("phase"))):
-            left_out[row.text("phase")] += 1
-        elif row.text("evaluation_status").lower() != "rejected":
-            yield _listed(row, phase)
+    for table in tables:
+        # A lone dash is a missing value, unless its column also uses a plus.
+        dash_is_down = any(row.text("polarity") == "+" for row in table)
+        for row in table:
+            if not row.text("station") or not row.text("phase"):
+                raise row.error("no station or no phase; fill it in or remove the row")
+            if not (phase := direct_phase(row.text("phase"))):
+                left_out[row.text("phase")] += 1
+            elif row.text("evaluation_status").lower() != "rejected":
+                yield _listed(row, phase, _polarity(row, dash_is_down) if phase == "P" else None)
     warn_of_other_phases(name, left_out)
 
 
@@ -135,7 +135,7 @@ def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor
     return Sensor(network, station, location.zfill(2) if location.isdigit() else location, channel[:2])
 
 
-def _listed(row: Row, phase: Phase) -> ListedPick:
+def _listed(row: Row, phase: Phase, polarity: Polarity | None) -> ListedPick:
     time_ns = row.time_ns("time", "date")
     pick = Pick(
         sensor_of(*map(row.text, ("network", "station", "location", "channel"))),
@@ -146,7 +146,7 @@ def _listed(row: Row, phase: Phase) -> ListedPick:
         _optional(row, "probability"),
         snr_db=_optional(row, "snr_db"),
         uncertainty_s=_optional(row, "uncertainty_s"),
-        polarity=_polarity(row) if phase == "P" else None,
+        polarity=polarity,
         amplitude_m_s=_optional(row, "amplitude_m_s"),
     )
     mode = row.text("mode").lower() if row.has("mode") else ""
@@ -171,10 +171,9 @@ def _optional(row: Row, column: str) -> float | None:
     return row.number(column) if row.has(column) else None
 
 
-def _polarity(row: Row) -> Polarity | None:
+def _polarity(row: Row, dash_is_down: bool) -> Polarity | None:
     text = row.text("polarity").lower()
-    # A lone dash is a missing value, unless its column also uses a plus.
-    if text == "-" and not row.table.holds("polarity", "+"):
+    if text == "-" and not dash_is_down:
         return None
     if text in POLARITIES or not any(map(str.isdigit, text)):
         return POLARITIES.get(text)
@@ -182,7 +181,7 @@ def _polarity(row: Row) -> Polarity | None:
     return None if abs(score) < MIN_POLARITY_SCORE else "up" if score > 0 else "down"
 
 
-def _parquet_rows(path: str | os.PathLike[str], name: str) -> Iterator[Row]:
+def _parquet_tables(path: str | os.PathLike[str], name: str) -> Iterator[Table]:
     import pyarrow as pa
     import pyarrow.csv
     import pyarrow.parquet
@@ -192,8 +191,6 @@ def _parquet_rows(path: str | os.PathLike[str], name: str) -> Iterator[Row]:
             flat = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
             for batch in file.iter_batches(_PARQUET_ROWS, columns=flat):
                 pyarrow.csv.write_csv(batch, text := io.BytesIO())
-                yield from parse_table(
-                    text.getvalue().decode(), name, _REQUIRED, _ALIASES, fallbacks=_FALLBACKS
-                )
+                yield parse_table(text.getvalue().decode(), name, _REQUIRED, _ALIASES, fallbacks=_FALLBACKS)
     except pa.ArrowException as error:
         raise InputError(f"{name}: a damaged Parquet file ({error}); write it again") from error

@@ -27,7 +27,7 @@ def read_sites(path: str | os.PathLike[str]) -> tuple[Site, ...]:
 
 
 def _name(row: Row) -> str:
-    name = " ".join(row.label("name").split())
+    name = " ".join(row.text("name").split())
     if not 0 < len(name) <= MAX_NAME_CHARS or not is_text(name):
         raise row.error(f"a site needs a name of 1 to {MAX_NAME_CHARS} printable characters")
     return name

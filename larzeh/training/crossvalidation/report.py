@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 
 from larzeh.evaluation.summary import markdown_table, number
 from larzeh.files import atomic_path
-from larzeh.tables.frames import read_frame
 from larzeh.tables.writing import write_csv
 
 _LOSSES = {"train/loss": "train", "dev/loss": "dev"}
@@ -55,10 +54,8 @@ def _labels(fold: Fold) -> dict[str, str]:
 
 def _losses(folds: Sequence[Fold]) -> pd.DataFrame:
     """Columns fold, epoch, train and dev. The last fold is `mean`."""
-    columns = ["epoch", *_LOSSES]
     table = pd.concat(
-        read_frame(fold.folder / "metrics.csv", columns, numbers=columns).assign(fold=str(fold.number))
-        for fold in folds
+        pd.read_csv(fold.folder / "metrics.csv").assign(fold=str(fold.number)) for fold in folds
     )
     table = table.rename(columns=_LOSSES).astype({"epoch": int})[["fold", "epoch", "train", "dev"]]
     mean = table.groupby("epoch", as_index=False)[["train", "dev"]].mean().round(8).assign(fold="mean")
