@@ -22,15 +22,14 @@ from larzeh.network.alerts.policy import Policy
 from larzeh.network.alerts.sites import MAX_SITES, read_sites
 from larzeh.network.association.thresholds import MIN_P_STATIONS, Thresholds
 from larzeh.network.magnitude import Relation
+from larzeh.network.plugin_options import Choice, make_plugin
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, TravelTimes, check_layers
 from larzeh.seismology.velocity_model import VP_OVER_VS, read_layers
-from larzeh.tables.plugin_options import Choice, make_plugin
 from larzeh.tables.schema import (
     LOWER_CASE,
     Number,
     Section,
     between,
-    checked,
     folder_of,
     section_of,
     validated,
@@ -106,7 +105,7 @@ def _or_file(read: Any) -> WrapValidator:
     """Lets a table's path stand in place of a list."""
 
     def validate(value: Any, as_list: Any, info: ValidationInfo) -> Any:
-        return checked(read)(folder_of(info) / value) if isinstance(value, str | Path) else as_list(value)
+        return read(folder_of(info) / value) if isinstance(value, str | Path) else as_list(value)
 
     return WrapValidator(validate)
 
@@ -164,7 +163,7 @@ class _Given(Section):
     exercise: bool = _UNSET
     policy: _Policy = _UNSET
     sites: Annotated[list[_Site], AfterValidator(_sites), _or_file(read_sites)] = _UNSET
-    velocity_model: Annotated[list[_Layer], AfterValidator(checked(_layers)), _or_file(read_layers)] = _UNSET
+    velocity_model: Annotated[list[_Layer], AfterValidator(_layers), _or_file(read_layers)] = _UNSET
     locator: _Chosen = _UNSET
     magnitude: _Chosen = _UNSET
     onsite_cm: Annotated[Number, between(1e-6, 100)] = _UNSET

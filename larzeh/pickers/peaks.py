@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.errors import UsageError
-
 PEAK_RADIUS_S = 1.0
 SNR_WINDOW_S = 2.0
 
@@ -96,16 +94,10 @@ def chosen_thresholds(
     model: str, stored: Mapping[str, float], parameters: Mapping[str, Any]
 ) -> dict[str, float]:
     """A model's thresholds, overridden by parameters such as `p_threshold`, which may be text."""
+    if not parameters:  # Picking with the defaults does not wait for pydantic to load.
+        return dict(stored)
+    from larzeh.tables.schema import Probability, parse_options
+
     keys = {f"{key.lower()}_threshold": key for key in stored}
-    thresholds = dict(stored)
-    for name, text in parameters.items():
-        if name not in keys:
-            raise UsageError(f"{model} has no parameter {name!r}; it takes {', '.join(keys)}")
-        try:
-            value = float(text)
-        except (TypeError, ValueError):
-            value = math.nan
-        if not 0 < value <= 1:
-            raise UsageError(f"{name} must be a number above 0 and at most 1, not {text!r}")
-        thresholds[keys[name]] = value
-    return thresholds
+    given = parse_options(dict.fromkeys(keys, Probability), parameters, model)
+    return {**stored, **{keys[name]: value for name, value in given.items()}}

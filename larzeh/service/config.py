@@ -24,7 +24,6 @@ from larzeh.tables.schema import (
     Place,
     Positive,
     Section,
-    checked,
     plain_key,
     plain_keys,
     station_pattern,
@@ -217,7 +216,7 @@ class NodeConfig(ServiceConfig):
     sources: Annotated[list[SourceConfig], LISTED, Field(min_length=1)]
     send: Annotated[Literal["picks", "waveforms"], LOWER_CASE] = "picks"
     picker: PickerConfig = PickerConfig()
-    components: Annotated[str | dict[str, str], AfterValidator(checked(parse_components))] | None = None
+    components: Annotated[str | dict[str, str], AfterValidator(parse_components)] | None = None
     onsite_cm: Positive | None = None
     spool_mb: Positive = 256.0
     resume_s: Positive = 3600.0

@@ -25,7 +25,7 @@ from pydantic import (
     model_validator,
 )
 
-from larzeh.errors import LarzehError, UsageError
+from larzeh.errors import UsageError
 from larzeh.tables.numbers import parse_number
 
 _MAX_PROBLEMS = 5
@@ -54,18 +54,6 @@ def plain_keys(given: Any) -> Any:
             raise ValueError(f"{key} is set twice; keep one")
         values[key] = value
     return values
-
-
-def checked(function: Any) -> Any:
-    """A function of one value as a validator: its Larzeh errors are reported under the value's key."""
-
-    def check(value: Any) -> Any:
-        try:
-            return function(value)
-        except LarzehError as error:
-            raise ValueError(str(error)) from None
-
-    return check
 
 
 def between(low: float, high: float) -> AfterValidator:
@@ -107,10 +95,11 @@ def _readable(path: Path) -> Path:
 LISTED = BeforeValidator(_listed)
 """Takes one item, or several with commas or spaces between them, for a list."""
 LOWER_CASE = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-Number = Annotated[float, BeforeValidator(checked(_number)), Field(allow_inf_nan=False)]
-Whole = Annotated[int, BeforeValidator(checked(_number))]
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_number)]
 _Count = Annotated[Number, AfterValidator(math.ceil)]
 Positive = Annotated[Number, Field(gt=0, le=1e7)]
+Probability = Annotated[Number, Field(gt=0, le=1)]
 Place = Annotated[
     Path,
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
@@ -167,8 +156,17 @@ def section_of(kind: Any, ranges: Mapping[str, tuple[float, float]]) -> Any:
             hint = section_of(hint, ranges)
         fields[name] = (hint | None if NoneType in options else hint), None
     model = create_model(kind.__name__, __base__=Section, **fields)
-    build = checked(lambda given: kind(**{name: getattr(given, name) for name in given.model_fields_set}))
-    return Annotated[model, AfterValidator(build)]
+    return Annotated[model, AfterValidator(lambda given: kind(**_set_values(given)))]
+
+
+def parse_options(types: Mapping[str, Any], given: Mapping[str, Any], under: str) -> dict[str, Any]:
+    """The options that were given for the algorithm `under`, each checked against its type in `types`."""
+    fields: dict[str, Any] = {name: (hint, None) for name, hint in types.items()}
+    return _set_values(validated(create_model(under, __base__=Section, **fields), given, None, under))
+
+
+def _set_values(section: Section) -> dict[str, Any]:
+    return {name: getattr(section, name) for name in section.model_fields_set}
 
 
 Model = TypeVar("Model", bound=BaseModel)

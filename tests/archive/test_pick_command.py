@@ -114,7 +114,7 @@ def test_a_mistyped_input_does_not_wipe_earlier_picks(pick, record):
         ("--threads 0", "--threads"),
         ("--chunk 0", "a chunk must be"),
         ("--chunk nan", "a chunk must be"),
-        ("--set p_threshold=7", "at most 1"),
+        ("--set p_threshold=7", "less than or equal to 1"),
         ("--start 2020-01-02 --end 2020-01-01", "must come after"),
         ("--start 01/02/2020", "the day or the month"),
         ("--output record.mseed", "never overwritten"),

@@ -14,7 +14,7 @@ from larzeh.errors import UsageError
 from larzeh.network import sinks
 from larzeh.network.alerts.destinations import Destination, Topic
 from larzeh.network.messages.fields import is_text
-from larzeh.tables.plugin_options import Choice, make_plugin
+from larzeh.network.plugin_options import Choice, make_plugin
 from larzeh.tables.schema import (
     LISTED,
     LOWER_CASE,

@@ -1,9 +1,8 @@
 """A classical picker's settings: numbers with ranges, which may be given as text."""
 
-import difflib
 from collections.abc import Mapping
 from dataclasses import field, fields
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from larzeh.errors import UsageError
 
@@ -29,32 +28,17 @@ def retuned(parent: Any, name: str, default: float) -> Any:
 
 
 def parse_settings(kind: type[Settings], picker: str, given: Mapping[str, Any]) -> Settings:
-    known = {item.name: item for item in fields(kind)}  # type: ignore[arg-type]
-    values = {}
-    for typed, value in given.items():
-        name = typed.strip().lower().replace("-", "_")
-        if name not in known:
-            guess = "".join(f" (did you mean {near}?)" for near in difflib.get_close_matches(name, known, 1))
-            raise UsageError(f"{picker} has no parameter {typed}{guess}; it has {', '.join(known)}")
-        values[name] = _number(picker, known[name], value)
-    try:
-        return kind(**values)
-    except UsageError as error:
-        raise UsageError(f"{picker}: {error}") from None
+    if not given:  # Picking with the defaults does not wait for pydantic to load.
+        return kind()
+    from larzeh.tables.schema import Number, Whole, between, parse_options
 
-
-def _number(picker: str, item: Any, value: Any) -> float:
-    low, high, whole = item.metadata["low"], item.metadata["high"], item.type is int
-    try:
-        number = float(str(value))
-    except ValueError:
-        number = float("nan")
-    if not low <= number <= high or (whole and not number.is_integer()):
-        kind = "a whole number" if whole else "a number"
-        raise UsageError(
-            f"{picker}: {item.name}={value} is out of range; give {kind} from {low:g} to {high:g}"
-        )
-    return int(number) if whole else number
+    types = {
+        item.name: Annotated[
+            Whole if item.type is int else Number, between(item.metadata["low"], item.metadata["high"])
+        ]
+        for item in fields(kind)  # type: ignore[arg-type]
+    }
+    return kind(**parse_options(types, given, picker))
 
 
 def require_below(settings: Any, smaller: str, larger: str) -> None:

@@ -125,12 +125,12 @@ def test_stransform_picks_the_hidden_wavelet_in_a_record_too_short_to_trigger():
 @pytest.mark.parametrize(
     ("name", "parameters", "message"),
     [
-        ("stalta", {"on": "-1"}, "on=-1 is out of range; give a number from 1 to 1000"),
+        ("stalta", {"on": "-1"}, "stalta.on: is -1; it must be from 1 to 1000"),
         ("stalta", {"sta_s": 9}, "sta_s=9 must be below lta_s"),
-        ("filterpicker", {"triger": 9}, "did you mean trigger"),
-        ("filterpicker-noisy", {"up_s": "nan"}, "out of range"),
-        ("ar", {"m_p": 2.5}, "give a whole number"),
-        ("wavelet-ar", {"order": "two"}, "out of range"),
+        ("filterpicker", {"triger": 9}, "did you mean 'trigger'"),
+        ("filterpicker-noisy", {"up_s": "nan"}, "up_s: 'nan' is not a number"),
+        ("ar", {"m_p": 2.5}, "m_p: must be a whole number"),
+        ("wavelet-ar", {"order": "two"}, "order: 'two' is not a number"),
         ("stransform", {"front": 3}, "must be below back"),
     ],
 )
