@@ -1,4 +1,7 @@
-"""These tests hold what release 4df66fe promised. They use only its commands and its documented names."""
+"""These tests hold what releases 4df66fe and 6ded3b1 promised, by their commands and documented names.
+
+`fixtures/` is what the first stored, and `fixtures/6ded3b1/` what the second did.
+"""
 
 import csv
 import shutil
@@ -12,7 +15,7 @@ from larzeh.cli import cli
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
-    """The working folder, with a copy of all that the release stored."""
+    """The working folder, with a copy of all that the releases stored."""
     shutil.copytree(Path(__file__).parent / "fixtures", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     return tmp_path
