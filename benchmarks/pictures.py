@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 import larzeh
 from larzeh.network.simulator import scatter_stations
 from larzeh.web.host import replay_backend
-from tests.web.conftest import Drill
+from tests.web.conftest import TOKEN, Drill
 
 IMAGES = Path("docs/images")
 NETWORKS = {
@@ -59,7 +59,7 @@ def views(folder):
         page.wait_for_timeout(1500)
         page.screenshot(path=IMAGES / "public-view.png")
         page.set_viewport_size({"width": 1200, "height": 1000})
-        page.goto(drill.url + "operator")
+        page.goto(f"{drill.url}operator#token={TOKEN}")
         page.wait_for_selector("#waveforms .trace")
         page.wait_for_timeout(1500)
         page.screenshot(path=IMAGES / "operator-view.png")

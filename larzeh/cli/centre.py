@@ -68,4 +68,5 @@ def _serve_views(service: CentreService, stack: ExitStack) -> None:
     )
     stack.enter_context(server)
     service.publisher.on_alert = server.publish
-    logging.getLogger(__name__).info("web views listening", extra={"url": server.url, "port": server.port})
+    addresses = {"url": server.url, "operator_url": server.operator_url, "port": server.port}
+    logging.getLogger(__name__).info("web views listening", extra=addresses)

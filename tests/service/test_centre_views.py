@@ -52,19 +52,19 @@ def test_with_clusters_an_alerts_id_finds_its_event_and_cancels_it(rig):
     rig.edit("outer", web={"port": 0, "token_file": "operator-token"})
     drill.start("nats", "inner", "outer", "node")
     url = json.loads(rig["outer"].wait_for("web views listening"))["url"] + "api/"
+    token = rig.path("outer", "operator-token").read_text().strip()
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
     drill.play(45, nodes=["node"])
     alert_id = wait_until(drill.delivered, "the alert")[0]["id"]
 
     def listed():
-        status, body = fetch(url + "operator/events")
+        status, body = fetch(url + "operator/events", None, headers)
         return [event for event in json.loads(body) if event["rms_s"] is not None] if status == 200 else []
 
     (event,) = wait_until(lambda: [each for each in listed() if each["alert_id"] == alert_id], "the event")
     assert event["alert"] in ("alert", "update")
     for any_id in (alert_id, event["id"]):
         assert json.loads(fetch(f"{url}events/{any_id}")[1])["id"] == event["id"]
-    token = rig.path("outer", "operator-token").read_text().strip()
-    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
     assert fetch(url + "operator/cancel", json.dumps({"event": event["id"]}).encode(), headers)[0] == 204
     wait_until(
         lambda: (alert_id, "cancel") in [(a["id"], a["kind"]) for a in drill.delivered()], "the cancel"

@@ -13,6 +13,7 @@ from obspy.clients.fdsn.header import FDSNNoDataException
 from prometheus_client.parser import text_string_to_metric_families
 
 from larzeh.errors import UsageError
+from larzeh.service.monitoring import Metrics
 from larzeh.web.host.supervisor import WebServer
 from tests.support.rig import wait_until
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, Drill
@@ -116,7 +117,7 @@ def test_the_cap_feed_links_to_messages_marked_as_exercises(drill):
 
 
 def test_health_metrics_and_openapi(drill):
-    assert drill.http.get("health").json() == {"ok": True, "problems": []}
+    assert drill.http.get("health", headers=SIGNED).json() == {"ok": True, "problems": []}
     families = text_string_to_metric_families(drill.http.get("metrics").text)
     assert {f.name: f.samples[0].value for f in families}["larzeh_web_stations_live"] == 8
     paths = drill.http.get("openapi.json").json()["paths"]
@@ -136,14 +137,13 @@ def test_health_metrics_and_openapi(drill):
     ],
 )
 def test_a_wrong_request_is_explained(drill, path, status):
-    reply = drill.http.get(path)
+    reply = drill.http.get(path, headers=SIGNED)
     assert reply.status_code == status and reply.json()["detail"]
 
 
-@pytest.mark.parametrize("headers", [{"Host": "quakes.example"}, {"X-Forwarded-For": "192.0.2.1"}])
-def test_through_a_proxy_the_operator_view_needs_the_token(drill, headers):
+@pytest.mark.parametrize("headers", [{}, {"Host": "quakes.example"}, {"X-Forwarded-For": "192.0.2.1"}])
+def test_the_operator_view_always_needs_the_token(drill, headers):
     for path in ("operator", *(f"api/operator/{name}" for name in ("network", "events", "log"))):
-        assert drill.http.get(path).status_code == 200
         assert drill.http.get(path, headers=headers).status_code == 401
         assert drill.http.get(path, headers=headers | SIGNED).status_code == 200
     assert drill.http.get("api/events", headers=headers).status_code == 200
@@ -155,6 +155,16 @@ def test_an_action_needs_the_token_even_on_loopback(drill, headers):
     for path, order in (("cancel", {"event": drill.alerts[0].id}), ("mute", {"station": "XX.S001"})):
         assert drill.http.post(f"api/operator/{path}", json=order, headers=headers).status_code == 401
     assert drill.catalogue.actions() == before
+
+
+def test_metrics_name_stations_only_for_the_token(drill, monkeypatch):
+    metrics = Metrics()
+    metrics.suspects(lambda: {"XX.S001": "flat"})
+    metrics.gauge("stations", "Stations", lambda: 8)
+    monkeypatch.setattr(drill.view, "metrics", metrics.text, raising=False)
+    wait_until(lambda: "XX.S001" in drill.http.get("metrics", headers=SIGNED).text, "the centre's metrics")
+    public = drill.http.get("metrics").text
+    assert "XX.S001" not in public and "larzeh_stations 8" in public
 
 
 def test_a_wrong_order_is_refused(drill):
@@ -173,10 +183,12 @@ def test_too_few_stations_is_never_shown_as_calm(drill):
 
     mute(True)
     wait_until(lambda: not drill.http.get("api/status").json()["ok"], "the network to be down")
-    assert drill.http.get("health").status_code == 503
+    public, signed = (drill.http.get("health", headers=headers) for headers in ({}, SIGNED))
+    assert (public.status_code, public.json()) == (503, {"ok": False})
+    assert signed.status_code == 503 and "stations" in signed.json()["problems"][0]
     mute(False)
     wait_until(lambda: drill.http.get("api/status").json()["ok"], "the network to be up")
-    actions = drill.http.get("api/operator/log").json()["actions"]
+    actions = drill.http.get("api/operator/log", headers=SIGNED).json()["actions"]
     assert [(a["kind"], a["operator"]) for a in actions] == [("unmute", "Sara")] * 6 + [("mute", "Sara")] * 6
 
 

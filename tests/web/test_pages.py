@@ -90,10 +90,9 @@ def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelle
 def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browser, tmp_path):
     drill = Drill(tmp_path, Stations(replace(s, name=MARKUP) for s in scatter_stations(8, 35.72, 52.0, 90)))
     drill.play_to(25)
-    proxied = {"extra_http_headers": {"X-Forwarded-For": "192.0.2.1"}}
     with (
         drill,
-        opened(browser, drill.url, "operator", viewport={"width": 1200, "height": 900}, **proxied) as page,
+        opened(browser, drill.url, "operator", viewport={"width": 1200, "height": 900}) as page,
     ):
         for token, error in (("not-the-right-token", "That token was refused."), (TOKEN, "")):
             page.fill("#sign-in-token", token)
@@ -177,7 +176,10 @@ def test_the_alarm_fits_the_place_and_the_earthquake_has_a_page_afterwards(brows
 def test_on_a_phone_an_operator_can_cancel_from_the_first_screen(browser, tmp_path):
     drill = Drill(tmp_path)
     drill.play_to(12)
-    with drill, opened(browser, drill.url, "operator", viewport={"width": 360, "height": 640}) as page:
+    with (
+        drill,
+        opened(browser, drill.url, f"operator#token={TOKEN}", viewport={"width": 360, "height": 640}) as page,
+    ):
         expect(page.locator("#active")).to_contain_text(re.compile(r"M\d\.\d.*km east of Tehran"))
         expect(page.locator("#active .danger")).to_be_in_viewport(ratio=1)
         expect(page.locator("#stations .level:visible").first).to_have_text(re.compile("^[IVX]+$"))

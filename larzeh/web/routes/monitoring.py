@@ -1,5 +1,6 @@
 """Health and Prometheus metrics."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -10,7 +11,10 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from larzeh.errors import LarzehError
+from larzeh.web.access import HasToken
 from larzeh.web.state import Board, TheBoard
+
+_STATION_SERIES = re.compile(rb'^.*[{,]station=".*\n', re.MULTILINE)
 
 router = APIRouter(tags=["monitoring"])
 
@@ -37,17 +41,19 @@ class _Gauges(Collector):
 
 
 @router.get("/health", responses={503: {"description": "The network could not warn now"}})
-async def health(board: TheBoard) -> Response:
-    """200 while the network could warn; otherwise 503 with the reasons. It names any suspect stations."""
+async def health(board: TheBoard, has_token: HasToken) -> Response:
+    """200 while the network could warn; otherwise 503. The token adds reasons and suspect stations."""
     problems, suspects = board.problems(), board.status.suspects()
-    body = {"ok": not problems, "problems": problems} | ({"suspect_stations": suspects} if suspects else {})
-    return JSONResponse(body, 503 if problems else 200)
+    details = {"problems": problems} | ({"suspect_stations": suspects} if suspects else {})
+    return JSONResponse({"ok": not problems} | (details if has_token else {}), 503 if problems else 200)
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-async def metrics(board: TheBoard) -> Response:
-    """The views' metrics and the centre's, in Prometheus's text format."""
+async def metrics(board: TheBoard, has_token: HasToken) -> Response:
+    """The views' metrics and the centre's, in Prometheus's text format. Only the token names stations."""
     centre_text = b""
     with suppress(LarzehError):
         centre_text = await board.link.shared_call("metrics") or b""
+    if not has_token:
+        centre_text = _STATION_SERIES.sub(b"", centre_text)
     return Response(generate_latest(_Gauges(board)) + centre_text, media_type="text/plain; version=0.0.4")

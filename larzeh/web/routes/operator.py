@@ -11,7 +11,7 @@ from larzeh.network.messages.event import Arrival
 from larzeh.network.messages.fields import readable
 from larzeh.network.messages.station import station_of
 from larzeh.times import NS, iso
-from larzeh.web.access import require_token, require_viewer
+from larzeh.web.access import require_token
 from larzeh.web.earthquakes import Earthquake, joined
 from larzeh.web.live.decimation import MS, channel_traces, pick_marks, probability_traces
 from larzeh.web.routes.public import find_earthquake
@@ -20,7 +20,7 @@ from larzeh.web.state import TheBoard
 LOG_ROWS = 200
 ACTION_TIMEOUT_S = 12.0
 
-router = APIRouter(prefix="/api/operator", tags=["operator"], dependencies=[Depends(require_viewer)])
+router = APIRouter(prefix="/api/operator", tags=["operator"], dependencies=[Depends(require_token)])
 
 
 class Signed(BaseModel):
@@ -134,14 +134,14 @@ async def log(board: TheBoard) -> dict[str, Any]:
     return await board.work(read, public=False)
 
 
-@router.post("/cancel", status_code=204, dependencies=[Depends(require_token)])
+@router.post("/cancel", status_code=204)
 async def cancel(board: TheBoard, order: Cancel) -> None:
     """Cancel an event's alert. Every receiver is told, and the action is recorded."""
     await board.link.call("cancel", order.event, order.operator, order.reason, timeout_s=ACTION_TIMEOUT_S)
     await board.read_catalogue()
 
 
-@router.post("/mute", status_code=204, dependencies=[Depends(require_token)])
+@router.post("/mute", status_code=204)
 async def mute(board: TheBoard, order: Mute) -> None:
     """Stop or resume using a station's picks. The action is recorded."""
     arguments = order.station, order.muted, order.operator, order.reason

@@ -1,12 +1,11 @@
 """The pages, and the files that they load."""
 
 from pathlib import Path
-from typing import Annotated
 
-from fastapi import APIRouter, Depends, HTTPException, Response
+from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import FileResponse, HTMLResponse
 
-from larzeh.web.access import CHALLENGE, may_view
+from larzeh.web.access import CHALLENGE, HasToken
 from larzeh.web.assets.coastline import MAX_ZOOM, tile_svg
 from larzeh.web.assets.libraries import BROWSER_FILES, installed_path
 from larzeh.web.state import Board, TheBoard
@@ -38,9 +37,9 @@ async def earthquake_page(board: TheBoard) -> Response:
 
 
 @router.get("/operator")
-async def operator_page(board: TheBoard, allowed: Annotated[bool, Depends(may_view)]) -> Response:
+async def operator_page(board: TheBoard, has_token: HasToken) -> Response:
     # The page holds no data. A browser shows it under a 401 too, and it then asks for the token.
-    return _page("operator.html", board, allowed)
+    return _page("operator.html", board, has_token)
 
 
 @router.get("/libraries/{name}")

@@ -39,11 +39,9 @@ export function confirmAction(question, path, order, onDone) {
   setText("action-error", "");
   byId("action-operator").value = operator.get() ?? "";
   byId("action-reason").value = "";
-  byId("action-token-label").hidden = Boolean(token.get());
   byId("action-back").onclick = () => byId("dialog").close();
   byId("action").onsubmit = async (event) => {
     event.preventDefault();
-    if (!byId("action-token-label").hidden) token.set(byId("action-token").value.trim());
     operator.set(byId("action-operator").value);
     byId("action-confirm").disabled = true;
     try {
@@ -52,7 +50,6 @@ export function confirmAction(question, path, order, onDone) {
       onDone();
     } catch (error) {
       setText("action-error", error.status === 401 ? say("wrongToken") : error.message);
-      if (error.status === 401) byId("action-token-label").hidden = false;
     } finally {
       byId("action-confirm").disabled = false;
     }
