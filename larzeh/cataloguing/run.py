@@ -20,7 +20,7 @@ from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, Comparison, Entry, c
 from larzeh.cataloguing.report import Tally, write_report
 from larzeh.cataloguing.stages import Plan, Stages
 from larzeh.errors import InputError, UsageError
-from larzeh.files import atomic_path
+from larzeh.results import ResultsFolder, head
 from larzeh.seismology.magnitudes import Attenuation
 from larzeh.times import NS
 
@@ -68,7 +68,8 @@ def make_catalogue(
     inputs, outputs = list(inputs), [folder / name for name in FILES]
     if not inputs and not picks:
         raise UsageError("give waveforms, or picks with --picks")
-    _check(folder, outputs, [*picks, *protected, *filter(None, [reference])])
+    _check([*outputs, folder], [*picks, *protected, *filter(None, [reference])])
+    results = ResultsFolder(folder, "larzeh catalogue", FILES, _is_older_run)
     known = None if reference is None else read_reference(reference)
     with ExitStack() as stack:
         stages = Stages(run, plan, folder, stack)
@@ -82,7 +83,8 @@ def make_catalogue(
         if has_data:
             stages.associate()
             stages.measure()
-            lines = _write(stages, folder, known)
+            with results.writing() as scratch:
+                lines = _write(stages, scratch, known)
     for path in () if run.worth_resuming else stages.journals:
         path.unlink()
     if not has_data:
@@ -90,10 +92,16 @@ def make_catalogue(
     return lines
 
 
-def _check(folder: Path, outputs: Sequence[Path], inputs: Iterable[PathLike]) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise UsageError(f"{folder}: a file, where a folder is needed; name another")
-    written = {os.path.realpath(path) for path in (*outputs, folder)}
+def _is_older_run(folder: Path) -> bool:
+    """Its `run.json` lists the settings, and says whether the run wrote a comparison."""
+    settings = head(folder / "run.json", 2**20)
+    has_foreign_comparison = (folder / "comparison.csv").exists() and b"against the reference" not in settings
+    has_own_events = b",major_error_km," in head(folder / "events.csv")
+    return b'"association"' in settings and has_own_events and not has_foreign_comparison
+
+
+def _check(outputs: Sequence[Path], inputs: Iterable[PathLike]) -> None:
+    written = {os.path.realpath(path) for path in outputs}
     for path in inputs:
         if os.path.realpath(path) in written:
             raise UsageError(f"{path}: an input, which the results would overwrite; name another --output")
@@ -112,20 +120,19 @@ def _write(stages: Stages, folder: Path, reference: list[Entry] | None) -> list[
     sized = sum(each.magnitude is not None for each in tally.entries)
     lines = [f"{len(tally.entries)} earthquakes at {len(sites)} stations, {sized} with a magnitude"]
     comparison = None if reference is None else _compared(stages, tally.entries, reference)
-    (folder / "comparison.csv").unlink(missing_ok=True)
     if comparison:
         tables.write_comparison(folder / "comparison.csv", comparison)
         counts = f"{len(comparison.found)} found, {len(comparison.missed)} missed, {len(comparison.new)} new"
         lines.append(f"against the reference, within {MATCH_S:g} s and {MATCH_KM:g} km: {counts}")
     lines += summary.lines() if stages.run.has_read_data else [*summary.warnings, *summary.problems]
-    with atomic_path(folder / "run.json") as scratch:
-        scratch.write_text(json.dumps(provenance | {"summary": lines}, indent=2, default=str) + "\n")
+    (folder / "run.json").write_text(
+        json.dumps(provenance | {"summary": lines}, indent=2, default=str) + "\n"
+    )
     tables.write_picks(folder / "picks.csv", stages.picks(), stages.earthquakes(), stages.is_weak)
     tables.write_corrections(folder / "corrections.csv", calibration)
     tables.write_hypodd(folder / "phases.pha", folder / "stations.dat", stages.earthquakes(), sites)
     write_quakeml(folder / "events.xml", stages.earthquakes(), provenance)
     write_report(folder / "report.html", tally, sites, calibration, comparison, lines)
-    # The events come last, so that once they are there, everything is.
     tables.write_events(folder / "events.csv", stages.earthquakes())
     return lines
 

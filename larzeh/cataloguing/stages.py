@@ -73,7 +73,7 @@ class Stages:
         self._index: Index | None = None
         self._usual_thresholds: Mapping[str, float] = {}
         self._sites: dict[Site, int] = {}
-        self._stamp = _digest([plan.stations.at(each.code) for each in plan.stations])
+        self._stamp = _digest(plan.stations.epochs())
         self.provenance: dict[str, Any] = {}
         self.task: AssociateTask | None = None
         self.picked_ns = 0, 0
@@ -135,7 +135,7 @@ class Stages:
             for shift in range(-3 * _TILE_NS, 2 * _TILE_NS, _TILE_NS)
         }
         spans = (self._span(number, span_ns) for number in sorted(numbers))
-        jobs = ((_digest([settings, *span[:3]]), span) for span in spans)
+        jobs = ((_digest([settings, *span]), span) for span in spans)
         self.run.execute(task, jobs, len(numbers), self._events)
 
     def measure(self) -> None:

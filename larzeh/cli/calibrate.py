@@ -65,7 +65,8 @@ def command(
 
 
 def _check_files(model: str, output: Path) -> None:
-    from larzeh.pickers.model_file import WEIGHTS, model_path
+    from larzeh.pickers.model_file import WEIGHTS, is_model_file, model_path
+    from larzeh.results import require_own
 
     if not model_path(model).is_file():
         raise UsageError(
@@ -76,6 +77,7 @@ def _check_files(model: str, output: Path) -> None:
         output.samefile(model_path(model)) or output.resolve().parent == WEIGHTS.resolve()
     ):
         raise UsageError(f"{output}: the model being calibrated, or a shipped one; write to a new file")
+    require_own(output, "larzeh calibrate", is_model_file)
     if output.suffix.lower() != ".onnx":
         raise UsageError(f"{output}: a model file's name ends in .onnx")
 

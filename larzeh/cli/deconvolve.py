@@ -72,10 +72,9 @@ def command(
     if len(tables) < 2 and (tables or names_phases):
         raise UsageError("phases are timed from an event and stations; give both --event and --stations")
     predict = Predictor(tables[0], tables[1], options["phases"], options["earth_model"]) if tables else None
-    onsets, waveforms, sections, l_curves = paths = [output / name for name in _OUTPUTS]
     recordings = read_recordings(inputs, selection)
     recordings.files += tables
-    recordings.protect(paths)
+    results = recordings.results(output, "larzeh deconvolve", _OUTPUTS, ONSET_COLUMNS)
     records = []
     for stretches in tqdm(recordings.channels, leave=False, disable=None):
         try:
@@ -83,10 +82,12 @@ def command(
         except InputError as error:
             recordings.report(f"{name_of(stretches[0])}: {error}")
     if records:
-        write_csv(onsets, ONSET_COLUMNS, (row for each in records for row in each.rows()))
-        write_miniseed([each.packet() for each in records], waveforms)
-        plot_sections(records, sections)
-        plot_l_curves(records, l_curves)
+        with results.writing() as folder:
+            onsets, waveforms, sections, l_curves = (folder / name for name in _OUTPUTS)
+            write_csv(onsets, ONSET_COLUMNS, (row for each in records for row in each.rows()))
+            write_miniseed([each.packet() for each in records], waveforms)
+            plot_sections(records, sections)
+            plot_l_curves(records, l_curves)
         _summarise(records, list(dict.fromkeys(options["phases"])) if predict else [])
     if recordings.problems:
         raise click.exceptions.Exit(1)

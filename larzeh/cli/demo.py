@@ -41,14 +41,17 @@ def _pick_real_record(folder: Path) -> None:
 
     from larzeh.archive.api import pick
     from larzeh.archive.outputs.formats import write_picks
-    from larzeh.files import atomic_path
+    from larzeh.results import ResultsFolder
 
     record, plot = folder / "record.mseed", folder / "picks.png"
+    results = ResultsFolder(
+        folder, "larzeh demo", [record.name, plot.name], lambda _: (folder / "swarm/stations.xml").exists()
+    )
     click.secho("1. A real local earthquake: ObsPy's example, from station RJOB of BayernNetz", bold=True)
-    with atomic_path(record) as scratch:
-        obspy.read().write(str(scratch), format="MSEED")
     click.echo(f"\n$ larzeh pick {record} --plot {plot}")
-    write_picks(pick(record, plot=plot))
+    with results.writing() as scratch:
+        obspy.read().write(str(scratch / record.name), format="MSEED")
+        write_picks(pick(scratch / record.name, plot=scratch / plot.name))
     click.echo(f"\nThe waveforms, scalogram, probability curves and picks are drawn in {plot}\n")
 
 

@@ -47,7 +47,7 @@ def command(inputs: tuple[str, ...], model: str, output: Path | None, **options:
     from larzeh.archive.outputs.formats import opened, write_table
     from larzeh.waveforms.stations import read_stations, station_files
 
-    outputs = Outputs(None if output == Path("-") else output, "csv")
+    outputs = Outputs(None if output == Path("-") else output, "csv", command="larzeh detect")
     stations = read_stations(options["stations"]) if options["stations"] else None
     metadata = station_files(options["stations"]) if stations else []
     outputs.check([*inputs, *metadata, model], [])
@@ -58,7 +58,7 @@ def command(inputs: tuple[str, ...], model: str, output: Path | None, **options:
     with outputs.journal(run, DETECTIONS) as journal:
         detections = run_detection(run, inputs, task, journal, outputs.files(), stamp(metadata))
         if outputs.should_write(run):
-            with opened(outputs.path) as file:
+            with outputs.writing(task.pinned().provenance()) as path, opened(path) as file:
                 count = write_table(file, DETECTION, detections)
     hours = sum(sensor.picked_s for sensor in run.summary.sensors.values()) / 3600
     # The account's own first and last lines count picks.

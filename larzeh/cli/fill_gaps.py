@@ -44,6 +44,7 @@ def command(
     """
     from tqdm import tqdm
 
+    from larzeh.results import has_columns, require_own
     from larzeh.signal.checks import require_range
     from larzeh.signal_commands.channels import read_recordings, write_miniseed
     from larzeh.signal_commands.filling import SPAN_COLUMNS, Fill, fill_channel
@@ -56,6 +57,8 @@ def command(
     listing = output.with_name(f"{output.name}.gaps.csv")
     recordings = read_recordings(inputs, selection, zeros)
     recordings.protect(filter(None, [output, listing, plot]))
+    for path in output, listing:
+        require_own(path, "larzeh fill-gaps", lambda _: has_columns(listing, SPAN_COLUMNS))
     made = (
         item
         for stretches in recordings.channels

@@ -101,14 +101,12 @@ def run_replay(
 
     if not 0.01 <= chunk <= 30:
         raise UsageError(f"a packet of {chunk} s cannot be played; choose from 0.01 to 30 s")
-    if output.exists() and not output.is_dir():
-        raise UsageError(f"{output}: a file, but the output must be a folder; name another")
     tables = [stations] if isinstance(stations, str | os.PathLike) else list(stations)
-    files.refuse_to_overwrite(map(Path, filter(None, (*inputs, *tables, sites, settings))), output)
+    results = files.results_folder(output, map(Path, filter(None, (*inputs, *tables, sites, settings))))
     chosen, known = _read_settings(settings, sites), read_stations(tables)
     picker = (PickerChoice(model) if isinstance(model, str) else model).load()
     reading = Summary()
-    recording = Recording(inputs, known, reading, selection, [output / name for name in files.OUTPUTS])
+    recording = Recording(inputs, known, reading, selection, results.paths)
     with files.new_catalogue(output) as catalogue, ExitStack() as stack:
         replay = Replay(
             recording,
@@ -133,12 +131,14 @@ def run_replay(
         for step in replay.steps(speed):
             if view:
                 view.on_step(step)
-        files.write_results(catalogue, output)
         recording.warn_of_missing_gains(components)
         summary = finish(reading)
         if view:
+            files.write_results(catalogue, results)
             view.wait()
-            files.write_results(catalogue, output)  # An operator may have cancelled an event since.
+        # Deliveries end as the stack closes, and an operator may have cancelled an event meanwhile.
+        stack.close()
+        files.write_results(catalogue, results)
     return summary.problems
 
 

@@ -58,22 +58,25 @@ def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: b
     keys = "min_hz", "max_hz", "bands", "derivative", "threshold"
     analysis = Analysis(_window(options), options["curvature_s"] is None, *(options[key] for key in keys))
     recordings = read_recordings(inputs, selection)
-    names, table = file_names(recordings.channels), output / "arrivals.csv"
-    recordings.protect([table, *(output / f"{name}.{suffix}" for name in names for suffix in ("png", "npz"))])
+    names, suffixes = file_names(recordings.channels), ("png", "npz") if save else ("png",)
+    files = ["arrivals.csv", *(f"{name}.{suffix}" for name in names for suffix in suffixes)]
+    results = recordings.results(output, "larzeh stransform", files, ARRIVAL_COLUMNS)
     rows = []
-    for name, stretches in zip(names, recordings.channels, strict=True):
-        try:
-            record = unbroken(stretches)
-            transform, arrival = analysis.of(record)
-        except (InputError, UsageError) as error:  # A frequency may suit only some channels' rates.
-            recordings.report(f"{name_of(stretches[0])}: {error}")
-            continue
-        plot_transform(record, transform, arrival, output / f"{name}.png")
-        if save:
-            save_transform(record, transform, output / f"{name}.npz")
-        rows.append(arrival_row(record, arrival))
-    if rows:
-        write_csv(table, ARRIVAL_COLUMNS, rows)
+    with results.writing() as folder:
+        for name, stretches in zip(names, recordings.channels, strict=True):
+            try:
+                record = unbroken(stretches)
+                transform, arrival = analysis.of(record)
+            except (InputError, UsageError) as error:  # A frequency may suit only some channels' rates.
+                recordings.report(f"{name_of(stretches[0])}: {error}")
+                continue
+            plot_transform(record, transform, arrival, folder / f"{name}.png")
+            if save:
+                save_transform(record, transform, folder / f"{name}.npz")
+            rows.append(arrival_row(record, arrival))
+        if not rows:
+            raise click.exceptions.Exit(1)
+        write_csv(folder / "arrivals.csv", ARRIVAL_COLUMNS, rows)
     if recordings.problems:
         raise click.exceptions.Exit(1)
 

@@ -16,16 +16,19 @@ from larzeh.evaluation.report import html_report
 from larzeh.evaluation.subjects import Subject
 from larzeh.evaluation.summary import markdown_summary, write_tables
 from larzeh.files import atomic_path
+from larzeh.results import ResultsFolder, head
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+_FILES = "results.json", "metrics.csv", "groups.csv", "curves.csv", "summary.md", "report.html"
 
 
 def run_benchmark(
     subjects: Sequence[Subject], material: Material, output: Path, fresh: bool = False
 ) -> Result:
     """Write all reports into `output`, and return what results.json holds."""
+    reports = ResultsFolder(output, "larzeh benchmark", _FILES, _is_older_run)
     (output / "finished").mkdir(parents=True, exist_ok=True)
     models = [
         {"model": label, **_result(subject, material, output / "finished", fresh)}
@@ -38,11 +41,16 @@ def run_benchmark(
         "residual_edges_s": RESIDUAL_EDGES_S.round(3).tolist(),
         "models": models,
     }
-    _write(output / "results.json", json.dumps(results, indent=1))
-    write_tables(results, output)
-    _write(output / "summary.md", markdown_summary(results))
-    _write(output / "report.html", html_report(results))
+    with reports.writing() as folder:
+        _write(folder / "results.json", json.dumps(results, indent=1))
+        write_tables(results, folder)
+        _write(folder / "summary.md", markdown_summary(results))
+        _write(folder / "report.html", html_report(results))
     return results
+
+
+def _is_older_run(folder: Path) -> bool:
+    return b'"residual_edges_s"' in head(folder / "results.json", 2**20)
 
 
 def _labels(subjects: Sequence[Subject]) -> list[str]:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.files import atomic_path
 from larzeh.network.magnitude import KuyukAllen
 from larzeh.network.magnitude.joint import CALIBRATION
 from larzeh.network.magnitude.readings import Reading
 from larzeh.network.messages.station import MOTION_STEP_S, Heartbeat, Motion, StationMessage
 from larzeh.picks import Phase, Pick, Sensor, station_code
+from larzeh.results import ResultsFolder, head
 from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, filtered, pendulum
 from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
@@ -30,6 +30,7 @@ COUNTS_PER_M_S2 = 2e5
 _NOISE_COUNTS = 10.0
 _NOISE_M = 2e-7
 _PD_FREQUENCY_SHARE = 1 / 3
+_SOURCE = "Larzeh network simulator"
 _START_NS = 1_767_225_600 * NS  # 2026-01-01
 
 
@@ -239,7 +240,6 @@ def write_scenario(
     """
     from obspy import Stream, Trace, UTCDateTime
 
-    folder = Path(folder)
     stations = stations or scatter_stations(12, 35.72, 52.0, 110)
     earthquakes = earthquakes or [Earthquake(_START_NS + 15 * NS, 35.68, 52.2, 10.0, 5.8)]
     start_ns = min(earthquake.time_ns for earthquake in earthquakes) - 15 * NS
@@ -249,14 +249,16 @@ def write_scenario(
         header = {name: getattr(packet, name) for name in ("network", "station", "location", "channel")}
         header |= {"starttime": UTCDateTime(ns=start_ns), "sampling_rate": packet.rate_hz}
         streams.setdefault(station_code(packet), Stream()).append(Trace(packet.samples, header))
-    for code, stream in streams.items():
-        with atomic_path(folder / "waveforms" / f"{code}.mseed") as scratch:
-            stream.write(str(scratch), format="MSEED", reclen=512)
-    _write_station_xml(stations, folder / "stations.xml")
     rows = [(iso(earthquake.time_ns), *earthquake[1:], "simulated") for earthquake in earthquakes]
-    write_csv(folder / "catalog.csv", ("time", *Earthquake._fields[1:], "agency"), rows)
     sites = ("Tehran", 35.69, 51.39), ("Karaj", 35.83, 50.99), ("Semnan", 35.58, 53.39), ("Qom", 34.64, 50.88)
-    write_csv(folder / "sites.csv", ("name", "latitude", "longitude"), sites)
+    names = ["stations.xml", "catalog.csv", "sites.csv", *(f"waveforms/{code}.mseed" for code in streams)]
+    with ResultsFolder(Path(folder), "the simulator", names, _is_older_scenario).writing() as scratch:
+        (scratch / "waveforms").mkdir()
+        for code, stream in streams.items():
+            stream.write(str(scratch / "waveforms" / f"{code}.mseed"), format="MSEED", reclen=512)
+        _write_station_xml(stations, scratch / "stations.xml")
+        write_csv(scratch / "catalog.csv", ("time", *Earthquake._fields[1:], "agency"), rows)
+        write_csv(scratch / "sites.csv", ("name", "latitude", "longitude"), sites)
     return Scenario(stations, earthquakes, start_ns, seconds)
 
 
@@ -270,6 +272,10 @@ def write_swarm(folder: str | os.PathLike[str], count: int = 12, seed: int = 0) 
         depth_km, magnitude = round(rng.uniform(5, 12), 1), round(min(2.4 + rng.exponential(0.4), 3.5), 1)
         earthquakes.append(Earthquake(time_ns, round(latitude, 4), round(longitude, 4), depth_km, magnitude))
     return write_scenario(folder, scatter_stations(10, 35.72, 52.0, 60), earthquakes)
+
+
+def _is_older_scenario(folder: Path) -> bool:
+    return _SOURCE.encode() in head(folder / "stations.xml")
 
 
 def _write_station_xml(stations: Stations, path: Path) -> None:
@@ -286,6 +292,4 @@ def _write_station_xml(stations: Stations, path: Path) -> None:
         ]
         entry = xml.Station(code, *place, channels=channels, site=xml.Site(f"Simulated {code}"))
         networks.setdefault(network, xml.Network(network)).stations.append(entry)
-    with atomic_path(path) as scratch:
-        inventory = xml.Inventory(list(networks.values()), source="Larzeh network simulator")
-        inventory.write(str(scratch), format="STATIONXML")
+    xml.Inventory(list(networks.values()), source=_SOURCE).write(str(path), format="STATIONXML")

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import onnxruntime as ort
 
-from larzeh.errors import UsageError
+from larzeh.errors import LarzehError, UsageError
 from larzeh.pickers.devices import Device, open_session
 from larzeh.pickers.outputs import CURVES
 
@@ -163,3 +163,11 @@ def _opened(graph: bytes, path: Path, threads: int, device: str) -> ModelFile:
         if (polarity.spec.kind, polarity.spec.rate_hz) != ("polarity", spec.rate_hz):
             raise UsageError(f"{path}: its polarity network does not fit it; export it again")
     return ModelFile(path, spec, session, hashlib.sha256(graph).hexdigest(), Device.parse(device), polarity)
+
+
+def is_model_file(path: Path) -> bool:
+    try:
+        open_model(path)
+    except LarzehError:
+        return False
+    return True

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from larzeh.archive.inputs.selection import Selection
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_path
+from larzeh.results import ResultsFolder, has_columns
 from larzeh.signal.gaps import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
@@ -44,6 +45,13 @@ class Recordings:
                 raise UsageError(f"{path}: a folder, where a file is to be written; name another")
             if path.exists() and any(file.exists() and path.samefile(file) for file in self.files):
                 raise UsageError(f"{path}: an input, which is never overwritten; name another output")
+
+    def results(
+        self, folder: Path, command: str, names: Sequence[str], columns: Sequence[str]
+    ) -> ResultsFolder:
+        """The folder for a command's files, of which the first is a table with those columns."""
+        self.protect(folder / name for name in names)
+        return ResultsFolder(folder, command, names, lambda _: has_columns(folder / names[0], columns))
 
 
 def read_recordings(inputs: Sequence[str], selection: Selection, zero_run: int | None = None) -> Recordings:

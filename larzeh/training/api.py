@@ -117,8 +117,11 @@ def export_model(
         >>> picks = larzeh.pick(obspy.read(), model=larzeh.export_model("multitask", "mine.onnx"))
     """
     from larzeh.export.checkpoint import checkpoint_path, export_checkpoint
+    from larzeh.pickers.model_file import is_model_file
+    from larzeh.results import require_own
 
     source, path = os.fspath(source), Path(output)
+    require_own(path, "larzeh export", is_model_file)
     if source.startswith("seisbench:"):
         from larzeh.export.seisbench import export_seisbench
 

@@ -45,4 +45,4 @@ def test_an_interrupted_scan_resumes(sds, tmp_path, monkeypatch):
         assert detect(sds.root, "-o", "found.csv").exit_code and not Path("found.csv").exists()
     assert "resumed: 2 of 8 jobs" in detect(sds.root, "-o", "found.csv").stderr
     assert Path("found.csv").read_text() == detect(sds.root).stdout
-    assert [path.name for path in Path().iterdir()] == ["found.csv"]
+    assert sorted(path.name for path in Path().iterdir()) == ["found.csv", "found.csv.json"]

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 from larzeh.archive.inputs.sources import File
 from larzeh.archive.jobs.journal import Codec, Journal, RecordT, open_journal
 from larzeh.archive.jobs.runner import Run
-from larzeh.archive.outputs.columns import Column
+from larzeh.archive.outputs.columns import DETECTION, Column
 from larzeh.archive.outputs.formats import Extras, write_picks
 from larzeh.archive.pick import IMAGE_SUFFIXES
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import UsageError
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, station_code
+from larzeh.results import has_columns, head, require_own, sha256_of
 from larzeh.tables.writing import write_csv
-from larzeh.waveforms.reading import scan
 from larzeh.waveforms.summary import Summary
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ class Outputs:
     form: str
     columns: tuple[Column, ...] = ()
     stations: Stations | None = None
+    command: str = "larzeh pick"
 
     def beside(self, suffix: str) -> Path | None:
         """A file that goes with the picks. There is none when they go to a pipe or a device."""
@@ -54,10 +55,11 @@ class Outputs:
             import pyarrow  # noqa: F401 (a missing extra must not show only after days of work)
         given = {os.path.realpath(path) for path in inputs}
         for path in self.files():
-            if os.path.realpath(path) in given or _holds_waveforms(path):
-                raise UsageError(
-                    f"{path}: an input or a waveform file, which is never overwritten; name another"
-                )
+            if os.path.realpath(path) in given:
+                raise UsageError(f"{path}: an input, which is never overwritten; name another")
+        self._require_own()
+        if self.form in _ELEVATION_COLUMNS and (table := self.beside(".stations.csv")):
+            require_own(table, self.command, lambda _: has_columns(table, self._station_columns()))
         for path in filter(None, folders):
             if path.is_file() and path.suffix.lower() not in IMAGE_SUFFIXES:
                 raise UsageError(f"{path}: a file, where a folder is needed; name another")
@@ -82,19 +84,53 @@ class Outputs:
         return run.has_read_data or not run.summary.problems or not (earlier and earlier.exists())
 
     def write(self, picks: Iterable[Pick], provenance: Mapping[str, Any], summary: Summary) -> None:
-        # The picks come last, so that once they are there, everything is.
-        if path := self.beside(".json"):
-            with atomic_path(path) as scratch:
-                record = {**provenance, "summary": summary.lines()}
-                scratch.write_text(json.dumps(record, indent=2, default=str) + "\n")
         if self.stations and self.form in _ELEVATION_COLUMNS and (path := self.beside(".stations.csv")):
-            columns = ["id", "latitude", "longitude", _ELEVATION_COLUMNS[self.form]]
+            columns = self._station_columns()
             codes = sorted({station_code(sensor) for sensor in summary.sensors})
             places = {code: place for code in codes if (place := self.stations.at(code))}
             write_csv(
                 path, columns, ([code, p.latitude, p.longitude, p.elevation_m] for code, p in places.items())
             )
-        write_picks(picks, self.path, self.form, Extras(self.columns, provenance, summary.sensors))
+        with self.writing({**provenance, "summary": summary.lines()}) as target:
+            write_picks(picks, target, self.form, Extras(self.columns, provenance, summary.sensors))
+
+    @contextmanager
+    def writing(self, record: Mapping[str, Any]) -> Iterator[Path | None]:
+        """Where to write the output. `record` goes beside it, with the hash by which a later run knows it."""
+        path, record_path = self.beside(""), self.beside(".json")
+        if path is None or record_path is None:
+            yield self.path
+            return
+        with atomic_path(path) as scratch:
+            yield scratch
+            self._require_own()
+            # The output comes last, so the record names the one that it replaces too.
+            hashes = sorted({sha256_of(each) for each in (scratch, path) if each.exists()})
+            text = json.dumps(
+                {**record, "command": self.command, "output_sha256": hashes}, indent=2, default=str
+            )
+            with atomic_path(record_path) as copy:
+                copy.write_text(text + "\n")
+
+    def _station_columns(self) -> list[str]:
+        return ["id", "latitude", "longitude", _ELEVATION_COLUMNS[self.form]]
+
+    def _require_own(self) -> None:
+        path, record_path = self.beside(""), self.beside(".json")
+        if path is None or record_path is None:
+            return
+        record = head(record_path, 2**26)
+        has_record = b'"model_sha256"' in record
+        require_own(record_path, self.command, lambda _: has_record)
+
+        def is_own(_: Path) -> bool:
+            if b'"output_sha256"' in record:
+                return f'"{self.command}"'.encode() in record and sha256_of(path).encode() in record
+            # Earlier releases kept no hash, and no record of detections.
+            is_picking = self.command == "larzeh pick"
+            return has_record if is_picking else has_columns(path, [column.name for column in DETECTION])
+
+        require_own(path, self.command, is_own)
 
 
 def stamp(paths: Iterable[Path]) -> str:
@@ -104,16 +140,3 @@ def stamp(paths: Iterable[Path]) -> str:
 
 def _is_descriptor(path: Path) -> bool:
     return path.absolute().parts[1:2] in (("dev",), ("proc",)) and "shm" not in path.parts
-
-
-def _holds_waveforms(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        # Trying every waveform format on an earlier run's output would cost half a second.
-        if file.read(16).startswith((b"network,", b"station,", b"id,", b"{", b"PAR1", b"SQLite")):
-            return False
-    try:
-        return bool(scan(path))
-    except InputError:
-        return False

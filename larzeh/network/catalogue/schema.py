@@ -5,7 +5,7 @@ from pathlib import Path
 
 from larzeh.errors import InputError
 
-_APPLICATION_ID = int.from_bytes(b"LRZH")
+APPLICATION_ID = b"LRZH"
 _SHAKING = (
     "shaking (start_ns INTEGER, sensor TEXT, coverage REAL, message BLOB, PRIMARY KEY (start_ns, sensor))"
 )
@@ -24,7 +24,7 @@ _MIGRATIONS = (
     CREATE TABLE deliveries (id TEXT, version INTEGER, receiver TEXT, state TEXT, attempts INTEGER,
                              time_ns INTEGER, detail TEXT, PRIMARY KEY (id, version, receiver));
     CREATE TABLE actions (id TEXT PRIMARY KEY, time_ns INTEGER, message BLOB);
-    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA application_id = {int.from_bytes(APPLICATION_ID)};
     """,
     f"CREATE TABLE {_SHAKING};",
 )
@@ -61,7 +61,7 @@ def connect(path: str, readonly: bool) -> sqlite3.Connection:
 def _checked_version(db: sqlite3.Connection, path: str, readonly: bool) -> int:
     queries = "PRAGMA user_version", "PRAGMA application_id", "SELECT count(*) FROM sqlite_master"
     (version,), (application,), (tables,) = (db.execute(query).fetchone() for query in queries)
-    if (tables or readonly) and application != _APPLICATION_ID:
+    if (tables or readonly) and application != int.from_bytes(APPLICATION_ID):
         raise InputError(f"{path}: not a Larzeh catalogue; name another file")
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: catalogue format {version} is newer than {FORMAT_VERSION}; upgrade Larzeh")

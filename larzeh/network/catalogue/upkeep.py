@@ -12,7 +12,8 @@ from typing import Any
 
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_path
-from larzeh.network.catalogue.schema import connect
+from larzeh.network.catalogue.schema import APPLICATION_ID, connect
+from larzeh.results import head, require_own
 from larzeh.times import NS
 
 _ROWS_AT_ONCE = 500
@@ -26,8 +27,15 @@ def back_up(path: Path, target: Path) -> None:
     """Write all that is committed to one compact file, which appears whole or not at all."""
     if target.is_dir() or target.resolve() == path.resolve():
         raise UsageError(f"{target}: a folder or the catalogue itself; name a new file")
+    require_own(target, "larzeh backup", _is_backup)
     with _opened(path, readonly=True) as db, atomic_path(target) as scratch:
         db.execute("VACUUM main INTO ?", (str(scratch),))
+
+
+def _is_backup(path: Path) -> bool:
+    """A catalogue that a centre has opened is marked in its header as having a write-ahead log."""
+    header = head(path, 72)
+    return header[68:] == APPLICATION_ID and header[18] == 1
 
 
 def prune(path: Path, before_ns: int, picks_too: bool = True) -> Counter[str]:

@@ -77,6 +77,10 @@ class Stations:
     def __contains__(self, code: str) -> bool:
         return bool(self._of(code))
 
+    def epochs(self) -> list[Station]:
+        """Every epoch of every station."""
+        return [epoch for epochs in self._epochs.values() for epoch in epochs]
+
     def subset(self, codes: Iterable[str]) -> Stations:
         found = {epochs[0].code: epochs for code in codes if (epochs := self._of(code))}
         return Stations(epoch for epochs in found.values() for epoch in epochs)
