@@ -17,11 +17,11 @@ from larzeh.network.centre import Centre
 from larzeh.network.messages import decode, encode
 from larzeh.seismology.velocity_model import read_layers
 from larzeh.service.seedlink.client import V4_HEADER, split_v3, split_v4
-from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.service.seedlink.schedule import Playlist
 from larzeh.tables.numbers import parse_number
 from larzeh.tables.times import parse_time
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import decode_record
 from tests.support.drills import START_NS, STATIONS, earthquake, messages, play
 
 ODD = [
@@ -98,7 +98,7 @@ def test_seedlink_frames(is_v4, edits):
     with suppress(SeedLinkError):
         for _, record in (split_v4 if is_v4 else split_v3)(data)[0]:
             with suppress(LarzehError):
-                packet = Decoder().decode(record)
+                packet = decode_record(record)
                 assert packet is None or len(packet.samples) < 10_000
 
 

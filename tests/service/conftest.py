@@ -15,10 +15,10 @@ from larzeh.network.node import Node
 from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Pick
-from larzeh.service.seedlink.miniseed import shifted
 from larzeh.service.seedlink.schedule import Playlist
 from larzeh.service.seedlink.server import ReplayServer
 from larzeh.times import NS
+from larzeh.waveforms.formats.miniseed_records import shifted
 from larzeh.waveforms.reading import in_chunks
 from larzeh.waveforms.stations import read_stations
 from tests.support.rig import NATS_SERVER, Rig, free_port, wait_until, write_simulated_stations

@@ -18,11 +18,11 @@ from larzeh.service.node.batching import Batcher
 from larzeh.service.node.resume import Positions
 from larzeh.service.node.sources import SeedLinkSource
 from larzeh.service.seedlink.client import V4_HEADER
-from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.service.seedlink.schedule import Playlist
 from larzeh.service.seedlink.server import ReplayServer
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import decode_record
 from tests.support.rig import Rig, free_port, wait_until
 
 START_NS = 1_767_225_595 * NS  # Five seconds before a new year.
@@ -65,7 +65,7 @@ def test_earthscopes_client_gets_the_selected_samples_and_resumes(rig, protocol)
 
     first = collect(4)
     records = first + collect(6, first[-1][0])
-    samples = np.concatenate([Decoder().decode(record).samples for _, record in records])
+    samples = np.concatenate([decode_record(record).samples for _, record in records])
     assert np.array_equal(samples, PACKETS["B", "HHZ"].samples)
 
 
@@ -90,15 +90,15 @@ def test_obspys_client_gets_the_selected_samples_and_resumes(rig):
 
 
 def test_a_loop_carries_each_channel_on_with_no_gap():
-    playlist, decoder = Playlist(PACKETS.values(), loop=True), Decoder()
-    packets = [decoder.decode(playlist[index].record) for index in range(0, 120, 4)]
+    playlist = Playlist(PACKETS.values(), loop=True)
+    packets = [decode_record(playlist[index].record) for index in range(0, 120, 4)]
     assert [packet.start_ns for packet in packets] == [START_NS + second * NS for second in range(30)]
 
 
 def read(rig, drill=True, **config):
     """A node's source and the list that fills with what it takes in."""
     positions, metrics, items = Positions({}, 0, 0), Metrics(), []
-    batcher = Batcher(positions, metrics, batch_s=0, max_future_s=10, decoder=Decoder())
+    batcher = Batcher(positions, metrics, batch_s=0, max_future_s=10)
     source = SeedLinkSource(
         SourceConfig(**config), ["XX.A", "XX.B", "XX.GONE"], positions, batcher.accept, drill
     )

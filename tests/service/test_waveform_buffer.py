@@ -3,9 +3,9 @@ import numpy as np
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Sensor
 from larzeh.service.bus.waveform_buffer import WaveformBuffer, read_answer
-from larzeh.service.seedlink.miniseed import pack
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import pack
 
 START_NS = 1_767_225_600 * NS
 

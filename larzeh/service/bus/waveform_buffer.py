@@ -12,9 +12,9 @@ import numpy as np
 from larzeh.errors import InputError
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Pick, Sensor, station_code
-from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import decode_record
 
 VERSION = 1
 _MAX_REPLY_BYTES = 300_000
@@ -111,12 +111,11 @@ def _within(pieces: deque[_Piece], start_ns: int, end_ns: int, size: Callable[[_
 
 
 def read_answer(data: bytes) -> tuple[list[Packet], list[Curves]]:
-    decoder = Decoder()
     try:
         reply = json.loads(data)
         if reply["v"] != VERSION:
             raise ValueError(f"version {reply['v']}; upgrade Larzeh")
-        packets = [decoder.decode(b64decode(record)) for record in reply["records"]]
+        packets = [decode_record(b64decode(record)) for record in reply["records"]]
         curves = [
             Curves(
                 Sensor(*map(str, item["sensor"])),

@@ -11,9 +11,9 @@ from larzeh.picks import station_code
 from larzeh.service.monitoring import Metrics
 from larzeh.service.node.resume import Positions
 from larzeh.service.node.sources import Batch
-from larzeh.service.seedlink.miniseed import MIN_RATE_HZ, Decoder
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import MIN_RATE_HZ, decode_record
 
 _MAX_WAITING = 500
 _YIELD_S = 0.001
@@ -44,10 +44,8 @@ def usual_batch_s(stations: int) -> float:
 class Batcher:
     """Gathers for up to `batch_s`, since a picker takes many stations at once for little more than one."""
 
-    def __init__(
-        self, positions: Positions, metrics: Metrics, batch_s: float, max_future_s: float, decoder: Decoder
-    ) -> None:
-        self._positions, self._metrics, self._decoder = positions, metrics, decoder
+    def __init__(self, positions: Positions, metrics: Metrics, batch_s: float, max_future_s: float) -> None:
+        self._positions, self._metrics = positions, metrics
         self._batch_s, self._max_future_ns = batch_s, round(max_future_s * NS)
         self._waiting: deque[Batch] = deque()
         self._count = 0
@@ -107,16 +105,18 @@ class Batcher:
         }
 
     def _items(self, batches: list[Batch]) -> list[Item]:
-        decoded = iter(self._decoder.decode_all([record for batch in batches for _, record in batch.records]))
         items = []
         for batch in batches:
             if batch.rewound:
                 for channel in self._channels.values():
                     channel.may_repeat |= channel.code in batch.codes
-            for (sequence, record), packet in zip(batch.records, decoded, strict=False):
-                if isinstance(packet, InputError):
-                    self._metrics.reject("malformed", batch.server, str(packet))
-                elif packet and (item := self._checked(packet, sequence, record, batch)):
+            for sequence, record in batch.records:
+                try:
+                    packet = decode_record(record)
+                except InputError as error:
+                    self._metrics.reject("malformed", batch.server, str(error))
+                    continue
+                if packet and (item := self._checked(packet, sequence, record, batch)):
                     items.append(item)
         return items
 

@@ -26,7 +26,6 @@ from larzeh.service.node.spool import Spool
 from larzeh.service.preflight import check_certificates, station_warnings
 from larzeh.service.process import collect_garbage_rarely, race
 from larzeh.service.seedlink.client import tls_context
-from larzeh.service.seedlink.miniseed import Decoder
 from larzeh.times import NS
 
 log = logging.getLogger(__name__)
@@ -51,7 +50,6 @@ class NodeService:
         self._work: Picking | Forwarding = Forwarding(config.name, self._publisher)
         if config.send == "picks":
             self._work = Picking(config, stations.subset(self._codes), self._publisher, self.metrics)
-        self._decoder = Decoder(compiled=config.send == "picks")
         # A gateway's records must stay in order. A picker's backlog is fetched apart.
         self._positions = self._new_positions(saved if config.send == "waveforms" else {})
         batch_s = usual_batch_s(len(self._codes)) if config.batch_s is None else config.batch_s
@@ -85,7 +83,7 @@ class NodeService:
         return Positions(saved, self._work.settle_s, self._work.rewind_s)
 
     def _new_batcher(self, positions: Positions, batch_s: float) -> Batcher:
-        return Batcher(positions, self.metrics, batch_s, self._config.max_future_s, self._decoder)
+        return Batcher(positions, self.metrics, batch_s, self._config.max_future_s)
 
     def _new_source(
         self, config: SourceConfig, codes: Collection[str], positions: Positions, batcher: Batcher

@@ -21,9 +21,9 @@ from larzeh.service.config import SourceConfig
 from larzeh.service.node.resume import Position, Positions
 from larzeh.service.process import Throttle, describe, race
 from larzeh.service.seedlink.client import Frames, SeedLinkClient, Start
-from larzeh.service.seedlink.miniseed import MIN_RATE_HZ, RECORD_BYTES, Decoder, full_record_s
 from larzeh.service.seedlink.server import ORGANIZATION
 from larzeh.times import NS
+from larzeh.waveforms.formats.miniseed_records import MIN_RATE_HZ, RECORD_BYTES, decode_record, full_record_s
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +113,6 @@ class SeedLinkSource(Source):
     ) -> None:
         super().__init__([str(config.seedlink), *config.backup], codes, positions, accept)
         self._config, self._drill = config, drill
-        self._decoder = Decoder()
         # Until a record has told the rate, it may be the lowest. Only a backup makes it worth trying sooner.
         self._record_s = 0.0 if config.backup else full_record_s(RECORD_BYTES, MIN_RATE_HZ)
         """How long the quickest channel can take to fill a record."""
@@ -188,7 +187,7 @@ class SeedLinkSource(Source):
 
     def _fill_s(self, record: bytes) -> float:
         with suppress(InputError):
-            if (packet := self._decoder.decode(record)) and packet.rate_hz >= MIN_RATE_HZ:
+            if (packet := decode_record(record)) and packet.rate_hz >= MIN_RATE_HZ:
                 return full_record_s(len(record), packet.rate_hz)
         return math.inf
 

@@ -19,8 +19,8 @@ from larzeh import __version__
 from larzeh.errors import UsageError
 from larzeh.service.bus.streams import MAX_RECORD_BYTES
 from larzeh.service.config import SEEDLINK_PORT, SourceConfig, host_and_port
-from larzeh.service.seedlink.miniseed import RECORD_BYTES
 from larzeh.times import to_datetime
+from larzeh.waveforms.formats.miniseed_records import RECORD_BYTES
 
 V3_SEQUENCES = 0x1000000
 V4_HEADER = struct.Struct("<2s2sIQB")

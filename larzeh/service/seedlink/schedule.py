@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from larzeh.errors import InputError
-from larzeh.service.seedlink.miniseed import Decoder, pack, shifted
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import decode_record, pack, shifted
 
 
 class Entry(NamedTuple):
@@ -125,7 +125,6 @@ def _lap_ns(entries: list[Entry]) -> int:
 
 
 def _entries(packets: Iterable[Packet], packet_s: float | None) -> Iterator[Entry]:
-    decoder = Decoder()
     for packet in packets:
         if not packet.rate_hz > 0:
             continue
@@ -136,6 +135,6 @@ def _entries(packets: Iterable[Packet], packet_s: float | None) -> Iterator[Entr
             piece = packet.part(first, first + size)
             records = pack(piece)
             for record in records:
-                held = piece if len(records) == 1 else decoder.decode(record)
+                held = piece if len(records) == 1 else decode_record(record)
                 if held is not None:
                     yield Entry(held.last_ns, held.start_ns, station, stream, record)

@@ -15,9 +15,9 @@ from seedlink_client.streams import v3_to_v4_selector
 from seedlink_client.time_utils import parse_timestring
 
 from larzeh.service.seedlink.client import V3_SEQUENCES, V4_HEADER
-from larzeh.service.seedlink.miniseed import pack_text
 from larzeh.service.seedlink.schedule import Entry, Playlist
 from larzeh.times import from_datetime
+from larzeh.waveforms.formats.miniseed_records import pack_text
 
 log = logging.getLogger(__name__)
 

@@ -1,11 +1,9 @@
 """miniSEED 2 and 3 through libmseed, keeping every sound record of a damaged file."""
 
-import json
 import re
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache
 from itertools import groupby, repeat
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,8 @@ import pymseed
 
 from larzeh.errors import InputError
 from larzeh.times import NS, iso
-from larzeh.waveforms.blocks import Packet, Quality, Span
+from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.formats.miniseed_records import codes_of, quality_of
 
 MAX_SAMPLES = 500_000_000
 """The most that is decoded from one file at once."""
@@ -27,7 +26,6 @@ _SMALLEST_RECORD_BYTES = 64
 _PEEK_BYTES = 1 << 14
 _DRIFT_SAMPLES = 2
 _MAX_SAMPLES_A_BYTE = 2
-_CALIBRATION, _TIME_QUESTIONABLE, _CLOCK_LOCKED = 1, 2, 4
 # Some recorders round a start up to 10,000 ten-thousandths of a second, which libmseed refuses.
 _FULL_SECONDS = {struct.pack(form, 10_000): struct.pack(form, 9_999) for form in (">H", "<H")}
 # The second comes from codes that are not text.
@@ -68,9 +66,8 @@ def read_miniseed(
     packets: list[Packet] = []
     with _traces(path, name, warn, unpack_data=True, record_list=flags, **chosen) as traces:
         for source_id, part in _parts(traces):
-            records = [(quality_of(r.record), r.record.samplecnt) for r in (flags and part.recordlist) or ()]
-            whole = Packet(*_codes(source_id), part.starttime, _true_rate_hz(part), _samples(part))
-            packets += _by_quality(whole, records) if flags and whole.rate_hz > 0 else [whole]
+            whole = Packet(*codes_of(source_id), part.starttime, _true_rate_hz(part), _samples(part))
+            packets += _by_quality(whole, part) if flags and whole.rate_hz > 0 else [whole]
     return packets
 
 
@@ -81,35 +78,10 @@ def check_sample_count(count: int, name: str) -> None:
         )
 
 
-def quality_of(record: pymseed.MS3Record) -> Quality | None:
-    """What a record's flags say, or None if none is set."""
-    return _quality(record.flags, record.extra if record.extralength else "")
-
-
-@lru_cache(maxsize=1024)
-def _quality(flags: int, extra: str) -> Quality | None:
-    try:
-        fdsn = json.loads(extra or "{}").get("FDSN", {})
-        clipped = any(
-            fdsn.get("Flags", {}).get(name) for name in ("AmplifierSaturation", "DigitizerClipping")
-        )
-        percent = fdsn.get("Time", {}).get("Quality")
-    except (ValueError, AttributeError, RecursionError):  # In version 3, extra headers can hold anything.
-        clipped, percent = False, None
-    quality = Quality(
-        calibration=bool(flags & _CALIBRATION),
-        clipped=clipped,
-        time_questionable=bool(flags & _TIME_QUESTIONABLE),
-        clock_locked=bool(flags & _CLOCK_LOCKED),
-        timing_percent=percent if isinstance(percent, int) and 0 <= percent <= 100 else None,
-    )
-    return None if quality == Quality() else quality
-
-
-def _by_quality(whole: Packet, records: list[tuple[Quality | None, int]]) -> Iterator[Packet]:
-    first = 0
-    for quality, run in groupby(records, key=lambda record: record[0]):
-        stop = first + sum(count for _, count in run)
+def _by_quality(whole: Packet, part: "pymseed.mstracelist.MS3TraceSeg") -> Iterator[Packet]:
+    first, records = 0, (entry.record for entry in part.recordlist or ())
+    for quality, run in groupby(records, key=lambda record: quality_of(record.flags, record.extra)):
+        stop = first + sum(record.samplecnt for record in run)
         yield replace(whole.part(first, stop), quality=quality)
         first = stop
 
@@ -121,13 +93,13 @@ def outer_records(path: Path) -> list[tuple[tuple[str, str, str, str], int]]:
         file.seek(max(path.stat().st_size - _PEEK_BYTES // 2, 0))
         ends = next(_sound_records(head), None), next(reversed(list(_sound_records(file.read()))), None)
     records = [pymseed.MS3Record.parse(end) for end in ends if end is not None]
-    return [(_codes(record.sourceid), record.starttime) for record in records]
+    return [(codes_of(record.sourceid), record.starttime) for record in records]
 
 
 def scan_miniseed(path: Path, name: str) -> list[Span]:
     with _traces(path, name, lambda _: None, unpack_data=False) as traces:
         return [
-            Span(*_codes(source_id), part.starttime, part.endtime, part.samprate, part.samplecnt)
+            Span(*codes_of(source_id), part.starttime, part.endtime, part.samprate, part.samplecnt)
             for source_id, part in _parts(traces)
         ]
 
@@ -148,22 +120,12 @@ def _samples(part: "pymseed.mstracelist.MS3TraceSeg") -> np.ndarray:
     return part.take_np_datasamples() if part.numsamples else np.empty(0, np.int32)
 
 
-@lru_cache(maxsize=256)
-def _codes(source_id: str) -> tuple[str, str, str, str]:
-    try:
-        network, station, location, channel = pymseed.sourceid2nslc(source_id)
-    except ValueError:
-        return "", source_id, "", ""
-    # A code of under three letters comes back with its parts still apart, as in U_D_.
-    return network, station, location, channel.replace("_", "")
-
-
 def _traces(path: Path, name: str, warn: Callable[[str], None], **options: Any) -> pymseed.MS3TraceList:
     traces = pymseed.MS3TraceList()
     try:
         traces.add_file(str(path), **options)
         for trace in traces:
-            _codes(trace.sourceid)
+            codes_of(trace.sourceid)
         if options["unpack_data"] and is_cut_short(path):
             warn(f"{name}: its last record is truncated, and was left out")
         # libmseed finds no fault in a file that ends within its first record.
@@ -199,7 +161,7 @@ def _sound_records(raw: bytes) -> Iterator[memoryview]:
             view[offset + 28 : offset + 30] = fraction
         try:
             record = pymseed.MS3Record.parse(view[offset:], unpack_data=True)
-            _codes(record.sourceid)
+            codes_of(record.sourceid)
         except _DAMAGE:
             offset += 1
             continue
