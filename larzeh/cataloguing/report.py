@@ -8,24 +8,15 @@ from pathlib import Path
 from statistics import median
 
 from larzeh.cataloguing.association.network import Calibration, Site
-from larzeh.cataloguing.charts import Chart, limits, map_limits, round_ticks
 from larzeh.cataloguing.records import Earthquake
 from larzeh.cataloguing.reference import Comparison, Entry, apart_km
-from larzeh.files import atomic_path
+from larzeh.reports import chart_grid, page, table
+from larzeh.reports.charts import Chart, limits, map_limits, round_ticks
 from larzeh.times import NS, iso
 
 MAX_DRAWN = 5000
 """With more earthquakes, the charts show the largest."""
 _MAX_LISTED = 200
-_STYLE = """
-body { font: 15px system-ui, sans-serif; max-width: 1180px; margin: 2em auto; padding: 0 1em; color: #222 }
-main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(480px, 100%), 1fr)); gap: 1em }
-figure { margin: 0 } figcaption { font-weight: 600 } svg text { font-size: 12px; fill: #444 }
-.grid { stroke: #e2e2e2 } .station { fill: #333 } .event, .P { fill: #1f6fb2; fill-opacity: .6 }
-.new, .S { fill: #d9730d; fill-opacity: .7 } .missed { fill: none; stroke: #c0212f; stroke-width: 1.5 }
-table { border-collapse: collapse }
-td, th { padding: .15em .8em; text-align: right; border-top: 1px solid #ddd }
-"""
 
 
 class Tally:
@@ -58,19 +49,14 @@ def write_report(
     legend = "Orange earthquakes are new, and red rings were missed. " if comparison else ""
     legend += f"The charts show the largest {MAX_DRAWN:,}." if len(drawn) < len(tally.entries) else ""
     parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8"><title>Catalogue</title>',
-        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
-        f"<h1>{len(tally.entries):,} earthquakes</h1>",
         f"<ul>{''.join(f'<li>{escape(note)}' for note in notes)}</ul><p>{legend}</p>",
-        f"<main>{''.join(chart.html() for chart in charts)}</main>",
+        chart_grid(charts),
         *(_comparison(comparison) if comparison else ()),
         "<h2>Residuals by station</h2>",
-        _table(
-            ["station", "phase", "picks", "correction, s", "mean, s", "RMS, s"], _rows(tally, calibration)
-        ),
+        table(list(_rows(tally, calibration))),
     ]
-    with atomic_path(path) as scratch:
-        scratch.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+    title = f"{len(tally.entries):,} earthquakes"
+    path.write_text(page(title, "\n".join(parts)), encoding="utf-8", errors="replace")
 
 
 def _size(entry: Entry) -> float:
@@ -151,16 +137,17 @@ def _residuals(tally: Tally) -> Chart:
     return chart
 
 
-def _rows(tally: Tally, calibration: Calibration) -> Iterator[list[str]]:
+def _rows(tally: Tally, calibration: Calibration) -> Iterator[dict[str, str]]:
     for key, (count, total, squares) in sorted(tally.residuals.items()):
         delay_s = calibration.corrections[key].delay_s if key in calibration.corrections else 0
-        yield [
-            *key,
-            f"{count}",
-            f"{delay_s:+.2f}",
-            f"{total / count:+.2f}",
-            f"{math.sqrt(squares / count):.2f}",
-        ]
+        yield {
+            "station": key[0],
+            "phase": key[1],
+            "picks": f"{count}",
+            "correction, s": f"{delay_s:+.2f}",
+            "mean, s": f"{total / count:+.2f}",
+            "RMS, s": f"{math.sqrt(squares / count):.2f}",
+        }
 
 
 def _comparison(comparison: Comparison) -> Iterator[str]:
@@ -170,19 +157,13 @@ def _comparison(comparison: Comparison) -> Iterator[str]:
         yield f"<p>Epicentres lie a median of {usual_km:.1f} km apart.</p>"
     for name, entries in (("Missed", comparison.missed), ("New", comparison.new)):
         listed = sorted(entries, key=lambda each: -_size(each))[:_MAX_LISTED]
-        rows = (
-            [
-                iso(e.time_ns)[:22],
-                f"{e.latitude:.3f}",
-                f"{e.longitude:.3f}",
-                "" if e.magnitude is None else f"{e.magnitude:.1f}",
-            ]
-            for e in listed
-        )
-        yield f"<details><summary>{name}: {len(entries)}, the largest first</summary>"
-        yield _table(["time", "latitude", "longitude", "magnitude"], rows) + "</details>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}" for cell in row) for row in rows)
-    return f"<table><tr>{''.join(f'<th>{escape(name)}' for name in header)}{body}</table>"
+        rows = [
+            {
+                "time": iso(each.time_ns)[:22],
+                "latitude": f"{each.latitude:.3f}",
+                "longitude": f"{each.longitude:.3f}",
+                "magnitude": "" if each.magnitude is None else f"{each.magnitude:.1f}",
+            }
+            for each in listed
+        ]
+        yield f"<details><summary>{name}: {len(entries)}, the largest first</summary>{table(rows)}</details>"

@@ -1,38 +1,34 @@
 """A benchmark's results as one HTML page that needs no other file and no network."""
 
-import base64
 from html import escape
 from importlib.resources import files
 from string import Template
 
-from larzeh.evaluation.figures import figures
+from larzeh.evaluation import figures
 from larzeh.evaluation.measures import Result
 from larzeh.evaluation.summary import number, summary_rows, with_interval
-
-Rows = list[dict[str, str]]
-
-_NOTHING = '<p class="note">Nothing to show for these models and records.</p>'
-_FIGURES = {
-    "curves": "Precision against recall for each model",
-    "residuals": "Histograms of P and S residuals",
-    "signal-to-noise": "Scores by signal-to-noise ratio",
-    "distance": "Scores by distance",
-}
+from larzeh.reports import Rows, chart_grid, page, table
 
 
 def html_report(results: Result) -> str:
-    drawn, data = figures(results), results["data"]
+    data = results["data"]
     facts = data | {"noise_hours": f"{data['noise_hours']:.2f}", "version": results["larzeh"]}
-    page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    return page.substitute(
+    charts = {
+        "curves": figures.precision_recall(results),
+        "residuals": figures.residuals(results),
+        "signal_to_noise": figures.by_group(results, "signal-to-noise"),
+        "distance": figures.by_group(results, "distance"),
+    }
+    body = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8")).substitute(
         {key: escape(str(value)) for key, value in facts.items()},
         thresholds=_threshold_note(results),
-        summary=_table(summary_rows(results)),
-        **{task.lower(): _table(_task_rows(results, task)) for task in ("detection", "P", "S")},
-        **{name.replace("-", "_"): _image(drawn.get(name), text) for name, text in _FIGURES.items()},
+        summary=table(summary_rows(results)),
+        **{task.lower(): table(_task_rows(results, task)) for task in ("detection", "P", "S")},
+        **{name: figures.legend(results) + chart_grid(drawn) for name, drawn in charts.items()},
         **{by: _group_tables(results, by) for by in ("collection", "components")},
-        models=_table([_model_row(model) for model in results["models"]]),
+        models=table([_model_row(model) for model in results["models"]]),
     )
+    return page(f"Benchmark on {data['dataset']}", body)
 
 
 def _threshold_note(results: Result) -> str:
@@ -82,7 +78,7 @@ def _group_tables(results: Result, by: str) -> str:
             for model in results["models"]
             if name in model["tasks"]
         ]
-        tables.append(f"<h3>{title}</h3>{_table(rows)}")
+        tables.append(f"<h3>{title}</h3>{table(rows)}")
     return "\n".join(tables)
 
 
@@ -96,30 +92,3 @@ def _model_row(model: Result) -> dict[str, str]:
         "processor": model["processor"],
         "SHA-256": model["sha256"][:12],
     }
-
-
-def _table(rows: Rows) -> str:
-    """Columns that are empty throughout are left out."""
-    if not rows:
-        return _NOTHING
-    columns = [column for column in rows[0] if any(row[column] for row in rows)]
-    head = "".join(f'<th scope="col">{escape(column)}</th>' for column in columns)
-    body = "\n".join(
-        f'<tr><th scope="row">{escape(row[columns[0]])}</th>'
-        + "".join(f"<td>{_cell(row[column])}</td>" for column in columns[1:])
-        + "</tr>"
-        for row in rows
-    )
-    table = f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table>"
-    return f'<div class="scroll" tabindex="0">{table}</div>'
-
-
-def _cell(text: str) -> str:
-    value, bracket, interval = escape(text).partition(" (")
-    return f"{value} <small>({interval}</small>" if bracket else value
-
-
-def _image(svg: bytes | None, description: str) -> str:
-    if svg is None:
-        return _NOTHING
-    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'

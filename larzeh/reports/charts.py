@@ -1,7 +1,7 @@
 """Small SVG charts. Importing Matplotlib would take longer than cataloguing an hour of a network."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 
 _WIDTH, _HEIGHT = 560, 400
@@ -58,6 +58,10 @@ class Chart:
         self._parts.append(
             f'<circle class="{kind}" cx="{x:.1f}" cy="{y:.1f}" r="{radius:.1f}">{title}</circle>'
         )
+
+    def line(self, points: Iterable[tuple[float, float]], kind: str) -> None:
+        places = " ".join("{:.1f},{:.1f}".format(*self._place(x, y)) for x, y in points)
+        self._parts.append(f'<polyline class="{kind}" points="{places}"/>')
 
     def station(self, x: float, y: float, name: str) -> None:
         x, y = self._place(x, y)
