@@ -74,6 +74,10 @@ class Pick:
     """The first motion of a P wave, or None when it is unclear."""
     amplitude_m_s: float | None = None
     """The peak ground velocity after the pick, if it was measured."""
+    branch: str | None = None
+    """`g`, `b` or `n`, if a bulletin names the path, as in Pg or Sn."""
+    weight: float | None = None
+    """A bulletin's weight, from 0 to 1, by which the pick's error is divided. None is 1."""
 
     @property
     def id(self) -> str:

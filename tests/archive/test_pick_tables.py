@@ -1,5 +1,8 @@
 import pytest
+from obspy import UTCDateTime
+from obspy.core import event as quakeml
 
+from larzeh.archive.inputs.bulletins import stream_picks
 from larzeh.archive.inputs.pick_tables import read_pick_table
 from larzeh.archive.outputs.columns import DETAILS
 from larzeh.archive.outputs.formats import Extras, write_picks
@@ -78,3 +81,53 @@ def test_a_table_is_read_in_batches_that_keep_count_of_lines(read, monkeypatch):
     assert len(read(text)) == 20
     with pytest.raises(InputError, match="line 42: time 'soon'"):
         read(text + "A,P,soon,\n")
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "weights"),
+    [
+        ("weight", "1 0.5 0", [1, 0.5, 0]),
+        ("weight", "0 2 4", [1, 0.5, 0]),
+        ("Weight", "0 0 0", [1, 1, 1]),
+        ("weight_code", "0 1 1", [1, 0.75, 0.75]),
+        ("residual_s,weight", "0,1 0,0.5 0,0.1", [None] * 3),
+    ],
+)
+def test_weights_are_read_as_shares_or_as_codes(read, column, cells, weights):
+    rows = "".join(f"A,P,2020-01-01T00:00:00,{cell}\n" for cell in cells.split())
+    assert [each.pick.weight for each in read(f"station,phase,time,{column}\n{rows}")] == weights
+
+
+def test_branches_errors_and_amplitudes_are_kept(read):
+    text = "station,phase,time,error,amp\nA,iPg,2020-01-01T00:00:00,0.2,3e-6\nA,SN,2020-01-01T00:00:09,0,-1\n"
+    found = [(p.phase, p.branch, p.uncertainty_s, p.amplitude_m_s) for p, *_ in read(text)]
+    assert found == [("P", "g", 0.2, 3e-6), ("S", "n", None, None)]
+
+
+@pytest.mark.parametrize(
+    ("form", "stated"),
+    [
+        ("QUAKEML", [("n", 0.2, None), ("g", None, 0.5)]),
+        ("NLLOC_OBS", [("n", 0.2, None), ("g", None, None)]),
+        ("HYPODDPHA", [("n", None, 0.7), ("g", None, 0.5)]),
+        ("NORDIC", [("n", None, 0.7), ("g", None, 0.25)]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_bulletin_keeps_its_branches_errors_and_weights(tmp_path, form, stated):
+    time, where = UTCDateTime(2020, 1, 1, 1), quakeml.WaveformStreamID("XX", "A", "", "HHZ")
+    picks = [
+        quakeml.Pick(time=time + 30, phase_hint="Pn", waveform_id=where, time_errors={"uncertainty": 0.2}),
+        quakeml.Pick(time=time + 55, phase_hint="Sg", waveform_id=where),
+    ]
+    if form == "NORDIC":
+        picks[1].extra = {"nordic_pick_weight": {"value": "3", "namespace": "n"}}
+    arrivals = [
+        quakeml.Arrival(pick_id=pick.resource_id, phase=pick.phase_hint, time_weight=weight)
+        for pick, weight in zip(picks, (0.7, 0.5), strict=True)
+    ]
+    origin = quakeml.Origin(time=time, latitude=1, longitude=2, depth=5000, arrivals=arrivals)
+    event = quakeml.Event(resource_id="smi:local/1", origins=[origin], picks=picks)
+    event.magnitudes = [quakeml.Magnitude(mag=3, magnitude_type="ML")]
+    quakeml.Catalog([event]).write(str(tmp_path / "bulletin"), form)
+    assert [(p.branch, p.uncertainty_s, p.weight) for p in stream_picks([tmp_path / "bulletin"])] == stated

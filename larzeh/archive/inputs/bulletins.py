@@ -10,17 +10,20 @@ import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from larzeh.archive.inputs.pick_tables import (
     POLARITIES,
     ListedPick,
-    direct_phase,
+    direct_wave,
     event_id,
+    positive,
     read_pick_table,
     sensor_of,
     warn_of_other_phases,
+    weight_of_code,
 )
 from larzeh.errors import InputError
 from larzeh.picks import Pick
@@ -53,6 +56,7 @@ _OPTIONS = {"IMS10BULLETIN": {"skip_orphan": False, "origin_specific_to_comments
 _OBSERVATION = re.compile(
     r"(?m)^ *(?P<station>[^#\s]\S*) +\S+ +(?P<channel>\S+) +\S+ +(?P<phase>\S+) +(?P<motion>\S+)"
     r" +(?P<date>\d{8}) +(?P<clock>\d{1,4}) +(?P<seconds>\S+) +(?:GAU|BOX|FIX|NON)\b"
+    r"(?: +(?P<error>[-+.\d]\S*)(?:(?: +\S+){3} +(?P<weight>[.\d]\S*))?)?"
 )
 _MADE_UP_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -173,14 +177,16 @@ def _event_picks(event: Any, is_xml: bool, left_out: Counter[str]) -> Iterator[L
         if not (where and where.station_code) or pick.time is None or pick.evaluation_status == "rejected":
             continue
         typed = (arrival and arrival.phase) or pick.phase_hint or ""
-        if not (phase := direct_phase(typed)):
+        if not (wave := direct_wave(typed)):
             left_out[typed] += 1
             continue
+        (phase, branch), (error_s, weight) = wave, _error_and_weight(pick, arrival)
+        stated = {"uncertainty_s": error_s, "branch": branch, "weight": weight}
         codes = (where.network_code, where.station_code, where.location_code, where.channel_code)
         polarity = POLARITIES.get(str(pick.polarity)) if phase == "P" else None
         sensor = sensor_of(*((code or "").strip("?") for code in codes))
         listed = ListedPick(
-            Pick(sensor, phase, pick.time.ns, pick.time.ns, "", polarity=polarity),
+            Pick(sensor, phase, pick.time.ns, pick.time.ns, "", polarity=polarity, **stated),  # type: ignore[arg-type]
             mode=str(pick.evaluation_mode or ""),
             magnitude=math.nan if magnitude is None or magnitude.mag is None else float(magnitude.mag),
             distance_km=math.nan
@@ -200,6 +206,18 @@ def _event_picks(event: Any, is_xml: bool, left_out: Counter[str]) -> Iterator[L
     return (each._replace(event=name) for each in used)
 
 
+def _error_and_weight(pick: Any, arrival: Any) -> tuple[float | None, float | None]:
+    errors = pick.time_errors or {}
+    sides = [side for name in ("lower", "upper") if (side := errors.get(f"{name}_uncertainty"))]
+    error_s = positive(errors.get("uncertainty") or sum(sides) / max(len(sides), 1))
+    code = str(getattr(pick, "extra", {}).get("nordic_pick_weight", {}).get("value"))
+    if code.isdigit():
+        return error_s, weight_of_code(int(code))
+    weight = None if arrival is None or arrival.time_weight is None else min(abs(arrival.time_weight), 1.0)
+    # A locator works its weights out from the errors, where it has them.
+    return error_s, None if error_s and weight else weight
+
+
 def _observations(text: str, name: str, left_out: Counter[str]) -> Iterator[ListedPick]:
     """NLLOC_OBS, which ObsPy only writes. A block of it may hold several events, so it gives no ids."""
     for number, line in enumerate(text.expandtabs().split("\n"), 1):
@@ -212,12 +230,19 @@ def _observations(text: str, name: str, left_out: Counter[str]) -> Iterator[List
             if abs(seconds) > 86_400:
                 raise InputError(f"{seconds:g} seconds is more than a day; mend it")
             time_ns = parse_time(f"{parts['date']}T{parts['clock']:0>4}") + round(seconds * NS)
+            error_s, weight = (
+                parse_number(parts["error"] or "0", "."),
+                parse_number(parts["weight"] or "1", "."),
+            )
         except InputError as error:
             raise InputError(f"{name}, line {number}: {error}") from error
-        if phase := direct_phase(parts["phase"]):
+        if wave := direct_wave(parts["phase"]):
             sensor = sensor_of("", parts["station"], "", parts["channel"].strip("?"))
-            polarity = POLARITIES.get(parts["motion"].lower()) if phase == "P" else None
-            yield ListedPick(Pick(sensor, phase, time_ns, time_ns, "", polarity=polarity))
+            polarity = POLARITIES.get(parts["motion"].lower()) if wave[0] == "P" else None
+            pick = Pick(sensor, wave[0], time_ns, time_ns, "", polarity=polarity, branch=wave[1])
+            yield ListedPick(
+                replace(pick, uncertainty_s=positive(error_s), weight=weight if weight < 1 else None)
+            )
         else:
             left_out[parts["phase"]] += 1
 

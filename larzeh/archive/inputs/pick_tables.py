@@ -36,7 +36,11 @@ _ALIASES = {
     "model": [],
     "probability": [],
     "snr_db": [],
-    "uncertainty_s": [],
+    "uncertainty_s": ["uncertainty", "time_error", "time_error_s", "time_uncertainty", "pick_error"],
+    "weight": ["time_weight", "pick_weight"],
+    "weight_code": [],
+    "residual_s": [],
+    "branch": [],
     "polarity": [],
     "amplitude_m_s": [],
     "evaluation_status": [],
@@ -48,12 +52,14 @@ _FALLBACKS = {
     "event": ["event_index", "event_idx"],
     "probability": ["phase_score", "prob", "peak_value", "score"],
     "polarity": ["phase_polarity", "first_motion"],
+    "uncertainty_s": ["error_s", "error", "sigma_s", "sigma"],
+    "amplitude_m_s": ["phase_amplitude", "phase_amp", "amplitude", "amp"],
     "date": [],
 }
-_PHASES: dict[str, Phase] = {
-    f"{onset}{phase}{branch}": phase  # type: ignore[misc]
+_PHASES: dict[str, tuple[Phase, str | None]] = {
+    f"{onset}{phase}{suffix}": (phase, branch)  # type: ignore[misc]
     for phase in "PS"
-    for branch in ("", "G", "N", "B", "1", "*")
+    for suffix, branch in {"": None, "1": None, "G": "g", "N": "n", "B": "b", "*": "b"}.items()
     for onset in ("", "I", "E")
 }
 POLARITIES: dict[str, Polarity] = {
@@ -96,22 +102,30 @@ def read_pick_table(path: str | os.PathLike[str], name: str | None = None) -> It
         if is_parquet
         else stream_table(path, name, _REQUIRED, _ALIASES, _FALLBACKS)
     )
+    are_codes = False
     for table in tables:
+        are_codes = are_codes or _holds_weight_codes(table)
         # A lone dash is a missing value, unless its column also uses a plus.
         dash_is_down = any(row.text("polarity") == "+" for row in table)
         for row in table:
             if not row.text("station") or not row.text("phase"):
                 raise row.error("no station or no phase; fill it in or remove the row")
-            if not (phase := direct_phase(row.text("phase"))):
+            if not (wave := direct_wave(row.text("phase") + row.text("branch") * row.has("branch"))):
                 left_out[row.text("phase")] += 1
             elif row.text("evaluation_status").lower() != "rejected":
-                yield _listed(row, phase, _polarity(row, dash_is_down) if phase == "P" else None)
+                polarity = _polarity(row, dash_is_down) if wave[0] == "P" else None
+                yield _listed(row, *wave, polarity, _weight(row, are_codes))
     warn_of_other_phases(name, left_out)
 
 
-def direct_phase(name: str | None) -> Phase | None:
-    """P or S for a name such as Pg, Sn or iP. Depth phases such as pP, and all later ones, give None."""
+def direct_wave(name: str | None) -> tuple[Phase, str | None] | None:
+    """The phase and branch of a name such as Pg, Sn or iP. Depth phases, and all later ones, give None."""
     return _PHASES.get(plain_code(name or ""))
+
+
+def weight_of_code(code: float) -> float:
+    """HYPO71's codes run from 0 for full weight to 4 for none."""
+    return max(1 - code / 4, 0)
 
 
 def warn_of_other_phases(path: str | os.PathLike[str], counts: Counter[str]) -> None:
@@ -135,7 +149,9 @@ def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor
     return Sensor(network, station, location.zfill(2) if location.isdigit() else location, channel[:2])
 
 
-def _listed(row: Row, phase: Phase, polarity: Polarity | None) -> ListedPick:
+def _listed(
+    row: Row, phase: Phase, branch: str | None, polarity: Polarity | None, weight: float | None
+) -> ListedPick:
     time_ns = row.time_ns("time", "date")
     pick = Pick(
         sensor_of(*map(row.text, ("network", "station", "location", "channel"))),
@@ -145,9 +161,11 @@ def _listed(row: Row, phase: Phase, polarity: Polarity | None) -> ListedPick:
         row.text("model"),
         _optional(row, "probability"),
         snr_db=_optional(row, "snr_db"),
-        uncertainty_s=_optional(row, "uncertainty_s"),
+        uncertainty_s=positive(_optional(row, "uncertainty_s")),
         polarity=polarity,
-        amplitude_m_s=_optional(row, "amplitude_m_s"),
+        amplitude_m_s=positive(_optional(row, "amplitude_m_s")),
+        branch=branch,
+        weight=weight,
     )
     mode = row.text("mode").lower() if row.has("mode") else ""
     if not mode and (pick.probability is not None or pick.model):
@@ -165,6 +183,32 @@ def event_id(row: Row, column: str) -> str:
     """The id, or nothing where it is missing. Associators write -1 for none, and pandas 7.0 for 7."""
     text = re.sub(r"^(-?\d+)\.0$", r"\1", row.text(column))
     return text if row.has(column) and text != "-1" else ""
+
+
+def positive(value: float | None) -> float | None:
+    """Other programs write 0 or -1 for an error or an amplitude that they do not know."""
+    return value if value and value > 0 else None
+
+
+def _holds_weight_codes(table: Table) -> bool:
+    if "weight" not in table.positions or "residual_s" in table.positions:
+        return False
+    weights = {row.number("weight") for row in table if row.has("weight")}
+    if weights == {0, 1}:
+        log.warning(
+            "%s: a weight of 0 is taken for none; if it is the best, name it weight_code", table.source
+        )
+    return weights <= {0, 1, 2, 3, 4, 9} and bool(weights) and max(weights) != 1
+
+
+def _weight(row: Row, are_codes: bool) -> float | None:
+    if row.has("weight_code"):
+        return weight_of_code(row.number("weight_code", 0, 9))
+    # Beside a residual, it is the weight that a locator ended with.
+    if not row.has("weight") or "residual_s" in row.table.positions:
+        return None
+    weight = row.number("weight")
+    return weight_of_code(weight) if are_codes else min(abs(weight), 1)
 
 
 def _optional(row: Row, column: str) -> float | None:
