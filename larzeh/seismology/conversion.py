@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +27,11 @@ LONG_PERIOD = 1 / 6, 0.55
 CLIPPING_COUNTS = (0.8 * 2**23, 1.3 * 2**23)
 """Between these a 24-bit recorder, or the sensor matched to it, is at its limit. Above, it has more bits."""
 
-# Undoing a seismometer's response further below its corner than this would give only its own noise.
-_MAX_EXTENSION = 15.0
+QUIETEST_M_S2: dict[Quantity, float] = {"displacement": 2e-9, "velocity": 2e-9, "acceleration": 2e-7}
+"""A second's peak acceleration is never under this, at the quietest site or on the best accelerometer."""
+
+# Undoing a response where it has fallen further than this would give only the sensor's own noise.
+_MAX_AMPLIFICATION = 225.0
 _SHORT_PERIOD_HZ = 1.0
 
 
@@ -35,49 +39,108 @@ class Calibration(NamedTuple):
     """Counts times `scale`, filtered by `correction`, are ground motion in SI from `lowest_hz` up."""
 
     quantity: Quantity
+    """Velocity or acceleration."""
     scale: float
-    correction: Section = UNCHANGED
+    correction: tuple[Section, ...] = ()
     lowest_hz: float = 0.0
+
+    def ground(self, counts: Samples) -> Samples:
+        """Convert counts from which the offset has been taken."""
+        return filtered(counts * self.scale, self.correction)
 
 
 def calibration(gain: Gain, channel: str, rate_hz: float) -> Calibration:
-    """Takes out a seismometer's fall at long periods, where its response is known."""
-    plain = Calibration(gain.quantity, 1 / gain.counts_per_unit)
-    if gain.quantity != "velocity":
-        return plain
-    if gain.response is None:
-        # SEED's band codes for a corner at 10 s or less.
-        short_period = len(channel) == 3 and channel[0].upper() in "GDES"
-        return plain._replace(lowest_hz=_SHORT_PERIOD_HZ) if short_period else plain
-    level, correction, lowest_hz = _extension(gain.response, rate_hz)
-    return Calibration("velocity", plain.scale / level, correction, lowest_hz)
+    """Takes out the response, where it is known."""
+    found = _inverse(gain.response or Response((), ()), gain.quantity, rate_hz)
+    if gain.response is None and gain.quantity == "velocity" and is_short_period(channel):
+        found = found._replace(lowest_hz=_SHORT_PERIOD_HZ)
+    return found._replace(scale=found.scale / gain.counts_per_unit)
+
+
+def is_short_period(channel: str) -> bool:
+    """Whether a channel's code has one of SEED's bands for a corner at 10 s or less."""
+    return len(channel) == 3 and channel[0].upper() in "GDES"
+
+
+def are_counts(samples: Samples, gain: Gain, rate_hz: float) -> bool:
+    """False for fractions that the gain would make quieter than any ground: they were converted before."""
+    second = round(rate_hz)
+    if (
+        samples.dtype.kind != "f"
+        or len(samples) < second + 2
+        or not (samples[:: 1 + len(samples) // 999] % 1).any()
+    ):
+        return True
+    order = 2 - DERIVATIVES[gain.quantity]
+    sizes = np.abs(np.diff(np.ma.filled(samples[: 3600 * second], np.nan), order))
+    peaks = np.nan_to_num(sizes[: len(sizes) // second * second]).reshape(-1, second).max(axis=1)
+    # A simulated record may have no noise at all.
+    noise = np.quantile(peaks, 0.1)
+    noise = noise if noise > 1e-7 * peaks.max() else peaks.max()
+    return not 0 < noise * rate_hz**order / gain.counts_per_unit < QUIETEST_M_S2[gain.quantity]
 
 
 @lru_cache(maxsize=1024)
-def _extension(response: Response, rate_hz: float) -> tuple[float, Section, float]:
-    """The response's level above its corner, the filter that moves the corner down, and the new corner."""
-    poles = sorted((pole for pole in response.poles if pole), key=abs)[:2]
-    if len(poles) == 2:
-        product, total = poles[0] * poles[1], -(poles[0] + poles[1])
-        corner_hz = math.sqrt(abs(product)) / (2 * math.pi)
-        below, above = np.abs(response.at([corner_hz / 4, 4 * corner_hz]))
-        is_pendulum = below < 0.2 * above and total.real > 0 and abs(total.imag) < 0.01 * total.real
-        if is_pendulum and WIDEST_HZ / 2 < corner_hz < rate_hz / 4:
-            s = 2j * math.pi * 4 * corner_hz
-            level = float(above * abs((s * s + total * s + product) / (s * s)))
-            lowest_hz = corner_hz / _MAX_EXTENSION
-            numerator = 1.0, total.real, abs(product)
-            return level, _bilinear(numerator, _resonance(lowest_hz, BUTTERWORTH), rate_hz), lowest_hz
-    return 1.0, UNCHANGED, 0.0
+def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibration:
+    """The filter whose zeros are the response's poles, and whose poles are its zeros.
+
+    Roots far below the band count as at the origin, and those above it as constant. The response's zeros at
+    the origin would integrate without limit, so they become a high-pass.
+    """
+    hz = np.geomspace(1e-3, rate_hz / 2, 400)
+    radians = 2 * np.pi * hz
+    level = np.abs(response.at(hz)) * radians ** DERIVATIVES[stated]
+    slope = np.gradient(np.log(level), np.log(hz))
+    # Whatever unit the metadata uses, the sensor records the quantity to which it is flat most widely.
+    flat = {
+        quantity: np.abs(slope - DERIVATIVES[quantity]) < 0.3 for quantity in ("velocity", "acceleration")
+    }
+    quantity: Any = max(flat, key=lambda each: flat[each].sum())
+    level /= radians ** DERIVATIVES[quantity]
+
+    low, high = np.pi * WIDEST_HZ, 2 * np.pi * rate_hz / 4
+    zeros, poles = (
+        [complex(-abs(root.real), root.imag) for root in roots if low < abs(root) < high]
+        for roots in (response.poles, response.zeros)
+    )
+    order = DERIVATIVES[stated] - DERIVATIVES[quantity]
+    order += sum(abs(root) <= low for root in response.zeros) - sum(
+        abs(root) <= low for root in response.poles
+    )
+    # A causal filter needs as many poles as zeros. With one here, a derivative stays true to high frequencies.
+    poles += [complex(-8 / 3 * rate_hz)] * (len(zeros) - len(poles) - order)
+    middle = int(np.searchsorted(hz, min(2, rate_hz / 10)))
+    size = level[middle] * Response(tuple(zeros), tuple(poles)).size(hz[middle]) / radians[middle] ** order
+    passband = np.median(level[flat[quantity]]) if flat[quantity].any() else level[middle]
+    lowest_hz = float(hz[np.argmax(level > passband / _MAX_AMPLIFICATION)]) if order > 0 else 0.0
+    zeros += [0j] * -order
+    poles += [2j * np.pi * lowest_hz * 1j ** ((2 * k + 1) / order) for k in range(order)]
+    pairs = zip_longest(_factors(zeros), _factors(poles), fillvalue=(0.0, 0.0, 1.0))
+    return Calibration(
+        quantity, float(1 / size), tuple(_bilinear(*each, rate_hz) for each in pairs), lowest_hz
+    )
+
+
+def _factors(roots: list[complex]) -> list[tuple[float, float, float]]:
+    """The terms in s², s and 1 of the real polynomials that have these roots, two to each."""
+    real = sorted(root.real for root in roots if abs(root.imag) <= 1e-6 * abs(root))
+    pairs = [(1.0, -2 * root.real, abs(root) ** 2) for root in roots if root.imag > 1e-6 * abs(root)]
+    pairs += [(1.0, -one - other, one * other) for one, other in zip(real[::2], real[1::2], strict=False)]
+    return pairs + [(0.0, 1.0, -last) for last in real[len(real) // 2 * 2 :]]
 
 
 def pendulum(
     quantity: Quantity, wanted: Quantity, corner_hz: float, damping: float, rate_hz: float
 ) -> Section:
     """Gives `wanted` above the corner, as a damped pendulum shows it. It integrates up to twice."""
-    numerator = [0.0, 0.0, 0.0]
-    numerator[DERIVATIVES[quantity] - DERIVATIVES[wanted]] = 1.0
-    return _bilinear(numerator, _resonance(corner_hz, damping), rate_hz)
+    numerator, integrations = [0.0, 0.0, 0.0], DERIVATIVES[quantity] - DERIVATIVES[wanted]
+    numerator[integrations] = 1.0
+    section = _bilinear(numerator, _resonance(corner_hz, damping), rate_hz)
+    if wanted != "displacement":
+        return section
+    # The trapezoid rule loses a fifth at a quarter of the rate. Al-Alaoui's weights lose under 2%.
+    b = section[0] * np.convolve(*[(1.75, 0.25) if k < integrations else (1, -1) for k in range(2)])
+    return float(b[0]), float(b[1]), float(b[2]), *section[3:]
 
 
 @lru_cache(maxsize=4096)
@@ -139,9 +202,11 @@ def _warped(corner_hz: float, rate_hz: float) -> float:
 
 def _bilinear(numerator: Sequence[float], denominator: Sequence[float], rate_hz: float) -> Section:
     """The digital form of an analogue section, given by its terms in s², s and 1."""
-    k = 2 * rate_hz
+    k, is_first_order = 2 * rate_hz, not (numerator[0] or denominator[0])
     b, a = (
-        (p * k * k + q * k + r, 2 * (r - p * k * k), p * k * k - q * k + r)
+        (q * k + r, r - q * k, 0.0)
+        if is_first_order
+        else (p * k * k + q * k + r, 2 * (r - p * k * k), p * k * k - q * k + r)
         for p, q, r in (numerator, denominator)
     )
     return b[0] / a[0], b[1] / a[0], b[2] / a[0], a[1] / a[0], a[2] / a[0]

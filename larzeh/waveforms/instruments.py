@@ -32,7 +32,7 @@ _NAMED_UNITS: dict[str, tuple[Quantity, float]] = {
 
 @dataclass(frozen=True, slots=True)
 class Response:
-    """The analogue stages as poles and zeros in rad/s, scaled to size 1 where the gain is stated."""
+    """All the stages as analogue poles and zeros in rad/s, scaled to size 1 where the gain is stated."""
 
     zeros: tuple[complex, ...]
     poles: tuple[complex, ...]
@@ -47,6 +47,12 @@ class Response:
         for pole in self.poles:
             response /= s - pole
         return response
+
+    def size(self, at_hz: float) -> float:
+        """The amplitude at one frequency, or 0 if that is a pole."""
+        s = 2j * math.pi * at_hz
+        below = math.prod(abs(s - pole) for pole in self.poles)
+        return abs(self.factor) * math.prod(abs(s - zero) for zero in self.zeros) / below if below else 0.0
 
     @classmethod
     def of_seismometer(cls, corner_hz: float, damping: float) -> Response:
@@ -90,6 +96,8 @@ class Instrument(NamedTuple):
     gain: Gain | None = None
     component: str | None = None
     """Z, N or E, where the orientation settles a channel whose code does not."""
+    removed: Literal["sensitivity", "response"] | None = None
+    """What a header says has been taken out of the samples, which are then no longer counts."""
 
     @property
     def sign(self) -> int:

@@ -20,6 +20,7 @@ from larzeh.seismology.conversion import (
     filtered,
     rounded,
 )
+from larzeh.seismology.ground_motion import on_grid
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.instruments import Gain, Quantity, quantity_of_channel
@@ -61,16 +62,7 @@ def record_around(packets: Iterable[Packet], onset_ns: int) -> Record | None:
     if not packets or packets[-1].rate_hz < _MIN_RATE_HZ:
         return None
     rate_hz = packets[-1].rate_hz
-    onset = round(LEAD_S * rate_hz)
-    counts = np.full(onset + math.ceil(P_WINDOW_S * rate_hz), np.nan)
-    for packet in packets:
-        first = math.floor((packet.start_ns - start_ns) * rate_hz / NS + 0.001)
-        low, high = max(first, 0), min(first + len(packet.samples), len(counts))
-        if low < high:
-            part = packet.samples[low - first : high - first]
-            counts[low:high] = (
-                np.ma.filled(part.astype(float), np.nan) if type(part) is not np.ndarray else part
-            )
+    onset, counts = round(LEAD_S * rate_hz), on_grid(packets, start_ns, end_ns, rate_hz)
     low, high = _unbroken(counts, onset, bridge=max(2, round(0.05 * rate_hz)))
     if onset - low < _MIN_LEAD_S * rate_hz or high - onset < MOTION_STEP_S * rate_hz + 2:
         return None
@@ -93,7 +85,8 @@ def _unbroken(counts: Samples, onset: int, bridge: int) -> tuple[int, int]:
 
 def measure(record: Record, sensor: Sensor, pick_id: str, onset_ns: int, gain: Gain | None) -> Motion:
     """The wave's shape, and with a gain its peaks."""
-    quantity = gain.quantity if gain else quantity_of_channel(sensor.channel) or "velocity"
+    calibrated = gain and calibration(gain, sensor.channel + "Z", record.rate_hz)
+    quantity = calibrated.quantity if calibrated else quantity_of_channel(sensor.channel) or "velocity"
     centred = record.counts - record.before(record.counts, LEAD_S).mean()
     short_period = filtered(centred, band(quantity, quantity, record.rate_hz, 1.0))
     velocity = short_period
@@ -114,9 +107,7 @@ def measure(record: Record, sensor: Sensor, pick_id: str, onset_ns: int, gain: G
         artefact=verdict if verdict in ARTEFACTS else None,
         undecided=verdict == "undecided",
     )
-    if gain is None:
-        return motion
-    return _with_peaks(motion, record, centred, calibration(gain, sensor.channel + "Z", record.rate_hz))
+    return _with_peaks(motion, record, centred, calibrated) if calibrated else motion
 
 
 def _verdict(record: Record, clipped_at: int | None) -> Verdict:
@@ -127,7 +118,7 @@ def _verdict(record: Record, clipped_at: int | None) -> Verdict:
 
 
 def _with_peaks(motion: Motion, record: Record, centred: Samples, sensor: Calibration) -> Motion:
-    ground = filtered(centred * sensor.scale, [sensor.correction])
+    ground = sensor.ground(centred)
 
     def convert(wanted: Quantity, *corners_hz: float) -> Samples:
         return filtered(ground, band(sensor.quantity, wanted, record.rate_hz, *corners_hz))

@@ -10,16 +10,15 @@ from larzeh.network.messages.station import FAULTS
 from larzeh.network.node.artefacts import ARTEFACTS, is_pure_tone, judge
 from larzeh.network.node.channel import Channel
 from larzeh.network.node.running_peaks import LEARNING_S, Background, Peaks
+from larzeh.seismology.conversion import QUIETEST_M_S2
 from larzeh.times import NS
 
 FLAT_S = 5.0
 POOR_TIMING_PERCENT = 20
 """Digitisers rate a clock this low after hours with no lock."""
 
-# A quiet second's peak acceleration in m/s². The lower limits are under the quietest site and the best
-# accelerometer, and the upper ones over a busy town and a telephone's sensor.
-_SEISMOMETER_NOISE = 2e-9, 1e-2
-_ACCELEROMETER_NOISE = 2e-7, 8e-2
+# A quiet second's peak acceleration is under these, even in a busy town and on a telephone's sensor.
+_LOUDEST_M_S2 = {"velocity": 1e-2, "acceleration": 8e-2}
 # Noise is only called too high once it has been steady for longer than an earthquake ever is.
 _STEADY_S = 20
 # A digitiser with nothing plugged in records white noise of a few counts.
@@ -220,8 +219,7 @@ class Health:
 def _gain_fault(channel: Channel, background: Background) -> Fault | None:
     if channel.gain is None:
         return None
-    is_accelerometer = channel.gain.quantity == "acceleration"
-    lowest, highest = _ACCELEROMETER_NOISE if is_accelerometer else _SEISMOMETER_NOISE
+    lowest, highest = (limits[channel.calibration.quantity] for limits in (QUIETEST_M_S2, _LOUDEST_M_S2))
     if lowest <= background.acceleration_m_s2 <= highest:
         return None
     noise = f"with its gain the noise on {channel.name} is {background.acceleration_m_s2:.0e} m/s²"

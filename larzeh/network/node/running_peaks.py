@@ -45,6 +45,8 @@ _COUNTS_VARIANCE, _DIFFERENCE_VARIANCE = 18, 19
 _SECOND, _HEARD, _OFFSET, _LAST, _COUNT, _SUM, _SQUARES, _DIFFERENCES = range(20, 28)
 _TOP, _AT_TOP, _JUMP, _RESOLUTION, _LARGEST, _LEARNED, _FLAT, _STEADY_S, _KEPT, _RING = range(28, 38)
 
+_NO_FURTHER = np.zeros((0, 7))
+
 _Held = tuple[float, float, float]
 """A filter's two delays, and its peak."""
 
@@ -79,23 +81,28 @@ class Background(NamedTuple):
 class RunningPeaks:
     """Filters a channel's samples as they come. How they are cut into pieces changes nothing."""
 
-    __slots__ = ("_rate_hz", "_scale", "_sections", "_state")
+    __slots__ = ("_further", "_rate_hz", "_scale", "_sections", "_state")
 
     def __init__(self, calibration: Calibration, rate_hz: float) -> None:
         self._scale, self._rate_hz = calibration.scale, float(rate_hz)
         self._sections = _sections(calibration._replace(scale=1.0), rate_hz)
+        # Few sensors need more than one section to correct them. Each further one has its two delays here.
+        further = [(*section, 0, 0) for section in calibration.correction[1:]]
+        self._further = np.array(further, float) if further else _NO_FURTHER
         self._state = np.zeros(_RING + max(round(_RECENT_S * rate_hz), 1))
 
     def advance(self, counts: NDArray[Any], start_ns: int) -> list[Peaks]:
         """Takes the next samples, and gives the loud seconds that they reach. The last may be unfinished."""
         second, into_ns = divmod(start_ns, NS)
         counts = counts.astype(np.float64)
-        rows = _advance(counts, second, into_ns / NS, self._rate_hz, self._scale, self._sections, self._state)
+        filters = self._scale, self._sections, self._further
+        rows = _advance(counts, second, into_ns / NS, self._rate_hz, *filters, self._state)
         return [Peaks(*row) for row in rows.tolist()] if len(rows) else []
 
     def restart(self) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
         self._state[:_LEVELS] = self._state[_SECOND:_RESOLUTION] = self._state[_KEPT] = 0
+        self._further[:, 5:] = 0
 
     def recent(self) -> Samples:
         """The last few seconds of counts since a restart."""
@@ -114,9 +121,7 @@ class RunningPeaks:
 @lru_cache(maxsize=1024)
 def _sections(calibration: Calibration, rate_hz: float) -> Samples:
     """The sensor's correction, and the filters from its output to each of the four peaks."""
-    first, quantity = calibration.correction, calibration.quantity
-    if quantity == "displacement":
-        first, quantity = derivative(rate_hz), "velocity"
+    first, quantity = next(iter(calibration.correction), UNCHANGED), calibration.quantity
     acceleration = UNCHANGED if quantity == "acceleration" else derivative(rate_hz)
     velocity = pendulum(quantity, "velocity", WIDEST_HZ, BUTTERWORTH, rate_hz)
     wood_anderson = pendulum(quantity, "displacement", *WOOD_ANDERSON, rate_hz)
@@ -134,6 +139,7 @@ def _advance(
     rate_hz: float,
     scale: float,
     sections: Samples,
+    further: Samples,
     state: Samples,
 ) -> Samples:
     rows, used = np.empty((int(len(counts) / rate_hz) + 3, 8)), 0
@@ -146,7 +152,7 @@ def _advance(
         if not state[_COUNT]:
             state[_SECOND] = max(now, state[_SECOND]) if state[_HEARD] else now
         stop = max(math.ceil((state[_SECOND] + 1 - second - into_s) * rate_hz - 1e-3), first + 1)
-        _filter(counts[first:stop], _OFFSET_S * rate_hz, scale, sections, state)
+        _filter(counts[first:stop], _OFFSET_S * rate_hz, scale, sections, further, state)
         if stop <= len(counts) and state[_COUNT]:
             used += _close(state, rows[used])
             state[_SECOND] += 1
@@ -168,7 +174,9 @@ def _keep(counts: Samples, state: Samples) -> None:
 
 
 @compiled
-def _filter(counts: Samples, offset_samples: float, scale: float, sections: Samples, state: Samples) -> None:
+def _filter(
+    counts: Samples, offset_samples: float, scale: float, sections: Samples, further: Samples, state: Samples
+) -> None:
     """The state is held in variables meanwhile, which the processor keeps in its registers."""
     heard, offset, last, used = state[_HEARD], state[_OFFSET], state[_LAST], state[_COUNT]
     total, squares, differences = state[_SUM], state[_SQUARES], state[_DIFFERENCES]
@@ -188,6 +196,10 @@ def _filter(counts: Samples, offset_samples: float, scale: float, sections: Samp
         if abs(count) >= top:
             at_top, top = at_top + 1 if abs(count) == top else 1, abs(count)
         ground, sensor = _step(sections, 0, centred * scale, sensor)
+        for k in range(len(further)):
+            ground, (further[k, 5], further[k, 6], _) = _step(
+                further, k, ground, (further[k, 5], further[k, 6], 0.0)
+            )
         first, second = _step(sections, 1, ground, first)[1], _step(sections, 2, ground, second)[1]
         third, fourth = _step(sections, 3, ground, third)[1], _step(sections, 4, ground, fourth)[1]
     state[_HEARD], state[_OFFSET], state[_LAST], state[_COUNT] = heard, offset, last, used

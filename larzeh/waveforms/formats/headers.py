@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,6 +21,7 @@ from larzeh.waveforms.instruments import (
 
 NM_PER_M = 1e9
 _SAC_QUANTITIES: dict[int, Quantity] = {6: "displacement", 7: "velocity", 8: "acceleration"}
+_OBSPY_OUTPUTS: dict[str, Quantity] = {"DISP": "displacement", "VEL": "velocity", "ACC": "acceleration"}
 # No record peaks under this in nm, nm/s or nm/s², so a smaller peak is in some other unit.
 _LEAST_PEAK_NM: dict[Quantity, float] = {"displacement": 10, "velocity": 100, "acceleration": 5000}
 _LEAST_COUNTS_PER_UNIT = 1e3
@@ -35,9 +37,13 @@ _RG16 = {
 def header_instrument(stats: Any) -> Instrument | None:
     """The orientation and the gain in an ObsPy trace's header, or None if it gives neither."""
     dip_deg = azimuth_deg = gain = None
+    removed: Any = None
     if "sac" in stats:
         dip_deg, azimuth_deg = _angles(stats.sac.get("cmpinc"), stats.sac.get("cmpaz"))
         gain = _sac_gain(stats.sac, stats.channel)
+        # Some programs declare a quantity for plain counts too, but those are whole.
+        if gain and gain.counts_per_unit == NM_PER_M and stats.sac.get("depmax", 0) % 1:
+            removed = "response"
     elif "gse2" in stats:
         dip_deg, azimuth_deg = _angles(stats.gse2.get("vang"), stats.gse2.get("hang"))
         gain = _gse2_gain(stats)
@@ -47,7 +53,23 @@ def header_instrument(stats: Any) -> Instrument | None:
         return _RG16.get(stats.channel[-1:])
     if dip_deg is None and gain is None:
         return None
-    return Instrument(dip_deg, azimuth_deg, gain, nearest_component(stats.channel, dip_deg, azimuth_deg))
+    component = nearest_component(stats.channel, dip_deg, azimuth_deg)
+    return Instrument(dip_deg, azimuth_deg, gain, component, removed)
+
+
+def as_processed(header: Instrument | None, trace: Any) -> Instrument | None:
+    """The header of a trace in memory, with the gain that ObsPy's list of its processing leaves it."""
+    steps = " ".join(trace.stats.get("processing", ()))
+    if not re.search(r" (integrate|differentiate|simulate|normalize)\(", steps):
+        if output := re.search(r" remove_response\(.*?output='(DISP|VEL|ACC)'", steps, re.DOTALL):
+            gain = Gain(1.0, _OBSPY_OUTPUTS[output[1]])
+            return (header or Instrument())._replace(gain=gain, removed="response")
+        if " remove_sensitivity(" in steps:
+            return (header or Instrument())._replace(gain=None, removed="sensitivity")
+    if header and header.gain and not header.removed and trace.data.dtype.kind == "f":
+        # Fractions are no longer the counts that the gain is for.
+        return header._replace(gain=None) if (trace.data[:1000] % 1).any() else header
+    return header
 
 
 def reconciled(packets: Sequence[Packet]) -> list[Packet]:
@@ -63,7 +85,7 @@ def reconciled(packets: Sequence[Packet]) -> list[Packet]:
         directions[_sensor(packet)][packet.channel] = component or packet.channel[-1:].upper()
     taken = {sensor: Counter(own.values()) for sensor, own in directions.items()}
     return [
-        replace(packet, header=Instrument(gain=packet.header.gain))
+        replace(packet, header=packet.header._replace(dip_deg=None, azimuth_deg=None, component=None))
         if packet.header and taken[_sensor(packet)][packet.header.component or ""] > 1
         else packet
         for packet in packets

@@ -17,7 +17,7 @@ from larzeh.errors import InputError
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet, Span
 from larzeh.waveforms.formats.gathers import first_sample_ns, gather_name, named
-from larzeh.waveforms.formats.headers import header_instrument
+from larzeh.waveforms.formats.headers import as_processed, header_instrument
 from larzeh.waveforms.formats.miniseed import check_sample_count
 
 if TYPE_CHECKING:
@@ -48,13 +48,11 @@ def scan_other(path: Path, name: str, kind: str) -> list[Span]:
 
 def trace_packets(traces: Iterable[obspy.Trace]) -> list[Packet]:
     """Packets of traces in memory, which may have been processed since their headers were read."""
-    traces, packets = list(traces), []
-    for span, trace in zip(_spans(traces, ""), traces, strict=True):
-        header = span.header
-        if header and header.gain and trace.data.dtype.kind == "f" and (trace.data[:1000] % 1).any():
-            header = header._replace(gain=None)  # These are no longer the counts that it is for.
-        packets.append(_packet(replace(span, header=header), trace))
-    return packets
+    traces = list(traces)
+    return [
+        _packet(replace(span, header=as_processed(span.header, trace)), trace)
+        for span, trace in zip(_spans(traces, ""), traces, strict=True)
+    ]
 
 
 def _packet(span: Span, trace: obspy.Trace) -> Packet:

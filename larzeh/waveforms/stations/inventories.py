@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import io
+import logging
 import math
 import re
 import warnings
 from collections.abc import Iterator
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from larzeh.errors import InputError
 from larzeh.tables.text import peek, read_text
-from larzeh.waveforms.instruments import (
-    ALWAYS_NS,
-    DERIVATIVES,
-    Gain,
-    Orientation,
-    Quantity,
-    Response,
-    parse_unit,
-)
+from larzeh.waveforms.instruments import ALWAYS_NS, Gain, Orientation
 from larzeh.waveforms.stations.lookup import Position, Station, plain_location, sensor_elevation_m
+from larzeh.waveforms.stations.responses import gain_of
 
 MAX_INVENTORY_BYTES = 256 << 20
 _XML_ROOTS = {
@@ -35,6 +26,8 @@ _XML_ROOTS = {
 }
 _NAMES = {"STATIONXML": "StationXML", "SC3ML": "SeisComP XML", "INVENTORYXML": "ArcLink XML"}
 _XML_ROOT = re.compile(r"<(?:\w+:)?([A-Za-z]\w*)")
+
+log = logging.getLogger(__name__)
 
 
 class NotStationsError(InputError):
@@ -77,18 +70,26 @@ def read_inventory(path: Path, name: str, kind: str) -> Iterator[Station]:
         raise InputError(
             f"{name}: not valid {_NAMES.get(kind, kind)} ({cause}); download it again, or use a CSV"
         ) from error
+    at_odds: list[tuple[str, float]] = []
     for network in inventory:
         for station in network:
             place = (math.nan, math.nan, 0.0) if kind == "RESP" else _place(station)
+            code = f"{network.code.strip()}.{station.code.strip()}"
             yield Station(
-                f"{network.code.strip()}.{station.code.strip()}",
+                code,
                 *place,
                 (station.site.name if station.site else "") or "",
-                tuple(gain for channel in station if (gain := _gain(channel))),
+                tuple(_gains(code, station, at_odds)),
                 *_epoch(station),
                 tuple(_orientation(channel) for channel in station if channel.dip is not None),
                 positions=() if kind == "RESP" else _positions(station),
             )
+    if at_odds:
+        cause = "%s: the sensitivity of %s is %.3g times its stages' product, and %d channels disagree in all"
+        remedy = (
+            "the stages are used unless no instrument has such a gain, so correct the file if they are wrong"
+        )
+        log.warning(f"{cause}; {remedy}", name, *at_odds[0], len(at_odds))
 
 
 def _place(station: Any) -> tuple[float, float, float]:
@@ -121,56 +122,10 @@ def _orientation(channel: Any) -> Orientation:
     return Orientation(float(channel.dip), azimuth_deg, *_scope(channel))
 
 
-def _gain(channel: Any) -> Gain | None:
-    """The overall sensitivity, or the stages' product where that lacks a value or a unit."""
-    if channel.response is None:
-        return None
-    overall, stages = channel.response.instrument_sensitivity, channel.response.response_stages
-    stage_gains = [stage.stage_gain for stage in stages if stage.stage_gain is not None]
-    product = math.prod(stage_gains) if stage_gains else 0.0
-    stage_unit = parse_unit(stages[0].input_units or "") if stages else None
-    unit = parse_unit(overall.input_units or "") if overall else None
-    ends_in_counts = any("count" in (stage.output_units or "").lower() for stage in stages)
-    if unit and overall.value:
-        value, frequency_hz = overall.value, overall.frequency
-    elif stage_unit and product and ends_in_counts:
-        value, frequency_hz, unit = product, stages[0].stage_gain_frequency, stage_unit
-    elif stage_unit and overall and overall.value:
-        value, frequency_hz, unit = overall.value, overall.frequency, stage_unit
-    else:
-        return None
-    if not math.isfinite(value):
-        return None
-    response = _response(stages, stage_unit[0], unit[0], frequency_hz) if stage_unit else None
-    sign = -1 if value < 0 or product < 0 else 1
-    return Gain(abs(float(value)) / unit[1], unit[0], *_scope(channel), sign, response)
-
-
-def _response(stages: list[Any], given: Quantity, wanted: Quantity, at_hz: float | None) -> Response | None:
-    zeros: list[complex] = []
-    poles: list[complex] = []
-    sign = 1.0
-    for stage in stages:
-        kind = getattr(stage, "pz_transfer_function_type", "")
-        if kind.startswith("LAPLACE"):
-            to_radians = 2 * math.pi if "HERTZ" in kind else 1.0
-            zeros += [complex(zero) * to_radians for zero in stage.zeros]
-            poles += [complex(pole) * to_radians for pole in stage.poles]
-            sign *= math.copysign(1, stage.normalization_factor or 1)
-            at_hz = at_hz or stage.normalization_frequency
-    if not poles:
-        return None
-    # A response to displacement has one more zero at the origin than the same one to velocity.
-    for _ in range(DERIVATIVES[wanted] - DERIVATIVES[given]):
-        zeros.remove(0j) if 0j in zeros else poles.append(0j)
-    zeros += [0j] * (DERIVATIVES[given] - DERIVATIVES[wanted])
-    return _scaled(tuple(zeros), tuple(poles), sign, float(at_hz or 0))
-
-
-@lru_cache(maxsize=1024)  # A network has few kinds of sensor, so its channels share these.
-def _scaled(
-    zeros: tuple[complex, ...], poles: tuple[complex, ...], sign: float, at_hz: float
-) -> Response | None:
-    with np.errstate(all="ignore"):
-        size = float(abs(Response(zeros, poles).at(at_hz)))
-    return Response(zeros, poles, sign / size) if 0 < size < math.inf else None
+def _gains(code: str, station: Any, at_odds: list[tuple[str, float]]) -> Iterator[Gain]:
+    for channel in station:
+        gain, ratio = gain_of(channel.response, channel.sample_rate) if channel.response else (None, None)
+        if ratio:
+            at_odds.append((f"{code}.{channel.location_code}.{channel.code}", ratio))
+        if gain:
+            yield Gain(gain.counts_per_unit, gain.quantity, *_scope(channel), gain.sign, gain.response)
