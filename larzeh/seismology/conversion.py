@@ -24,9 +24,6 @@ WIDEST_HZ = 0.075
 # Natural frequency and damping of the two instruments on which magnitudes are defined.
 WOOD_ANDERSON = 1.25, 0.7
 LONG_PERIOD = 1 / 6, 0.55
-CLIPPING_COUNTS = (0.8 * 2**23, 1.3 * 2**23)
-"""Between these a 24-bit recorder, or the sensor matched to it, is at its limit. Above, it has more bits."""
-
 QUIETEST_M_S2: dict[Quantity, float] = {"displacement": 2e-9, "velocity": 2e-9, "acceleration": 2e-7}
 """A second's peak acceleration is never under this, at the quietest site or on the best accelerometer."""
 

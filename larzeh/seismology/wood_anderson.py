@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from larzeh.seismology.conversion import CLIPPING_COUNTS, WOOD_ANDERSON
+from larzeh.seismology.clipping import first_clipped
+from larzeh.seismology.conversion import WOOD_ANDERSON
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.instruments import DERIVATIVES, Gain
@@ -16,7 +17,6 @@ _NOISE_S = 2.0
 _TAPER_S = 1.5
 _WATER_LEVEL = 1e-3
 _LOWEST_HZ = 0.1
-_FLAT_TOP_SAMPLES, _FLAT_TOP_COUNTS = 3, 2000
 
 
 class Peak(NamedTuple):
@@ -47,7 +47,7 @@ def wood_anderson_peak(packet: Packet, gain: Gain, start_ns: int, end_ns: int) -
     return Peak(
         float(drawn[first:stop].max()),
         float(drawn[first - noise : first].max()),
-        _is_clipped(counts[first:stop]),
+        first_clipped(counts[:stop], first) is not None,
     )
 
 
@@ -62,10 +62,3 @@ def _transfer(gain: Gain, rate_hz: float, size: int) -> Any:
     inverse = response.conj() / (np.abs(response) ** 2 + _WATER_LEVEL**2)
     band = 1 / (1 + (_LOWEST_HZ / hz) ** 4) / (1 + (hz / (0.42 * rate_hz)) ** 24)
     return pendulum * inverse * band / gain.counts_per_unit
-
-
-def _is_clipped(counts: Any) -> bool:
-    sizes = np.abs(counts)
-    top = sizes.max()
-    has_flat_top = np.ptp(counts) > _FLAT_TOP_COUNTS and (sizes == top).sum() >= _FLAT_TOP_SAMPLES
-    return bool(CLIPPING_COUNTS[0] <= top <= CLIPPING_COUNTS[1] or has_flat_top)

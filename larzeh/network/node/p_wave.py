@@ -10,8 +10,8 @@ import numpy as np
 from larzeh.network.messages.station import MOTION_STEP_S, Motion
 from larzeh.network.node.artefacts import ARTEFACTS, Noise, Verdict, judge
 from larzeh.picks import Sensor
+from larzeh.seismology.clipping import first_clipped
 from larzeh.seismology.conversion import (
-    CLIPPING_COUNTS,
     WIDEST_HZ,
     Calibration,
     Samples,
@@ -92,7 +92,7 @@ def measure(record: Record, sensor: Sensor, pick_id: str, onset_ns: int, gain: G
     velocity = short_period
     if quantity != "velocity":
         velocity = filtered(short_period, band(quantity, "velocity", record.rate_hz, 0.5))
-    clipped_at = _first_clipped(record, centred)
+    clipped_at = first_clipped(record.counts, record.onset)
     verdict = _verdict(record, clipped_at)
     motion = Motion(
         sensor,
@@ -165,18 +165,6 @@ def _is_spike(record: Record) -> bool:
     start, end = record.onset - round(0.3 * record.rate_hz), record.onset + round(record.rate_hz)
     jumps = np.abs(np.diff(record.counts[start:end]))
     return bool(_rms(jumps[-max(len(jumps) // 4, 2) :]) < 0.025 * jumps.max())
-
-
-def _first_clipped(record: Record, centred: Samples) -> int | None:
-    """The first sample near the full scale of a 24-bit recorder, or on a flat peak far above the noise."""
-    counts, swing = record.counts[record.onset :], np.abs(centred[record.onset :])
-    sizes = np.abs(counts)
-    if CLIPPING_COUNTS[0] <= sizes.max() <= CLIPPING_COUNTS[1] and swing.max() > 2**21:
-        return record.onset + int(np.argmax(sizes >= CLIPPING_COUNTS[0]))
-    at_peak = np.flatnonzero(counts == counts[swing.argmax()])
-    if len(at_peak) < 4 or swing.max() <= 50 * _rms(record.before(centred, 2.0)):
-        return None
-    return record.onset + int(at_peak[0])
 
 
 def _rms(samples: Samples) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.network.node.artefacts import Noise
+from larzeh.seismology.clipping import is_clipped
 from larzeh.seismology.conversion import (
     BUTTERWORTH,
-    CLIPPING_COUNTS,
     LONG_PERIOD,
     UNCHANGED,
     WIDEST_HZ,
@@ -97,7 +97,7 @@ class RunningPeaks:
         counts = counts.astype(np.float64)
         filters = self._scale, self._sections, self._further
         rows = _advance(counts, second, into_ns / NS, self._rate_hz, *filters, self._state)
-        return [Peaks(*row) for row in rows.tolist()] if len(rows) else []
+        return [Peaks._make([*row[:7], is_clipped(*row[7:])]) for row in rows.tolist()] if len(rows) else []
 
     def restart(self) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
@@ -142,7 +142,7 @@ def _advance(
     further: Samples,
     state: Samples,
 ) -> Samples:
-    rows, used = np.empty((int(len(counts) / rate_hz) + 3, 8)), 0
+    rows, used = np.empty((int(len(counts) / rate_hz) + 3, 12)), 0
     first = 0
     _keep(counts, state)
     while first < len(counts):
@@ -237,13 +237,13 @@ def _is_loud(state: Samples) -> bool:
 @compiled
 def _write(state: Samples, row: Samples) -> None:
     state[_LARGEST] = max(state[_LARGEST], state[_TOP])
-    full_scale = state[_TOP] >= CLIPPING_COUNTS[0] and state[_LARGEST] <= CLIPPING_COUNTS[1]
-    # A wave that moves by many steps between samples meets its peak three times only if it is cut off.
-    flat_top = state[_AT_TOP] >= 3 and state[_JUMP] > 200 * state[_RESOLUTION]
     row[0] = state[_SECOND]
     for k in range(4):
         row[1 + k] = state[_PEAKS + k]
-    row[5], row[6], row[7] = state[_LEVELS + 2], state[_LEVELS + 3], full_scale or flat_top
+    row[5], row[6] = state[_LEVELS + 2], state[_LEVELS + 3]
+    # The rest is what `is_clipped` takes.
+    row[7], row[8], row[9] = state[_TOP], state[_AT_TOP], state[_OFFSET]
+    row[10], row[11] = state[_JUMP] / (state[_RESOLUTION] or 1), state[_LARGEST]
 
 
 @compiled
