@@ -18,8 +18,9 @@ from larzeh.cataloguing.association.origins import Origin
 from larzeh.cataloguing.records import Earthquake, StationMagnitude
 from larzeh.picks import Sensor
 from larzeh.seismology.geometry import distance_km
-from larzeh.seismology.magnitudes import Attenuation, rupture_s
+from larzeh.seismology.magnitudes import Attenuation
 from larzeh.seismology.velocity_model import VP_OVER_VS
+from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, fading_s
 from larzeh.seismology.wood_anderson import LEAD_S, Peak, wood_anderson_peak
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
@@ -29,13 +30,10 @@ from larzeh.waveforms.summary import Summary
 
 MAX_DISTANCE_KM = 600.0
 MAX_WINDOW_S = 150.0
-_SLOWEST_KM_S, _FASTEST_KM_S = 2.8, 6.5
-_EARLY_S, _AFTER_S = 0.3, 2.0
+_EARLY_S = 0.3
 _LATER_EARTHQUAKES = 4
 _MIN_SNR = 1.5
 _HORIZONTAL_OVER_VERTICAL = 1.4
-# A window is drawn out for as long as the earthquake that it shows may go on breaking.
-_RUPTURES = 3.0
 
 
 class Window(NamedTuple):
@@ -72,7 +70,7 @@ def windows_of(earthquakes: Sequence[Earthquake], sites: Mapping[str, Site]) -> 
             times_s = (
                 p_s - _EARLY_S,
                 VP_OVER_VS * p_s,
-                max(VP_OVER_VS * p_s, away_km / _SLOWEST_KM_S) + _AFTER_S,
+                fading_s(VP_OVER_VS * p_s, away_km, None),
             )
             start_ns, s_ns, end_ns = (origin.time_ns + round(seconds * NS) for seconds in times_s)
             next_ns = min([start_ns + round(MAX_WINDOW_S * NS), *(_p_ns(o, sites[station]) for o in later)])
@@ -85,7 +83,7 @@ def windows_of(earthquakes: Sequence[Earthquake], sites: Mapping[str, Site]) -> 
 def _p_ns(origin: Origin, site: Site) -> int:
     """No P comes sooner."""
     away_km = float(distance_km(origin.latitude, origin.longitude, site.latitude, site.longitude))
-    return origin.time_ns + round(math.hypot(away_km, origin.depth_km) / _FASTEST_KM_S * NS)
+    return origin.time_ns + round(math.hypot(away_km, origin.depth_km) / CRUSTAL_P_KM_S * NS)
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,7 @@ class MagnitudeTask(Task):
         self, window: Window, sensor: Sensor, channels: Mapping[str, Sequence[Packet]]
     ) -> StationMagnitude | None:
         found = self._magnitude(window, sensor, channels)
-        longer_s = _RUPTURES * rupture_s(min(found.magnitude, 7.5)) if found else 0
+        longer_s = fading_s(0, 0, found.magnitude) - fading_s(0, 0, None) if found else 0
         if longer_s < 1:
             return found
         end_ns = min(window.end_ns + round(longer_s * NS), window.latest_end_ns)

@@ -35,8 +35,3 @@ def displacement_magnitude(displacement_m: float, hypocentral_km: float) -> floa
     """Give the Japan Meteorological Agency's classic magnitude, for displacement at periods up to 6 s."""
     size = math.log10(1e6 * _BOTH_HORIZONTALS * displacement_m)
     return size + DISPLACEMENT_SPREADING * math.log10(max(hypocentral_km, 1.0)) - 0.83
-
-
-def rupture_s(magnitude: float | None) -> float:
-    """Give about how long a rupture lasts: a second at M5, and ten times as long for each two units."""
-    return 10 ** (((magnitude or 0) - 5) / 2)

@@ -4,23 +4,23 @@ import math
 from collections.abc import Sequence
 from itertools import islice
 
+import numpy as np
+
 from larzeh.network.association.paths import paths
 from larzeh.network.association.state import OpenEvent, PickStore
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.magnitude import Relation
 from larzeh.network.magnitude.joint import Magnitude, joint_magnitude, median_magnitude
 from larzeh.network.magnitude.readings import Reading, Span, p_reading, train_readings
-from larzeh.seismology.magnitudes import rupture_s
+from larzeh.seismology import wave_trains
 from larzeh.seismology.travel_times import TravelTimes
+from larzeh.seismology.wave_trains import FADING_S
+from larzeh.waveforms.stations import Station
 
 MAX_STATIONS = 16
 """The nearest stations have the clearest waves, and depend least on the crust's absorption."""
 MAX_DISTANCE_KM = 600.0
 _SEARCHED_STATIONS = 40
-_LG_KM_S, _SLOWEST_KM_S = 3.3, 2.7
-"""Beyond about 100 km the strongest waves are guided by the crust, and travel between these speeds."""
-_PEAK_DELAY_S, _MARGIN_S = 1.0, 3.5
-_RUPTURES = 4.0
 _SLOWEST_RECORD_S = 8.0
 _SMALL = 4.5
 """Below this magnitude a rupture ends within the P window, so P shows its whole size."""
@@ -82,30 +82,26 @@ class MagnitudeEstimator:
         origin, shaking = event.origin, self._status.shaking
         near = islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS)
         stations = [each for each, km in near if each.code in shaking and km <= MAX_DISTANCE_KM]
-        # An earthquake that is much smaller cannot spoil this one's peaks. The newest is likeliest to.
+        if not stations:
+            return []
+        # An earthquake that is much smaller cannot spoil this one's peaks.
         rivals = [
-            (
-                _fading_s(other.origin.time_s, other.magnitude),
-                *paths(self._travel, other.origin, stations)[:2],
-            )
-            for other in reversed(others)
+            self._trains(other, stations, other.magnitude)[1:]
+            for other in others
             if other.magnitude is None or other.magnitude > magnitude - 1
         ]
-        fading_s = _fading_s(origin.time_s, magnitude)
         readings: list[Reading] = []
         read = 0
-        for i, (away_km, p_s, s_s) in enumerate(zip(*paths(self._travel, origin, stations), strict=True)):
-            code, hypocentral_km = stations[i].code, math.hypot(away_km, origin.depth_km)
-            peak_s = max(s_s, origin.time_s + hypocentral_km / _LG_KM_S) + _PEAK_DELAY_S
+        trains = self._trains(event, stations, magnitude)
+        for i, (hypocentral_km, p_s, peak_s, end_s) in enumerate(zip(*trains, strict=True)):
+            code = stations[i].code
             if any(
-                other_p_s[i] <= p_s and other_s + other_km[i] / _SLOWEST_KM_S > peak_s + _MARGIN_S
-                for other_s, other_km, other_p_s in rivals
+                its_p_s[i] <= p_s and its_end_s[i] > peak_s + FADING_S for its_p_s, _, its_end_s in rivals
             ):
                 continue
-            end_s = fading_s + hypocentral_km / _SLOWEST_KM_S
             if magnitude < _SMALL:
                 end_s = self._next_onset_s(event, code, p_s, end_s)
-            end_s = min([end_s, *(other_p_s[i] for _, _, other_p_s in rivals if other_p_s[i] > p_s)])
+            end_s = min([end_s, *(its_p_s[i] for its_p_s, _, _ in rivals if its_p_s[i] > p_s)])
             quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
             found = train_readings(
                 code, shaking.sensors(code), hypocentral_km, Span(p_s, peak_s, end_s, quiet_s)
@@ -116,16 +112,20 @@ class MagnitudeEstimator:
                 break
         return readings
 
+    def _trains(
+        self, event: OpenEvent, stations: Sequence[Station], magnitude: float | None
+    ) -> list[list[float]]:
+        """Give the stations' hypocentral distances, and the times of P, of the peak and of its fading."""
+        origin, found = event.origin, paths(self._travel, event.origin, stations)
+        away_km, s_s = np.hypot(found.distance_km, origin.depth_km), np.subtract(found.s_s, origin.time_s)
+        later_s = wave_trains.peak_s(s_s, away_km), wave_trains.fading_s(s_s, away_km, magnitude)
+        return [away_km.tolist(), list(found.p_s), *((origin.time_s + each).tolist() for each in later_s)]
+
     def _next_onset_s(self, event: OpenEvent, code: str, p_s: float, end_s: float) -> float:
         """When the next clear P that is not the event's own reaches a station."""
         onsets_s = (
             pick.time_s
-            for pick in self._picks.at(code, p_s + _MARGIN_S / 2, end_s)
+            for pick in self._picks.at(code, p_s + FADING_S / 2, end_s)
             if pick.message.phase == "P" and pick.event is not event and (pick.snr or 0) >= _NEW_SOURCE_SNR
         )
         return next(onsets_s, end_s)
-
-
-def _fading_s(origin_s: float, magnitude: float | None) -> float:
-    """After this, and the travel time of its slowest waves, an earthquake's shaking only fades."""
-    return origin_s + _MARGIN_S + _RUPTURES * rupture_s(magnitude)

@@ -14,8 +14,8 @@ from larzeh.network.association.thresholds import MIN_P_STATIONS, Thresholds
 from larzeh.network.locating import AMPLITUDE_DECAY, NEAR_FIELD_KM
 from larzeh.picks import Phase
 from larzeh.seismology.geometry import distance_km
-from larzeh.seismology.magnitudes import rupture_s
 from larzeh.seismology.travel_times import TravelTimes
+from larzeh.seismology.wave_trains import rupture_s
 
 _SECONDS_AN_HOUR = 3600
 

@@ -5,6 +5,8 @@ Odds are natural logarithms: 3 means that one explanation is 20 times as likely 
 
 from dataclasses import dataclass
 
+from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, CRUSTAL_S_KM_S
+
 MIN_P_STATIONS = 3
 SPAN_S = 240.0
 """No pick of an earthquake comes longer than this after its origin."""
@@ -115,8 +117,8 @@ class Thresholds:
     overlap_s: float = 1.0
     overlap_share: float = 0.1
     """A pick may be another event's wave within `overlap_s` and this share of that wave's travel time."""
-    crustal_p_km_s: float = 5.9
-    crustal_s_km_s: float = 3.4
+    crustal_p_km_s: float = CRUSTAL_P_KM_S
+    crustal_s_km_s: float = CRUSTAL_S_KM_S
     """Far off, the strongest waves are these slow ones, and not the first."""
     picks_per_miss: float = 4.0
     """Before any are counted, this many stations are expected to pick a clear P for each that misses it."""

@@ -10,8 +10,8 @@ from larzeh.network.alerts.shaking.log import Peak, ShakingLog
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
 from larzeh.seismology.geometry import distance_km
-from larzeh.seismology.magnitudes import rupture_s
 from larzeh.seismology.travel_times import TravelTimes
+from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, fading_s, peak_s, rupture_s
 from larzeh.times import NS
 
 CODA_S = 180
@@ -21,11 +21,9 @@ MAX_EXCESS = 3.5
 can be two units low."""
 STRONG_MAGNITUDE, _UNMEASURED_MAGNITUDE = 7.0, 4.0
 """They stand in for a magnitude in telling whose shaking is whose, with and without strong shaking."""
-_EARLY_S, _P_KM_S = 2.0, 6.0
-_SLOWEST_PEAK_KM_S = 3.2
-"""Beyond about 100 km the strongest waves are guided by the crust, and come after the first S."""
-_PEAK_DELAY_S = 2.0
-_MARGIN_S, _MARGIN_RUPTURES, _MARGIN_S_PER_KM = 5.0, 3.0, 0.1
+_EARLY_S = 2.0
+# The origin may be rough, and taking an earthquake's own shaking for another's would raise a second alert.
+_LATE_S, _LATE_SHARE = 3.5, 0.1
 _BACKGROUND_S = 5
 _FAINTEST = -1.0
 """Below this predicted intensity, what a sensor reports is not the earthquake."""
@@ -56,15 +54,14 @@ class Footprint:
         away_km = distance_km(source.latitude, source.longitude, log.places[:, 0], log.places[:, 1])
         hypocentral_km = np.hypot(away_km, source.depth_km)
         p_s, s_s = (travel.seconds(phase, away_km, source.depth_km) for phase in ("P", "S"))
-        lasts_s = rupture_s(min(source.magnitude, 9))
-        peak_s = np.maximum(s_s, hypocentral_km / _SLOWEST_PEAK_KM_S) + _PEAK_DELAY_S + lasts_s
-        margin_s = _MARGIN_S + _MARGIN_RUPTURES * lasts_s + _MARGIN_S_PER_KM * away_km
-        early_s = _EARLY_S + min(source.uncertainty_km, 60) / _P_KM_S
+        peaked_s = peak_s(s_s, hypocentral_km) + rupture_s(source.magnitude)
+        coda_s = fading_s(s_s, hypocentral_km, source.magnitude)
+        early_s = _EARLY_S + min(source.uncertainty_km, 60) / CRUSTAL_P_KM_S
         self.predicted = attenuation(source.magnitude, hypocentral_km)
         self.start_s = np.floor(source.time_s + p_s - early_s).astype(int)
-        self.peaked_s = np.ceil(source.time_s + peak_s).astype(int)
+        self.peaked_s = np.ceil(source.time_s + peaked_s + 1).astype(int)
         """By when the strongest shaking should have come."""
-        self.coda_s = np.ceil(source.time_s + peak_s + margin_s).astype(int)
+        self.coda_s = np.ceil(source.time_s + coda_s + _LATE_S + _LATE_SHARE * s_s).astype(int)
         """From when a rise in the shaking is another earthquake."""
         self.felt_until_s = int(self.coda_s[self.predicted > MIN_INTENSITY].max(initial=round(source.time_s)))
 
