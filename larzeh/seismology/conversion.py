@@ -104,7 +104,7 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibratio
     order += sum(abs(root) <= low for root in response.zeros) - sum(
         abs(root) <= low for root in response.poles
     )
-    # A causal filter needs as many poles as zeros. With one here, a derivative stays true to high frequencies.
+    # A causal filter needs as many poles as zeros. One here keeps a derivative true at high frequencies.
     poles += [complex(-8 / 3 * rate_hz)] * (len(zeros) - len(poles) - order)
     middle = int(np.searchsorted(hz, min(2, rate_hz / 10)))
     size = level[middle] * Response(tuple(zeros), tuple(poles)).size(hz[middle]) / radians[middle] ** order

@@ -137,7 +137,11 @@ class Stations:
     ) -> Instrument:
         """What is known of a channel. What its file's `header` says fills in for what the stations lack."""
         header = header or Instrument()
-        gain = self.gain(code, location, channel, time_ns) or header.gain
+        gain = self.gain(code, location, channel, time_ns)
+        if gain is None or header.removed == "response":
+            gain = header.gain
+        elif header.removed:
+            gain = replace(gain, counts_per_unit=1.0, sign=1)
         listed = (each for epoch in self._of(code) for each in epoch.orientations)
         orientations = _in_force(listed, location, time_ns)
         own = _most_exact(orientations, channel)
