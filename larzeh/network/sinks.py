@@ -82,13 +82,14 @@ class CapFolder:
         self._folder, self._sender = Path(path), sender
 
     def send(self, alert: Alert, earlier: Sequence[Alert] = ()) -> None:
-        self._write(cap.identifier(alert), cap.to_cap(alert, earlier, self._sender))
+        self._write(cap.identifier(alert), alert.exercise, cap.to_cap(alert, earlier, self._sender))
 
     def send_notice(self, notice: Notice) -> None:
-        self._write(notice.id, cap.onsite_to_cap(notice, self._sender))
+        self._write(notice.id, notice.exercise, cap.onsite_to_cap(notice, self._sender))
 
-    def _write(self, identifier: str, message: bytes) -> None:
-        name = re.sub(r"[^\w.-]", "_", identifier)
+    def _write(self, identifier: str, is_exercise: bool, message: bytes) -> None:
+        # A replay of a real earthquake gives its alerts the ids that the real ones had.
+        name = re.sub(r"[^\w.-]", "_", identifier) + (".exercise" if is_exercise else "")
         with atomic_path(self._folder / f"{name}.xml") as scratch:
             scratch.write_bytes(message)
 

@@ -117,7 +117,7 @@ def test_an_exercise_reaches_a_real_receiver_only_when_asked_to(server, tmp_path
     deliver(settings.receivers, replace(ALERT, exercise=True))
     assert bool(server.requests) == asked
     assert json.loads((tmp_path / "log.jsonl").read_text())["exercise"] is True
-    assert b"EXERCISE" in (tmp_path / "cap" / "quake.1.xml").read_bytes()
+    assert b"EXERCISE" in (tmp_path / "cap" / "quake.1.exercise.xml").read_bytes()
 
 
 def test_a_receiver_with_a_floor_hears_the_cancel_of_what_it_was_told_and_nothing_else(server):

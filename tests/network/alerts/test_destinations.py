@@ -82,6 +82,15 @@ def lines(path):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+def test_a_replay_of_a_real_earthquake_leaves_its_real_cap_files(tmp_path):
+    for is_exercise in False, True:
+        play(configured(tmp_path, {"type": "cap", "path": "cap"}), [replace(FIRST, exercise=is_exercise)])
+    assert {cap(path.read_bytes(), "status") for path in (tmp_path / "cap").iterdir()} == {
+        "Actual",
+        "Exercise",
+    }
+
+
 def cap(message, name):
     return [element.text for element in etree.fromstring(message).iter(f"{{{NAMESPACE}}}{name}")]
 
