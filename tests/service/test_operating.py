@@ -107,6 +107,19 @@ def test_the_bus_listens_on_loopback_unless_given_a_host():
     assert 'listen: "127.0.0.1:4222"' in Path("net/nats/nats.conf").read_text()
 
 
+def test_deploying_again_keeps_a_copy_of_what_was_edited_and_of_nothing_else():
+    for _ in range(2):
+        larzeh("deploy", "stations.csv", "-o", "net")
+    edited = []
+    for path in map(Path, ("net/nats/nats.conf", "net/main/stations.csv")):
+        edited.append(path.read_text() + "# mine\n")
+        path.write_text(edited[-1])
+    Path("net/main/notes.txt").write_text("never replaced")
+    assert larzeh("deploy", "stations.csv", "-o", "net", "--port", "4333").exit_code == 0
+    assert ":4333" in Path("net/nats/nats.conf").read_text()
+    assert {path.read_text() for path in Path("net/authority/replaced").iterdir()} == set(edited)
+
+
 def test_deploying_again_adds_a_station_and_keeps_keys_and_edits(caplog):
     larzeh("deploy", "stations.csv", "-o", "net")
     key, config = Path("net/node/key.pem").read_bytes(), Path("net/main/centre.yaml")

@@ -12,6 +12,8 @@ from larzeh.errors import InputError, UsageError
 from larzeh.pickers.registry import load_picker
 from larzeh.service.deploy import certificates
 from larzeh.service.deploy.bus_servers import write_bus
+from larzeh.service.deploy.certificates import Identity
+from larzeh.service.deploy.edits import keeping_edits
 from larzeh.service.deploy.folders import open_authority, write_identity, write_secret, write_unit
 from larzeh.service.deploy.parts import Part, plan_parts
 from larzeh.service.deploy.plan import Plan, save_plan
@@ -39,21 +41,32 @@ def write_deployment(plan: Plan, output: Path) -> list[Part]:
         raise UsageError(f"{output}: holds other files; name an empty folder, or an earlier deployment's")
     output = output.resolve()
     authority = open_authority(output / "authority")
-    for part in parts:
-        folder = output / part.name
-        if not (folder / "key.pem").exists():
-            write_identity(folder, certificates.issue_client(authority, part.name), authority)
-        if "picker" in part.config and plan.model_file:
-            (folder / plan.model_file.name).write_bytes(plan.model_file.read_bytes())
-        for name, content in settings.files.items() if part.role == "centre" else ():
-            write_secret(folder / name, content)
-        if part.role != "subscriber":
-            codes = [code for source in part.config.get("sources", []) for code in source["stations"]]
-            part.config["stations"] = station_files.write_share(folder, codes)
-            _write_service(folder, part)
-    write_bus(output, plan, {part.name: part.permissions for part in parts}, authority)
+    with keeping_edits(output):
+        for part in parts:
+            _write_part(output / part.name, part, plan, settings, station_files, authority)
+        write_bus(output, plan, {part.name: part.permissions for part in parts}, authority)
     save_plan(plan, output)
     return parts
+
+
+def _write_part(
+    folder: Path,
+    part: Part,
+    plan: Plan,
+    settings: SettingsFile,
+    station_files: StationFiles,
+    authority: Identity,
+) -> None:
+    if not (folder / "key.pem").exists():
+        write_identity(folder, certificates.issue_client(authority, part.name), authority)
+    if "picker" in part.config and plan.model_file:
+        (folder / plan.model_file.name).write_bytes(plan.model_file.read_bytes())
+    for name, content in settings.files.items() if part.role == "centre" else ():
+        write_secret(folder / name, content)
+    if part.role != "subscriber":
+        codes = [code for source in part.config.get("sources", []) for code in source["stations"]]
+        part.config["stations"] = station_files.write_share(folder, codes)
+        _write_service(folder, part)
 
 
 def fingerprints(output: Path) -> dict[str, str]:
