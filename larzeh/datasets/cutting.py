@@ -8,6 +8,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from larzeh.datasets.records import RATE_HZ, SPLITS
 from larzeh.datasets.splits import assign_splits, stable_fractions
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_folder
+from larzeh.pickers.detector import Detector, load_detector
 from larzeh.picks import Sensor
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
@@ -41,6 +43,10 @@ MIN_RECORD_S, MAX_RECORD_S = 10, 600
 QUIET_S = 300
 """Noise is cut only this long after the last pick at any station."""
 CLEAR_OF_PICKS_S = 5
+NOT_NOISE_PROBABILITY = 0.3
+"""Below the detector's own threshold: a lost noise record costs less than an earthquake taught as one."""
+_SCREENED_AFTER_S = 3
+"""The detector needs this much of an earthquake that starts in a record's last moments."""
 _MARGIN_NS = 2 * NS
 _SENSOR_ORDER = ("HH", "EH", "BH", "SH", "HN", "EN")
 _POLARITY_LABELS = {"up": "positive", "down": "negative", None: None}
@@ -89,7 +95,7 @@ def cut(
         picks: Bulletins or tables of picks, or the folder that `larzeh catalogue` wrote.
         output: A new or empty folder. It is written whole or not at all.
         length_s: A record's usual length.
-        noise: Whether to cut a record of noise before each earthquake too.
+        noise: Whether to cut a record of noise before each earthquake too, where the detector finds none.
         min_stations: Events that were picked at fewer stations get no records.
         collection: A name for these records, if not the folder's.
         components: The channels, as in "Z=ch1,N=ch2,E=ch3", where their codes do not tell.
@@ -179,6 +185,7 @@ class _Cutter:
         self._missing: list[Reading] = []
         self._partial: set[Sensor] = set()
         self._used: set[Sensor] = set()
+        self._unlisted = 0
 
     def records(
         self, readings: list[Reading], length_ns: int, noise: bool, progress: bool
@@ -209,8 +216,7 @@ class _Cutter:
                 if not block.samples.any(axis=1).all():
                     self._partial.add(block.sensor)
                 yield _Record(f"trace_{number:07d}", block, reading, is_noise=False)
-                block = self._segment(packets, reading, quiet[1] - NS, *quiet) if quiet else None
-                if block and block.samples.shape[1] * block.period_ns >= length_ns / 2:
+                if quiet and (block := self._noise(packets, reading, *quiet, length_ns // 2)):
                     yield _Record(f"trace_{number:07d}_noise", block, reading, is_noise=True)
 
     def notes(self, readings: Sequence[Reading]) -> Iterator[str]:
@@ -224,9 +230,32 @@ class _Cutter:
             yield f"cut with fewer than three components: {_listed(map(str, self._partial))}"
         if unfit := sum(not reading.is_label for reading in readings):
             yield f"{unfit} of {len(readings)} readings are in no listed event, in too small a one, or wrong"
+        if self._unlisted:
+            yield f"{self._unlisted} noise records were left out, as they may hold an unpicked earthquake"
         if self._missing:
             stations = _listed(".".join(reading.station).lstrip(".") for reading in self._missing)
             yield f"{len(self._missing)} of {len(readings)} readings have no waveforms, at {stations}"
+
+    def _noise(
+        self, packets: list[Packet], reading: Reading, start_ns: int, end_ns: int, shortest_ns: int
+    ) -> Block | None:
+        """The samples of that time, unless the detector finds an earthquake that the bulletin lacks."""
+        heard = self._segment(packets, reading, end_ns - NS, start_ns, end_ns + _SCREENED_AFTER_S * NS)
+        if heard is None:
+            return None
+        block = replace(heard, samples=heard.samples[:, : round(_position(heard, end_ns))])
+        if block.samples.shape[1] * block.period_ns < shortest_ns:
+            return None
+        self._detector.feed([heard])
+        self._detector.flush(heard.sensor)
+        if self._detector.take():
+            self._unlisted += 1
+            return None
+        return block
+
+    @cached_property
+    def _detector(self) -> Detector:
+        return load_detector(threshold=NOT_NOISE_PROBABILITY)
 
     def _segment(
         self, packets: list[Packet], reading: Reading, anchor_ns: int, start_ns: int, end_ns: int

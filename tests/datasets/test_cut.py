@@ -50,6 +50,17 @@ def test_labels_sit_on_their_onsets_and_no_record_holds_a_neighbours(folder):
             assert not len(loud) if np.isnan(label) else abs(loud.mean() - label) <= 1
 
 
+def test_an_earthquake_that_the_picks_miss_is_no_noise_record(folder):
+    stream, real = obspy.read("waves/AAA1.mseed"), obspy.read().filter("highpass", freq=1)
+    for trace in stream:
+        trace.data[15_000:18_000] += real.select(component=trace.stats.component)[0].data / 20
+    stream.write("waves/AAA1.mseed")
+    result = cut()
+    table = open_dataset("set").metadata
+    assert table.station[table.is_noise].tolist() == ["NA.BBB"]
+    assert "2 noise records were left out" in result.stderr
+
+
 def test_quakeml_gives_the_preferred_origins_picks_and_seisbench_reads_the_result(folder):
     from seisbench.data import WaveformDataset
 
