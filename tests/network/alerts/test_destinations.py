@@ -85,10 +85,8 @@ def lines(path):
 def test_a_replay_of_a_real_earthquake_leaves_its_real_cap_files(tmp_path):
     for is_exercise in False, True:
         play(configured(tmp_path, {"type": "cap", "path": "cap"}), [replace(FIRST, exercise=is_exercise)])
-    assert {cap(path.read_bytes(), "status") for path in (tmp_path / "cap").iterdir()} == {
-        "Actual",
-        "Exercise",
-    }
+    statuses = [cap(path.read_bytes(), "status") for path in (tmp_path / "cap").iterdir()]
+    assert sorted(statuses) == [["Actual"], ["Exercise"]]
 
 
 def cap(message, name):
