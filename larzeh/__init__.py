@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from larzeh.training.api import export_model as export_model
     from larzeh.waveforms.stations import read_stations as read_stations
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Resolved on first use, so that importing the package costs nothing.
 _PUBLIC = {

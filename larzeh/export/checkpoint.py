@@ -32,6 +32,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class Description:
+    """What a checkpoint holds beside its weights: all that rebuilds and exports the network."""
+
     name: str
     model: dict[str, Any]
     """`_target_`, the model's class, and its arguments."""

@@ -46,6 +46,8 @@ _POLICY_RANGES = {
 
 @dataclass(frozen=True)
 class Settings:
+    """What a centre or a replay goes by. `from_mapping` reads the keys of a settings file."""
+
     name: str = "larzeh"
     exercise: bool = False
     policy: Policy = field(default_factory=Policy)

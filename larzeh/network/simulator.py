@@ -45,6 +45,8 @@ class Earthquake(NamedTuple):
 
 
 class Scenario(NamedTuple):
+    """The stations, earthquakes and span of time that were simulated."""
+
     stations: Stations
     earthquakes: Sequence[Earthquake]
     start_ns: int

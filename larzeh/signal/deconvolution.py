@@ -40,6 +40,8 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Deconvolution:
+    """A sharpened record, with the blur and weight that were chosen and all that were tried."""
+
     samples: Floats
     """The sharpened record, at the times and in the units of the input, less its median."""
     rate_hz: float

@@ -19,6 +19,8 @@ _NOISE_RATIO = 3.0
 
 
 class Onset(NamedTuple):
+    """An edge in a sharpened record: its time after the first sample, and its signed height."""
+
     time_s: float
     """From the first sample."""
     height: float

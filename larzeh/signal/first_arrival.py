@@ -26,6 +26,8 @@ Polarity = Literal["up", "down"] | None
 
 @dataclass(frozen=True)
 class FirstArrival:
+    """An arrival's time after the first sample, its uncertainty and its direction."""
+
     time_s: float
     """From the first sample."""
     polarity: Polarity

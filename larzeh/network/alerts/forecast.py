@@ -23,6 +23,8 @@ NEARBY_KM = 30.0
 
 
 class Site(NamedTuple):
+    """A named place for which each alert has a forecast."""
+
     name: str
     latitude: float
     longitude: float

@@ -27,6 +27,8 @@ _FOLLOW_UP_S = 120.0
 
 @dataclass(frozen=True)
 class Policy:
+    """When an earthquake is worth an alert, an update or a cancel."""
+
     min_stations: int = 4
     """Stations with a clear P. An S pick or a doubtful P counts for half, and three with P are the least."""
     min_magnitude: float | None = 3.0

@@ -55,6 +55,8 @@ class Swarm(NamedTuple):
 
 
 class Hypocentre(NamedTuple):
+    """When and where an earthquake began. `time_s` is in seconds since 1970."""
+
     time_s: float
     latitude: float
     longitude: float

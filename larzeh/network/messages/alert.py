@@ -87,6 +87,8 @@ class Alert:
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
+    """What became of one version of an alert at one receiver."""
+
     event_id: str
     version: int
     receiver: str
