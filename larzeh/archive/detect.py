@@ -17,7 +17,8 @@ from larzeh.archive.jobs.runner import Run
 from larzeh.archive.jobs.statistics import feed_job
 from larzeh.archive.jobs.task import EXTRA_MARGIN_S, ModelTask, Result, read_job
 from larzeh.pickers.choice import PickerChoice
-from larzeh.pickers.detector import MIN_RECORD_S, Detector, load_detector
+from larzeh.pickers.detector import MIN_RECORD_S, Detector, file_detector, load_detector
+from larzeh.pickers.model_file import ModelFile
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.picks import Detection, Sensor
 from larzeh.times import NS
@@ -32,6 +33,9 @@ class DetectorChoice(PickerChoice):
 
     def load(self) -> Detector:
         return load_detector(self.model, threads=self.threads, device=self.device, **self.parameters)
+
+    def from_file(self, file: ModelFile) -> Detector:
+        return file_detector(file, **self.parameters)
 
 
 @dataclass(frozen=True)

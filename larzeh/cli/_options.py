@@ -68,6 +68,25 @@ def report(run: Run, lines: Iterable[str]) -> None:
         raise click.exceptions.Exit(1)
 
 
+def device_option(default: str | None = "cpu") -> Callable[..., Any]:
+    def checked(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
+        from larzeh.pickers.devices import Device
+
+        if text is not None:
+            Device.parse(text)
+        return text and text.strip().lower()
+
+    description = "Where networks run; cuda:N is GPU number N.  [default: cpu]"
+    return click.option(
+        "--device",
+        default=default,
+        show_default=False,
+        metavar="cpu|cuda|cuda:N",
+        callback=checked,
+        help=description,
+    )
+
+
 def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add --model, --threads, --device, --set and --config, and pass them on as `choice`, a PickerChoice."""
 
@@ -75,7 +94,7 @@ def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
         "--model", "-m", metavar="NAME|FILE", help="A picker's name or a model file.  [default: stream]"
     )
     @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Cores to use.  [default: 1]")
-    @click.option("--device", type=click.Choice(["cpu", "cuda"], case_sensitive=False), help="[default: cpu]")
+    @device_option(default=None)
     @click.option(
         "--set",
         "assignments",

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from larzeh.cli._options import device_option
+
 
 @click.command()
 @click.argument("dataset")
@@ -39,7 +41,7 @@ import click
     help="How a data set with no splits of its own is split.",
 )
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Use at most N records of each split.")
-@click.option("--device", type=click.Choice(["cpu", "cuda"]), default="cpu", help="Where networks run.")
+@device_option()
 @click.option("--fresh", is_flag=True, help="Measure again the models whose results are already in DIR.")
 def command(dataset: str, models: tuple[str, ...], output: Path, **options: Any) -> None:
     """Compare models on a labelled data set.

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from larzeh.cli._options import dask_option, input_options, report
+from larzeh.cli._options import dask_option, device_option, input_options, report
 from larzeh.cli._stations import stations_option
 
 
@@ -33,7 +33,7 @@ from larzeh.cli._stations import stations_option
 @input_options
 @dask_option
 @click.option("--threads", type=click.IntRange(1, 1024), default=1, metavar="N", help="Cores to use.")
-@click.option("--device", type=click.Choice(["cpu", "cuda"], case_sensitive=False), default="cpu")
+@device_option()
 def command(inputs: tuple[str, ...], model: str, output: Path | None, **options: Any) -> None:
     """Find the spans of continuous data that hold an earthquake.
 

@@ -1,6 +1,7 @@
 """A picker run over a data set's records, by the same path that files and live streams take."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from tqdm import tqdm
@@ -10,13 +11,16 @@ from larzeh.evaluation.correlation import correlations
 from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, Floats, Mask, match, match_detections
 from larzeh.evaluation.subjects import Subject
 from larzeh.pickers.detector import Detector
-from larzeh.pickers.pipeline import pick_array
+from larzeh.pickers.pipeline import Pipeline, record_packets
 from larzeh.pickers.protocol import Curves, CurveSource, Picker
-from larzeh.picks import Phase
+from larzeh.picks import Detection, Phase, Pick
 from larzeh.times import NS
+from larzeh.waveforms.blocks import Packet
 
 PHASES: tuple[Phase, Phase] = ("P", "S")
 NEAR_BEFORE_S, NEAR_AFTER_S = 3.0, 5.0
+# Records go to the picker together, up to this many samples: 175 records of a minute.
+_BATCH_SAMPLES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -57,33 +61,62 @@ def pick_records(
     cut_samples: list[int] | None = None,
     progress: str | None = None,
 ) -> Outputs:
-    """Run each record by itself. `cut_samples` come off its start; times still count from before them."""
-    labels = Labels.of(dataset)
+    """Pick each record apart from the others. `cut_samples` come off its start, but not off its times."""
+    labels, cuts = Labels.of(dataset), cut_samples or [0] * len(dataset)
     rows: dict[Phase, list[tuple[int, float, float]]] = {phase: [] for phase in PHASES}
     event_probability, pearson = np.zeros(len(dataset)), np.full((len(dataset), 3), np.nan)
-    for record in tqdm(range(len(dataset)), progress, leave=False, disable=None if progress else True):
-        cut = cut_samples[record] if cut_samples else 0
-        curves: list[Curves] = []
-        if isinstance(picker, CurveSource):
-            picker.on_curves = curves.append
-        tops = [0.0]
-        for pick in pick_array(picker, dataset.waveform(record)[:, cut:], RATE_HZ):
+    answers = (each for batch in _batches(dataset, cuts) for each in _answers(picker, batch))
+    for record, answer in tqdm(
+        answers, progress, len(dataset), leave=False, disable=None if progress else True
+    ):
+        cut_s, tops = cuts[record] / RATE_HZ, [found.probability for found in answer.detections]
+        for pick in answer.picks:
             tops.append(1.0 if pick.probability is None else pick.probability)
-            rows[pick.phase].append((record, pick.time_ns / NS + cut / RATE_HZ, tops[-1]))
-        if isinstance(picker, Detector):
-            tops += [found.probability for found in picker.take()]
-        if curves and event_curve:
-            tops = [float(each.values[0].max(initial=0)) for each in curves]
-        event_probability[record] = max(tops)
-        if curves and not labels.is_noise[record]:
+            rows[pick.phase].append((record, pick.time_ns / NS + cut_s, tops[-1]))
+        if answer.curves and event_curve:
+            tops = [float(each.values[0].max(initial=0)) for each in answer.curves]
+        event_probability[record] = max(tops, default=0)
+        if answer.curves and not labels.is_noise[record]:
             pearson[record] = correlations(
-                curves, *(labels.time_s[key][record] - cut / RATE_HZ for key in PHASES)
+                answer.curves, *(labels.time_s[key][record] - cut_s for key in PHASES)
             )
-    if isinstance(picker, CurveSource):
-        picker.on_curves = None
     if not event_curve:
         pearson[:, 0] = np.nan
     return Outputs({phase: Candidates.of(rows[phase]) for phase in PHASES}, event_probability, pearson)
+
+
+@dataclass
+class _Answer:
+    picks: list[Pick] = field(default_factory=list)
+    detections: list[Detection] = field(default_factory=list)
+    curves: list[Curves] = field(default_factory=list)
+
+
+def _batches(dataset: Dataset, cuts: list[int]) -> Iterator[list[Packet]]:
+    """Each record becomes a station that is named by its number."""
+    packets: list[Packet] = []
+    held = 0
+    for record, cut in enumerate(cuts):
+        packets += record_packets(dataset.waveform(record)[:, cut:], RATE_HZ, station=str(record))
+        held += len(packets[-1].samples)
+        if held >= _BATCH_SAMPLES or record == len(cuts) - 1:
+            yield packets
+            packets, held = [], 0
+
+
+def _answers(picker: Picker, packets: list[Packet]) -> list[tuple[int, _Answer]]:
+    answers = {packet.station: _Answer() for packet in packets}
+    if isinstance(picker, CurveSource):
+        picker.on_curves = lambda curves: answers[curves.sensor.station].curves.append(curves)
+    pipeline = Pipeline(picker, max_wait_s=0, reorder_s=0)
+    for pick in pipeline.feed(packets) + pipeline.flush():
+        if pick.status == "confirmed":
+            answers[pick.sensor.station].picks.append(pick)
+    if isinstance(picker, CurveSource):
+        picker.on_curves = None
+    for found in picker.take() if isinstance(picker, Detector) else ():
+        answers[found.sensor.station].detections.append(found)
+    return [(int(station), answer) for station, answer in answers.items()]
 
 
 def score_picker(picker: Picker, dataset: Dataset) -> dict[str, dict[str, float]]:

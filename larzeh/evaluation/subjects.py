@@ -3,13 +3,15 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
-from larzeh.pickers.detector import load_detector
+from larzeh import __version__
+from larzeh.pickers.detector import Detector, file_detector
+from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import ModelSpec, model_path, open_model
 from larzeh.pickers.protocol import Picker
-from larzeh.pickers.registry import load_picker
+from larzeh.pickers.registry import file_picker, load_picker
+from larzeh.pickers.windowed import Network, WindowedPicker
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,22 @@ class Subject:
 
 
 def open_subject(name: str, device: str = "cpu") -> Subject:
+    """A network runs on `device`, and a classical picker on the CPU."""
+    chosen = Device.parse(device)
     if name.startswith("seisbench:"):
-        return _peer(name, device)
-    return _model_file(name, device) if model_path(name).is_file() else _classical(name, device)
+        return _peer(name, chosen)
+    return _model_file(name, device) if model_path(name).is_file() else _classical(name)
+
+
+def torch_subject(
+    label: str, sha256: str, spec: ModelSpec, network: Network, device: Device, size_bytes: int
+) -> Subject:
+    def load(thresholds: Mapping[str, float]) -> Picker:
+        if spec.kind == "detector":
+            return Detector(spec, network, thresholds.get("event"), device=device)
+        return WindowedPicker(spec, network, _parameters(thresholds), device=device)
+
+    return Subject(label, sha256, f"torch on {device.kind}", load, spec, size_bytes)
 
 
 def _parameters(thresholds: Mapping[str, float]) -> dict[str, Any]:
@@ -53,34 +68,30 @@ def _model_file(name: str, device: str) -> Subject:
 
     def load(thresholds: Mapping[str, float]) -> Picker:
         if file.spec.kind == "detector":
-            return load_detector(name, device=device, threshold=thresholds.get("event"))
-        return load_picker(name, device=device, parameters=_parameters(thresholds))
+            return file_detector(file, thresholds.get("event"))
+        return file_picker(file, _parameters(thresholds))
 
-    runtime = f"ONNX Runtime on {device}"
+    runtime = f"ONNX Runtime on {file.device.kind}"
     # Every training run calls its file model.onnx.
     label = file.path.resolve().parent.name if file.path.name == "model.onnx" else file.path.stem
     return Subject(label, file.sha256, runtime, load, file.spec, file.path.stat().st_size)
 
 
-def _classical(name: str, device: str) -> Subject:
-    picker = load_picker(name, device=device)
-    digest = hashlib.sha256(f"{name} {type(picker).__module__} {version('larzeh')}".encode()).hexdigest()
-    return Subject(name, digest, "classical", lambda _: load_picker(name, device=device))
+def _classical(name: str) -> Subject:
+    digest = hashlib.sha256(f"{name} {type(load_picker(name)).__module__} {__version__}".encode()).hexdigest()
+    return Subject(name, digest, "classical", lambda _: load_picker(name))
 
 
-def _peer(name: str, device: str) -> Subject:
+def _peer(name: str, device: Device) -> Subject:
+    import torch
+
+    from larzeh.models.running import as_function
     from larzeh.peers.network import Peer
-    from larzeh.peers.picker import as_function
-    from larzeh.pickers.detector import Detector
-    from larzeh.pickers.windowed import WindowedPicker
 
+    # Speeds are those of one thread.
+    torch.set_num_threads(1)
     peer = Peer(name)
-    network = as_function(peer, device=device)
-
-    def load(thresholds: Mapping[str, float]) -> Picker:
-        if peer.spec.kind == "detector":
-            return Detector(peer.spec, network, thresholds.get("event"))
-        return WindowedPicker(peer.spec, network, _parameters(thresholds))
-
     size_bytes = sum(tensor.nbytes for tensor in peer.model.state_dict().values())
-    return Subject(peer.spec.name, peer.sha256, f"torch on {device}", load, peer.spec, size_bytes)
+    return torch_subject(
+        peer.spec.name, peer.sha256, peer.spec, as_function(peer, device), device, size_bytes
+    )

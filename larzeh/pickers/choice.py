@@ -5,10 +5,14 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from larzeh.pickers.devices import Device
 from larzeh.pickers.protocol import Picker
-from larzeh.pickers.registry import DEFAULT_MODEL, load_picker, model_names, proper_name
+from larzeh.pickers.registry import DEFAULT_MODEL, file_picker, load_picker, model_names, proper_name
+
+if TYPE_CHECKING:
+    from larzeh.pickers.model_file import ModelFile
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,15 @@ class PickerChoice:
 
     def load(self) -> Picker:
         return load_picker(self.model, threads=self.threads, device=self.device, parameters=self.parameters)
+
+    def load_served(self, address: str) -> Picker:
+        """The same picker, with its network run by the process that is `serving` at this address."""
+        from larzeh.pickers.serving import ServedModel
+
+        return self.from_file(ServedModel.open(proper_name(self.model), Device.parse(self.device), address))
+
+    def from_file(self, file: ModelFile) -> Picker:
+        return file_picker(file, self.parameters)
 
     def sha256(self) -> str | None:
         """The hash of the model file. A classical picker has none."""

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.errors import UsageError
-from larzeh.pickers.model_file import ModelSpec, model_path, open_model, shipped_models
+from larzeh.pickers.devices import CPU, Device, checked_threads
+from larzeh.pickers.model_file import ModelFile, ModelSpec, model_path, open_model, shipped_models
 from larzeh.picks import Detection, Pick, Sensor
 from larzeh.waveforms.blocks import Block
 
@@ -25,7 +26,6 @@ DEFAULT_DETECTOR = "lcnn-sa"
 DEFAULT_OVERLAP = 0.3
 MAX_OVERLAP = 0.95
 MIN_RECORD_S = 4.0
-BATCH_WINDOWS = 16
 
 
 class _Record:
@@ -73,7 +73,9 @@ class Detector:
         network: Callable[[Samples], Samples],
         threshold: float | None = None,
         overlap: float = DEFAULT_OVERLAP,
+        device: Device = CPU,
     ) -> None:
+        self.batch_samples, self._batch_windows = device.batch_samples, device.batch_windows
         self.name, self.rate_hz = spec.name, spec.rate_hz
         self.threshold = spec.thresholds["event"] if threshold is None else threshold
         if not 0 <= self.threshold <= 1:
@@ -97,8 +99,12 @@ class Detector:
         return []
 
     def flush(self, sensor: Sensor) -> list[Pick]:
-        if record := self._records.pop(sensor, None):
-            self._scan([record], ended=True)
+        return self.flush_all([sensor])
+
+    def flush_all(self, sensors: Sequence[Sensor]) -> list[Pick]:
+        records = [self._records.pop(sensor) for sensor in sensors if sensor in self._records]
+        self._scan(records, ended=True)
+        for record in records:
             self._close(record)
         return []
 
@@ -114,7 +120,7 @@ class Detector:
             for start, samples in record.due_windows(ended)
             if self.span_ns[0] <= record.span_ns(start)[0] < self.span_ns[1]
         )
-        while batch := list(islice(due, BATCH_WINDOWS)):
+        while batch := list(islice(due, self._batch_windows)):
             probabilities = self._network(np.stack([samples for _, _, samples in batch]))
             for (record, start, _), probability in zip(batch, probabilities.tolist(), strict=True):
                 self._note(record, *record.span_ns(start), probability)
@@ -143,17 +149,22 @@ def load_detector(
     """A new detector from a shipped model's name, a model file or `seisbench:CLASS:NAME_OR_PATH`."""
     if str(model).startswith("seisbench:"):
         # Found by name, because peers need torch and a station must not import it.
-        from_name = pkgutil.resolve_name("larzeh.peers.picker:detector_from_name")
-        spec, peer = from_name(str(model), threads, device)
-        return Detector(spec, peer, threshold, overlap)
+        open_peer, chosen = pkgutil.resolve_name("larzeh.peers.picker:open_peer"), Device.parse(device)
+        spec, network = open_peer(str(model), checked_threads(threads), chosen, as_detector=True)
+        return Detector(spec, network, threshold, overlap, chosen)
     if not model_path(model).exists():
         names = ", ".join(name for name in shipped_models() if name.startswith("lcnn"))
         raise UsageError(f"{model}: no such detector or file; the names are {names}")
     file = open_model(model, threads, device)
     if file.spec.kind != "detector":
         raise UsageError(f"{model} picks phases; use it with `larzeh pick`")
+    return file_detector(file, threshold, overlap)
 
+
+def file_detector(
+    file: ModelFile, threshold: float | None = None, overlap: float = DEFAULT_OVERLAP
+) -> Detector:
     def network(windows: Samples) -> Samples:
-        return file.run(["probability"], {"waveforms": windows})[0].reshape(len(windows))
+        return file.run_windows("probability", windows).reshape(len(windows))
 
-    return Detector(file.spec, network, threshold, overlap)
+    return Detector(file.spec, network, threshold, overlap, file.device)

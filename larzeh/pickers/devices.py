@@ -1,10 +1,11 @@
 """ONNX Runtime sessions on a CPU or a GPU. A device that cannot be used is an error, never a fall back."""
 
+import io
 import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, NamedTuple
 
 from larzeh.errors import UsageError
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from onnxruntime import InferenceSession, SessionOptions
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
+# Runs on the CPU all that a GPU would: its graph, its batches and its shared session. It is for tests.
+CPU_AS_GPU = "cpu-as-gpu"
 
 
 class Device(NamedTuple):
@@ -22,38 +25,53 @@ class Device(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "Device":
         """`cpu`, `cuda`, or `cuda:N` for one of several GPUs."""
-        found = re.fullmatch(r"(cpu)|cuda(?::([0-9]{1,3}))?", text.strip().lower())
+        found = re.fullmatch(rf"(cpu|{CPU_AS_GPU})|cuda(?::([0-9]{{1,3}}))?", str(text).strip().lower())
         if not found:
             raise UsageError(f"unknown device {text!r}; choose cpu, cuda, or cuda:N for GPU number N")
-        return cls("cpu") if found[1] else cls("cuda", int(found[2] or 0))
+        return cls(found[1]) if found[1] else cls("cuda", int(found[2] or 0))
+
+    def __str__(self) -> str:
+        return f"cuda:{self.number}" if self.kind == "cuda" else self.kind
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.kind != "cpu"
+
+    @property
+    def hardware(self) -> str:
+        return "cuda" if self.kind == "cuda" else "cpu"
+
+    @property
+    def batch_windows(self) -> int:
+        """A CPU is fastest while a batch stays in its cache."""
+        return 128 if self.is_gpu else 16
+
+    @property
+    def batch_samples(self) -> int:
+        """How many samples of all sensors are worth gathering for a call, which costs a GPU milliseconds."""
+        return 1 << 20 if self.is_gpu else 0
 
 
-def session_options(threads: int, device: Device) -> "SessionOptions":
-    import onnxruntime
+CPU = Device("cpu")
 
+
+def checked_threads(threads: int) -> int:
     if threads < 1:
         raise UsageError(f"threads must be at least 1, not {threads}")
+    return threads
+
+
+def open_session(graph: bytes, source: str, threads: int = 1, device: Device = CPU) -> "InferenceSession":
+    import onnxruntime
+
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     options.inter_op_num_threads = 1
     options.log_severity_level = 4
     # Idle threads that spin would burn a station's power between packets.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    if device.kind == "cuda":
-        # CUDA has no integer convolution here, so integer weights are turned into float ones on loading.
-        options.add_session_config_entry("session.disable_quant_qdq", "1")
-    return options
-
-
-def open_session(graph: bytes, source: str, threads: int = 1, device: str = "cpu") -> "InferenceSession":
-    import onnxruntime
-
-    chosen = Device.parse(device)
-    options = session_options(threads, chosen)
-    if chosen.kind == "cuda":
-        # A damaged file must not be blamed on the GPU.
-        open_session(graph, source)
-        return _on_gpu(graph, options, chosen)
+    if device.hardware == "cuda":
+        return _on_gpu(graph, options, device)
     try:
         return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"], enable_fallback=False)
     except Exception as error:  # ONNX Runtime's errors share no narrower base.
@@ -66,9 +84,13 @@ def _on_gpu(graph: bytes, options: "SessionOptions", device: Device) -> "Inferen
     import onnxruntime
 
     if CUDA_PROVIDER not in onnxruntime.get_available_providers():
-        raise UsageError("device cuda is not available; it needs a GPU and onnxruntime-gpu")
+        raise UsageError(f"device {device} is not available; it needs a GPU and onnxruntime-gpu")
+    if hasattr(onnxruntime, "preload_dlls"):
+        # Finds the CUDA libraries that pip installed. It prints, and picks may be going to standard output.
+        with redirect_stdout(io.StringIO()):
+            onnxruntime.preload_dlls()
     # TF32 keeps 10 bits of a number, which is enough to move picks. cuDNN's default search for the best
-    # algorithm would start again for every new length of input.
+    # algorithm takes longer than a short run.
     settings = {"device_id": str(device.number), "use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
     with _native_log() as reasons:
         try:
@@ -79,7 +101,7 @@ def _on_gpu(graph: bytes, options: "SessionOptions", device: Device) -> "Inferen
         except Exception as error:  # ONNX Runtime's errors share no narrower base.
             reasons.append(str(error))
     reason = " ".join(re.sub(r"\x1b\[[0-9;]*m", "", " ".join(reasons)).split()) or "no reason was given"
-    raise UsageError(f"device cuda:{device.number} is not available: {reason}")
+    raise UsageError(f"device {device} is not available: {reason}")
 
 
 @contextmanager

@@ -4,22 +4,28 @@ import base64
 import hashlib
 import json
 import math
+import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import onnxruntime as ort
+from numpy.typing import NDArray
 
 from larzeh.errors import LarzehError, UsageError
-from larzeh.pickers.devices import Device, open_session
+from larzeh.pickers.devices import CPU, Device, checked_threads, open_session
 from larzeh.pickers.outputs import CURVES
 
 FORMAT_VERSION = 2
 METADATA_KEY = "larzeh"
 POLARITY_KEY = "larzeh.polarity"
 MAX_MODEL_BYTES = 1 << 30
+_MODELS_KEPT = 8
 WEIGHTS = Path(__file__).parents[1] / "weights"
 
 Kind = Literal["window", "stream", "detector", "polarity"]
@@ -115,6 +121,18 @@ class ModelFile:
     polarity: "ModelFile | None" = None
     """The small network inside a picker's file that tells first motions. It always runs on the CPU."""
 
+    @property
+    def can_keep_state(self) -> bool:
+        """Whether a stream's state is worth leaving on the device between calls."""
+        return self.device.is_gpu
+
+    def run_windows(self, output: str, windows: NDArray[np.float32]) -> NDArray[np.float32]:
+        """A GPU always gets a full batch, since cuDNN plans every convolution anew when a shape changes."""
+        count, missing = len(windows), self.device.batch_windows - len(windows)
+        if self.device.is_gpu and missing > 0:
+            windows = np.pad(windows, ((0, missing), (0, 0), (0, 0)))
+        return self.run([output], {"waveforms": windows})[0][:count]
+
     def run(self, outputs: list[str], inputs: dict[str, Any]) -> Any:
         with self.running():
             return self.session.run(outputs, inputs)
@@ -125,7 +143,8 @@ class ModelFile:
         try:
             yield
         except Exception as error:  # ONNX Runtime's errors share no narrower base.
-            raise UsageError(f"{self.path}: the model does not run ({error}); export it again") from error
+            remedy = f"see that {self.device} has memory free" if self.device.is_gpu else "export it again"
+            raise UsageError(f"{self.path}: the model does not run ({error}); {remedy}") from error
 
 
 def shipped_models() -> list[str]:
@@ -138,7 +157,8 @@ def model_path(model: str | Path) -> Path:
 
 
 def open_model(model: str | Path, threads: int = 1, device: str = "cpu") -> ModelFile:
-    """Load a shipped model by name, or a model file by path."""
+    """Load a shipped model by name, or a model file by path. One that is unchanged is not loaded twice."""
+    chosen, threads = Device.parse(device), checked_threads(threads)
     path = model_path(model)
     try:
         if path.stat().st_size > MAX_MODEL_BYTES:
@@ -146,23 +166,39 @@ def open_model(model: str | Path, threads: int = 1, device: str = "cpu") -> Mode
         graph = path.read_bytes()
     except OSError as error:
         raise UsageError(f"{path}: cannot read the model ({error.strerror})") from error
-    return _opened(graph, path, threads, device)
+    if chosen.is_gpu:
+        return _kept(graph, path, 1, chosen, None)
+    # A session's own threads do not survive a fork, and two callers would compete for them.
+    return _kept(graph, path, threads, CPU, (os.getpid(), threading.get_ident()) if threads > 1 else None)
 
 
-def _opened(graph: bytes, path: Path, threads: int, device: str) -> ModelFile:
-    session = open_session(graph, str(path), threads, device)
+@lru_cache(_MODELS_KEPT)
+def _kept(graph: bytes, path: Path, threads: int, device: Device, owner: object) -> ModelFile:
+    # The CPU reads it first, so that a damaged file is not blamed on the GPU.
+    file = _opened(graph, path, threads)
+    if not device.is_gpu:
+        return file
+    if file.spec.kind == "stream":
+        from larzeh.pickers.gpu_graph import for_gpu
+
+        graph = for_gpu(graph)
+    return replace(file, session=open_session(graph, str(path), device=device), device=device)
+
+
+def _opened(graph: bytes, path: Path, threads: int = 1) -> ModelFile:
+    session = open_session(graph, str(path), threads)
     metadata = session.get_modelmeta().custom_metadata_map
     if METADATA_KEY not in metadata or [node.name for node in session.get_inputs()][:1] != ["waveforms"]:
         raise UsageError(f"{path}: an ONNX file, but not a Larzeh model; make one with `larzeh export`")
     spec, polarity = ModelSpec.from_json(metadata[METADATA_KEY], str(path)), None
     if POLARITY_KEY in metadata and spec.kind != "polarity":
         try:
-            polarity = _opened(base64.b64decode(metadata[POLARITY_KEY]), path, 1, "cpu")
+            polarity = _opened(base64.b64decode(metadata[POLARITY_KEY]), path)
         except ValueError as error:
             raise UsageError(f"{path}: its polarity network is damaged; export it again") from error
         if (polarity.spec.kind, polarity.spec.rate_hz) != ("polarity", spec.rate_hz):
             raise UsageError(f"{path}: its polarity network does not fit it; export it again")
-    return ModelFile(path, spec, session, hashlib.sha256(graph).hexdigest(), Device.parse(device), polarity)
+    return ModelFile(path, spec, session, hashlib.sha256(graph).hexdigest(), CPU, polarity)
 
 
 def is_model_file(path: Path) -> bool:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from larzeh.errors import InputError
 from larzeh.pickers.lookahead import Lookahead
-from larzeh.pickers.protocol import Picker
+from larzeh.pickers.protocol import BatchPicker, Picker
 from larzeh.picks import Pick, Sensor
 from larzeh.times import NS
 from larzeh.waveforms.assembly import Assembler, Batch, End
@@ -55,7 +55,9 @@ class Pipeline:
         self.picker, self.live = picker, live
         self.summary = Summary(warm_up_s=picker.warm_up_s)
         history_s = max(_LEAD_IN_S, picker.delay_s + _NOISE_S)
-        settings = Settings(live, components, max_gap_s, max_wait_s, reorder_s, filler, history_s)
+        self._batching = picker if isinstance(picker, BatchPicker) else None
+        batch = self._batching.batch_samples if self._batching else 0
+        settings = Settings(live, components, max_gap_s, max_wait_s, reorder_s, filler, history_s, batch)
         self._assembler = Assembler(picker.rate_hz, settings, self.summary, stations)
         self._lookahead = Lookahead(picker) if live else None
         self._announced: dict[Sensor, dict[str, int]] = {}
@@ -118,10 +120,16 @@ class Pipeline:
         for batch in batches:
             if blocks := [item for item in batch if isinstance(item, Block)]:
                 picks += self._announce(self.picker.feed(blocks))
-            for end in (item for item in batch if isinstance(item, End)):
-                picks += self._announce(self.picker.flush(end.sensor))
-                self._announced.pop(end.sensor, None)
+            if ended := [item.sensor for item in batch if isinstance(item, End)]:
+                picks += self._announce(self._ended(ended))
+                for sensor in ended:
+                    self._announced.pop(sensor, None)
         return picks
+
+    def _ended(self, sensors: list[Sensor]) -> list[Pick]:
+        if self._batching:
+            return self._batching.flush_all(sensors)
+        return [pick for sensor in sensors for pick in self.picker.flush(sensor)]
 
     def _announce(self, picks: list[Pick]) -> Iterator[Pick]:
         for pick in filter(None, map(self._vetted, picks)):
@@ -150,16 +158,23 @@ class Pipeline:
         return replace(pick, declared_ns=declared_ns)
 
 
+def record_packets(
+    samples_zne: ArrayLike, rate_hz: float, start_ns: int = 0, station: str = ""
+) -> list[Packet]:
+    samples = np.asanyarray(samples_zne)
+    if samples.ndim != 2 or len(samples) != 3:
+        raise InputError(f"a record must have the shape (3, samples) in Z, N, E order, not {samples.shape}")
+    return [
+        Packet("", station, "", code, start_ns, rate_hz, row)
+        for code, row in zip("ZNE", samples, strict=True)
+    ]
+
+
 def pick_array(
     picker: Picker, samples_zne: ArrayLike, rate_hz: float, *, start_ns: int = 0, chunk_s: float | None = None
 ) -> list[Pick]:
     """Give the confirmed picks of a record of shape (3, n), fed whole or `chunk_s` at a time as if live."""
-    samples = np.asanyarray(samples_zne)
-    if samples.ndim != 2 or len(samples) != 3:
-        raise InputError(f"a record must have the shape (3, samples) in Z, N, E order, not {samples.shape}")
-    packets = [
-        Packet("", "", "", code, start_ns, rate_hz, row) for code, row in zip("ZNE", samples, strict=True)
-    ]
+    packets = record_packets(samples_zne, rate_hz, start_ns)
     pipeline = Pipeline(picker, live=chunk_s is not None, max_wait_s=0, reorder_s=0)
     chunks = [packets] if chunk_s is None else in_chunks(packets, chunk_s)
     picks = [pick for chunk in chunks for pick in pipeline.feed(chunk)] + pipeline.flush()

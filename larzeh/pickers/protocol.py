@@ -30,6 +30,18 @@ class Picker(Protocol):
         ...
 
 
+@runtime_checkable
+class BatchPicker(Protocol):
+    """A picker that is faster on much at once."""
+
+    batch_samples: int
+    """How many samples it would rather be fed in one call, where that keeps nobody waiting."""
+
+    def flush_all(self, sensors: Sequence[Sensor]) -> list[Pick]:
+        """What `flush` would give for each sensor in turn."""
+        ...
+
+
 @dataclass(frozen=True, slots=True)
 class Curves:
     """Probabilities of shape (3, n): event, P, S. Times are those of the ground motion."""

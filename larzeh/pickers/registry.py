@@ -1,12 +1,19 @@
 """Pickers by name or by file."""
 
+from __future__ import annotations
+
+import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from larzeh.errors import UsageError
+from larzeh.pickers.devices import Device, checked_threads
 from larzeh.pickers.protocol import Picker
 from larzeh.plugins import find_plugin, plugin_names
+
+if TYPE_CHECKING:
+    from larzeh.pickers.model_file import ModelFile, ModelSpec
 
 DEFAULT_MODEL = "stream"
 ENTRY_POINT_GROUP = "larzeh.pickers"
@@ -19,11 +26,6 @@ _CLASSICAL = {
     "filterpicker-noisy": "larzeh.pickers.classical:filterpicker_noisy",
     "wavelet-ar": "larzeh.pickers.classical:wavelet_ar",
     "stransform": "larzeh.pickers.classical:stransform",
-}
-_ADAPTERS = {
-    "window": "larzeh.pickers.windowed:from_model",
-    "stream": "larzeh.pickers.streaming:from_model",
-    "seisbench": "larzeh.peers.picker:from_name",
 }
 
 
@@ -49,10 +51,10 @@ def load_picker(
     """
     name, parameters = proper_name(str(model)), dict(parameters or {})
     if name.startswith("seisbench:"):
-        return _adapter("seisbench")(name, threads=threads, device=device, parameters=parameters)
+        return _from_peer(name, threads, Device.parse(device), parameters)
     factory = find_plugin(ENTRY_POINT_GROUP, name, _CLASSICAL)
     if factory is not None:
-        if device != "cpu":
+        if Device.parse(device).is_gpu:
             raise UsageError(f"{name} runs only on the CPU; leave out the device")
         return factory(**parameters)
     return _from_file(name, threads, device, parameters)
@@ -81,13 +83,30 @@ def _from_file(name: str, threads: int, device: str, parameters: dict[str, Any])
 
     if not model_path(name).exists():
         raise UsageError(f"{name}: no such model or file; the names are {', '.join(model_names())}")
-    file = open_model(name, threads, device)
-    if file.spec.kind == "detector":
+    return file_picker(open_model(name, threads, device), parameters, name)
+
+
+def file_picker(file: ModelFile, parameters: Mapping[str, Any], name: str = "") -> Picker:
+    from larzeh.pickers.streaming import StreamPicker
+    from larzeh.pickers.windowed import from_model
+
+    _check_is_picker(name or str(file.path), file.spec)
+    return StreamPicker(file, parameters) if file.spec.kind == "stream" else from_model(file, parameters)
+
+
+def _from_peer(name: str, threads: int, device: Device, parameters: dict[str, Any]) -> Picker:
+    from larzeh.pickers.windowed import WindowedPicker
+
+    # Found by name, because peers need torch and a station must not import it.
+    spec, network = pkgutil.resolve_name("larzeh.peers.picker:open_peer")(
+        name, checked_threads(threads), device
+    )
+    _check_is_picker(name, spec)
+    return WindowedPicker(spec, network, parameters, device=device)
+
+
+def _check_is_picker(name: str, spec: ModelSpec) -> None:
+    if spec.kind == "detector":
         raise UsageError(f"{name} detects earthquakes but picks no phases; use it with `larzeh detect`")
-    if file.spec.kind == "polarity":
+    if spec.kind == "polarity":
         raise UsageError(f"{name} tells first motions but picks no phases; export a picker with --polarity")
-    return _adapter(file.spec.kind)(file, parameters)
-
-
-def _adapter(kind: str) -> Any:
-    return find_plugin("larzeh.adapters", kind, _ADAPTERS)

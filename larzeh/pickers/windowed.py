@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.errors import UsageError
+from larzeh.pickers.devices import CPU, Device
 from larzeh.pickers.model_file import ModelFile, ModelSpec
 from larzeh.pickers.onsets import OnsetReader
 from larzeh.pickers.outputs import ROW, CurveOrder
@@ -26,7 +27,6 @@ Samples = NDArray[np.float32]
 Network = Callable[[Samples], Samples]
 """(batch, 3, samples) of Z, N, E to (batch, 3, samples) of event, P, S."""
 
-BATCH_WINDOWS = 16
 _PHASES: tuple[Phase, Phase] = ("P", "S")
 _STEP_SAMPLES = 1 << 17
 _EDGE_S = 0.1
@@ -141,7 +141,7 @@ def padded(samples: Samples, length: int, rate_hz: float) -> Samples:
 
 
 class WindowedPicker:
-    """A Picker and a CurveSource. Windows of all the sensors fed together share batches."""
+    """A Picker, a BatchPicker and a CurveSource. Windows of all the sensors fed together share batches."""
 
     def __init__(
         self,
@@ -149,7 +149,10 @@ class WindowedPicker:
         network: Network,
         parameters: Mapping[str, Any],
         onsets: OnsetReader | None = None,
+        device: Device = CPU,
     ) -> None:
+        self.batch_samples, self._batch_windows = device.batch_samples, device.batch_windows
+        self._step_samples = max(_STEP_SAMPLES, 2 * device.batch_samples)
         self._onsets = onsets or OnsetReader()
         self.name, self.rate_hz = spec.name, spec.rate_hz
         self.thresholds = chosen_thresholds(spec.name, spec.thresholds, parameters)
@@ -167,22 +170,25 @@ class WindowedPicker:
             if block.sensor not in self._records:
                 self._records[block.sensor] = _Record(block, self._layout, self.thresholds, self._radius)
             record = self._records[block.sensor]
-            for start in range(0, block.samples.shape[1], _STEP_SAMPLES):
-                piece = block.samples[:, start : start + _STEP_SAMPLES]
+            for start in range(0, block.samples.shape[1], self._step_samples):
+                piece = block.samples[:, start : start + self._step_samples]
                 record.extend(piece)
                 waiting[block.sensor], held = record, held + piece.shape[1]
-                if held >= _STEP_SAMPLES:
+                if held >= self._step_samples:
                     picks += self._advance(list(waiting.values()), ended=False)
                     waiting, held = {}, 0
         return picks + self._advance(list(waiting.values()), ended=False)
 
     def flush(self, sensor: Sensor) -> list[Pick]:
-        record = self._records.pop(sensor, None)
-        return self._advance([record], ended=True) if record else []
+        return self.flush_all([sensor])
+
+    def flush_all(self, sensors: Sequence[Sensor]) -> list[Pick]:
+        records = [self._records.pop(sensor) for sensor in sensors if sensor in self._records]
+        return self._advance(records, ended=True)
 
     def _advance(self, records: list[_Record], ended: bool) -> list[Pick]:
         due = ((record, start) for record in records for start in record.due_windows(ended))
-        while batch := list(islice(due, BATCH_WINDOWS)):
+        while batch := list(islice(due, self._batch_windows)):
             curves = self._network(np.stack([record.window(start) for record, start in batch]))
             for (record, start), values in zip(batch, np.fmax(curves, 0), strict=True):  # NaN becomes 0.
                 record.add(start, values)
@@ -218,13 +224,13 @@ class WindowedPicker:
         )
 
 
-def from_model(file: ModelFile, parameters: Mapping[str, Any] | None = None) -> WindowedPicker:
+def from_model(file: ModelFile, parameters: Mapping[str, Any]) -> WindowedPicker:
     order = CurveOrder("window", file.spec.outputs)
 
     def network(windows: Samples) -> Samples:
-        (curves,) = file.run(["curves"], {"waveforms": windows})
+        curves = file.run_windows("curves", windows)
         if curves.shape != (len(windows), order.count, file.spec.geometry["window_samples"]):
             raise UsageError(f"{file.path}: its curves do not match its window; export it again")
         return order(curves)
 
-    return WindowedPicker(file.spec, network, parameters or {}, OnsetReader(file))
+    return WindowedPicker(file.spec, network, parameters, OnsetReader(file), file.device)

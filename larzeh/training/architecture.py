@@ -4,7 +4,7 @@ import copy
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,18 +13,17 @@ from typing import Any
 import torch
 
 from larzeh.errors import UsageError
-from larzeh.evaluation.subjects import Subject, open_subject
+from larzeh.evaluation.subjects import Subject, open_subject, torch_subject
 from larzeh.export.checkpoint import (
     Description,
     export_checkpoint,
     load_checkpoint,
     save_checkpoint,
 )
-from larzeh.pickers.detector import Detector
+from larzeh.models.running import as_function
+from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import ModelSpec
-from larzeh.pickers.protocol import Picker
-from larzeh.pickers.registry import load_picker, model_names
-from larzeh.pickers.windowed import Samples, WindowedPicker
+from larzeh.pickers.registry import model_names
 from larzeh.training.provenance import model_sha256
 
 _ANY_THRESHOLDS = dict.fromkeys(("event", "P", "S", "provisional", "polarity"), 0.5)
@@ -128,29 +127,14 @@ def _open_checkpoint(path: Path, device: str) -> Subject:
     model, description = load_checkpoint(path)
     if not description.thresholds:
         raise UsageError(f"{path}: saved before any validation, so it has no thresholds; train for longer")
-    if device == "cuda" and not torch.cuda.is_available():
-        raise UsageError("device cuda is not available; a checkpoint needs a GPU and torch built for it")
     provenance = {"parameters": sum(each.numel() for each in model.parameters())}
     spec = model.spec(description.name, description.thresholds, provenance)
-    scratch = tempfile.TemporaryDirectory()
-    if spec.kind == "stream":
-        # Only the exported form of a streaming network has a state.
-        export_checkpoint(path, Path(scratch.name, "model.onnx"))
-
-    def network(windows: Samples) -> Samples:
-        with torch.inference_mode():
-            return model(torch.from_numpy(windows).to(device)).float().cpu().numpy()
-
-    def load(thresholds: Mapping[str, float]) -> Picker:
-        if spec.kind == "detector":
-            return Detector(spec, network, thresholds.get("event"))
-        parameters = {f"{key.lower()}_threshold": value for key, value in thresholds.items()}
-        if spec.kind == "stream":
-            return load_picker(Path(scratch.name, "model.onnx"), device=device, parameters=parameters)
-        return WindowedPicker(spec, network, parameters)
-
     label = path.resolve().parent.name if path.name == "model.ckpt" else path.stem
-    runtime = f"{'ONNX Runtime' if spec.kind == 'stream' else 'torch'} on {device}"
-    return Subject(
-        label, model_sha256(model.to(device), description), runtime, load, spec, path.stat().st_size
-    )
+    sha256, size_bytes, chosen = model_sha256(model, description), path.stat().st_size, Device.parse(device)
+    if spec.kind != "stream":
+        return torch_subject(label, sha256, spec, as_function(model, chosen), chosen, size_bytes)
+    # Only the exported form of a streaming network has a state.
+    with tempfile.TemporaryDirectory() as scratch:
+        export_checkpoint(path, Path(scratch, "model.onnx"))
+        exported = open_subject(str(Path(scratch, "model.onnx")), device)
+    return replace(exported, label=label, sha256=sha256, spec=spec, size_bytes=size_bytes)

@@ -39,6 +39,8 @@ class Settings:
     filler: Filler | None = None
     history_s: float = 0.0
     """How much of each sensor's past blocks is kept, to judge picks by and to lead a picker in."""
+    batch_samples: int = 0
+    """The steps of one feed are joined until they hold this many samples of all sensors together."""
 
     def __post_init__(self) -> None:
         for name, most_s in (("max_gap_s", 60), ("max_wait_s", 86_400), ("reorder_s", 86_400)):

@@ -13,6 +13,8 @@ from larzeh.archive.jobs.journal import open_journal
 from larzeh.archive.jobs.runner import Executor, Run
 from larzeh.archive.pick import PICKS, Picking, PickTask
 from larzeh.pickers.choice import PickerChoice
+from larzeh.pickers.devices import CPU_AS_GPU
+from larzeh.pickers.model_file import ModelFile
 
 # The real command, in a process whose reader dies on station C: once, or always if the mark cannot be made.
 _DYING = """
@@ -117,3 +119,14 @@ def test_a_scheduler_that_does_not_answer_is_a_wrong_call(pick, record, monkeypa
         closed.bind(("127.0.0.1", 0))
         done = pick(record, "--dask", f"tcp://127.0.0.1:{closed.getsockname()[1]}")
     assert done.status == 2 and "no Dask scheduler answers" in done.account
+
+
+@pytest.mark.slow
+def test_on_a_gpu_worker_processes_send_their_work_to_one_session(pick, sds, monkeypatch):
+    alone, calls, run = pick(sds.root, "--device", CPU_AS_GPU), [], ModelFile.run
+    monkeypatch.setattr(ModelFile, "run", lambda file, *rest: calls.append(file) or run(file, *rest))
+    shared = pick(sds.root, "--device", CPU_AS_GPU, "--threads", 2)
+    assert (shared.status, shared.text) == (0, alone.text)
+    assert len(shared.rows) > 50
+    # Polarity is told by the workers, so this process ran nothing but the picker's graph.
+    assert {(id(file.session), file.spec.kind) for file in calls} == {(id(calls[0].session), "stream")}

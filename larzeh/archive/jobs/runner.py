@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -31,17 +32,20 @@ class Executor:
 
     def results(self, task: Task, jobs: Iterable[KeyedJob], total: int) -> Iterator[tuple[str, Result]]:
         count = max(1, min(self.cores, total))
-        work = partial(_do, task.with_threads(1 if self.scheduler else self.cores // count))
-        if self.scheduler:
-            results = workers.run_on_dask(work, jobs, self.scheduler)
-        elif count == 1:
-            results = workers.run_here(work, jobs)
-        elif self.processes and task.may_use_processes:
-            results = workers.run_on_processes(work, jobs, count)
-        else:
-            results = workers.run_on_threads(work, jobs, count)
-        for (key, job), result in results:
-            yield key, _lost(job) if isinstance(result, workers.Lost) else result
+        task = task.with_threads(1 if self.scheduler else self.cores // count)
+        wants_processes = self.processes and count > 1 and not self.scheduler
+        with task.for_processes() if wants_processes else nullcontext() as shared:
+            work = partial(_do, shared or task)
+            if self.scheduler:
+                results = workers.run_on_dask(work, jobs, self.scheduler)
+            elif count == 1:
+                results = workers.run_here(work, jobs)
+            elif shared:
+                results = workers.run_on_processes(work, jobs, count)
+            else:
+                results = workers.run_on_threads(work, jobs, count)
+            for (key, job), result in results:
+                yield key, _lost(job) if isinstance(result, workers.Lost) else result
 
 
 class Run:

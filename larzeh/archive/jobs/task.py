@@ -5,7 +5,8 @@ from __future__ import annotations
 import threading
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -15,7 +16,9 @@ from larzeh.archive.inputs.sources import File, Need, Reader
 from larzeh.archive.jobs.plan import Job
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.choice import PickerChoice
+from larzeh.pickers.devices import Device
 from larzeh.pickers.protocol import Picker
+from larzeh.pickers.registry import proper_name
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import trimmed
@@ -77,9 +80,10 @@ class Task(ABC):
         """The same task for a worker that has this many cores to itself."""
         return self
 
-    @property
-    def may_use_processes(self) -> bool:
-        return True
+    @contextmanager
+    def for_processes(self) -> Iterator[Self | None]:
+        """The same task for this machine's worker processes, or None if it must run on threads."""
+        yield self
 
 
 def read_job(
@@ -117,6 +121,8 @@ class ModelTask(Task):
     sha256: str | None = None
     run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     """A cluster's workers outlive a run, and must not carry its model or files into the next."""
+    served_at: str | None = None
+    """The address of the process that runs the network for this one."""
 
     def pinned(self) -> Self:
         """The same task for a worker in another folder, which refuses to run any other model file."""
@@ -126,9 +132,20 @@ class ModelTask(Task):
     def with_threads(self, threads: int) -> Self:
         return replace(self, choice=replace(self.choice, threads=threads))
 
-    @property
-    def may_use_processes(self) -> bool:
-        return self.choice.device == "cpu"
+    @contextmanager
+    def for_processes(self) -> Iterator[Self | None]:
+        """A GPU gets one session, in this process. With one for each worker they would only take turns."""
+        if not Device.parse(self.choice.device).is_gpu:
+            yield self
+            return
+        from larzeh.pickers.model_file import open_model
+        from larzeh.pickers.serving import CAN_SERVE, serving
+
+        if not (CAN_SERVE and self.choice.sha256()):
+            yield None
+            return
+        with serving(open_model(proper_name(self.choice.model), device=self.choice.device)) as address:
+            yield replace(self, served_at=address)
 
     def picker(self) -> Picker:
         if _worker.picker is None or _worker.task != (self.run_id, self.choice.threads):
@@ -136,7 +153,8 @@ class ModelTask(Task):
             if self.sha256 and self.choice.sha256() != self.sha256:
                 remedy = "give every worker the same Larzeh and the same file at that path"
                 raise UsageError(f"{self.choice.model}: not the model that the run began with; {remedy}")
-            _worker.picker, _worker.task = self.choice.load(), (self.run_id, self.choice.threads)
+            _worker.picker = self.choice.load_served(self.served_at) if self.served_at else self.choice.load()
+            _worker.task = self.run_id, self.choice.threads
         return _worker.picker
 
     def provenance(self) -> dict[str, Any]:

@@ -11,14 +11,14 @@ from larzeh.pickers.onsets import OnsetReader
 from larzeh.pickers.outputs import ROW
 from larzeh.pickers.peaks import chosen_thresholds
 from larzeh.pickers.protocol import Curves
-from larzeh.pickers.streaming.network import BoundNetwork, Network
-from larzeh.pickers.streaming.track import Piece, Samples, Timing, Track
+from larzeh.pickers.streaming.network import BoundStates, States
+from larzeh.pickers.streaming.track import Excerpt, Samples, Timing, Track
 from larzeh.picks import Pick, Sensor
 from larzeh.waveforms.blocks import Block
 
 # Small enough for a step's tensors to stay in a CPU's cache. A GPU wants far more at once.
-_STEP_FRAMES = {"cpu": 2048, "cuda": 1 << 17}
-_STEP_SENSORS = {"cpu": 32, "cuda": 4096}
+_STEP_FRAMES, _GPU_STEP_FRAMES = 2048, 1 << 17
+_STEP_SENSORS, _GPU_STEP_SENSORS = 32, 4096
 # A longer mirror would replay an onset backwards, and the network would take that for an S.
 _MIRRORED_SAMPLES = 60
 # The rows before this one come the late delay behind the samples.
@@ -26,20 +26,20 @@ _EARLY = ROW["provisional"]
 
 
 class StreamPicker:
-    """A Picker and a CurveSource. `announce_s` is the longest that a provisional P takes."""
+    """A Picker, a BatchPicker and a CurveSource. `announce_s` is the longest that a provisional P takes."""
 
-    def __init__(
-        self, file: ModelFile, parameters: Mapping[str, Any], network: Network | None = None
-    ) -> None:
+    def __init__(self, file: ModelFile, parameters: Mapping[str, Any]) -> None:
         self.name, self.rate_hz = file.spec.name, file.spec.rate_hz
         self.thresholds = chosen_thresholds(self.name, file.spec.thresholds, parameters)
         self.on_curves: Callable[[Curves], None] | None = None
         self._timing = timing = Timing(file.spec)
-        self._network, self._onsets = network or Network(file), OnsetReader(file)
+        self._states = BoundStates(file) if file.can_keep_state else States(file)
+        self._onsets = OnsetReader(file)
         self.announce_s, self.delay_s = timing.announce / self.rate_hz, timing.settle / self.rate_hz
         self.warm_up_s = timing.warm_up / self.rate_hz
-        device = file.device.kind
-        self._step_frames, self._step_sensors = _STEP_FRAMES[device], _STEP_SENSORS[device]
+        self.batch_samples = file.device.batch_samples
+        self._step_frames = _GPU_STEP_FRAMES if file.device.is_gpu else _STEP_FRAMES
+        self._step_sensors = _GPU_STEP_SENSORS if file.device.is_gpu else _STEP_SENSORS
         self._tracks: dict[Sensor, Track] = {}
         self._free_slots: list[int] = []
         self._samples = np.zeros((0, 3, timing.kept_samples), np.float32)
@@ -53,19 +53,25 @@ class StreamPicker:
         return self._advance(list(fed.values()))
 
     def flush(self, sensor: Sensor) -> list[Pick]:
-        track = self._tracks.pop(sensor, None)
-        if track is None:
-            return []
+        return self.flush_all([sensor])
+
+    def flush_all(self, sensors: Sequence[Sensor]) -> list[Pick]:
+        tracks = [self._tracks.pop(sensor) for sensor in sensors if sensor in self._tracks]
+        for track in tracks:
+            self._end(track)
+        order = {sensor: rank for rank, sensor in enumerate(sensors)}
+        return sorted(self._advance(tracks), key=lambda pick: order[pick.sensor])
+
+    def _end(self, track: Track) -> None:
         self._free_slots.append(track.slot)
         track.end = track.done + track.waiting.shape[1]
         if track.end < 2:
-            return []
+            return
         recent = np.concatenate([self._samples[track.slot], track.waiting], axis=1)
         recent = recent[:, -min(track.end, _MIRRORED_SAMPLES) :]
         # The network must be led past the end. An odd mirror keeps value and slope, so it adds no onset.
         extra = self._timing.settle + self._timing.frame
         track.take(np.pad(recent, ((0, 0), (0, extra)), "reflect", reflect_type="odd")[:, -extra:])
-        return self._advance([track])
 
     def _join(self, block: Block) -> Track:
         if not self._free_slots:
@@ -76,7 +82,7 @@ class StreamPicker:
             )
             self._free_slots = list(reversed(range(count, len(self._samples))))
         slot = self._free_slots.pop()
-        self._network.reset(slot)
+        self._states.reset(slot)
         self._samples[slot] = self._curves[slot] = 0
         self._tracks[block.sensor] = Track(block, slot, self._timing, self.name, self._onsets)
         return self._tracks[block.sensor]
@@ -103,7 +109,7 @@ class StreamPicker:
         waveforms = np.empty((len(tracks), 3, count), np.float32)
         for row, track in enumerate(tracks):
             waveforms[row] = track.next_samples(count)
-        new_curves = self._network.step(slots, waveforms)
+        new_curves = self._states.step(slots, waveforms)
         for row, track in enumerate(tracks):
             if track.done < timing.late_delay + timing.blind:
                 values = new_curves[row]
@@ -125,7 +131,7 @@ class StreamPicker:
             for row, track in enumerate(tracks)
             if lively[row] or track.unsettled
             for pick in track.announcements(
-                Piece(samples[row], curves[row], track.done - count), self.thresholds
+                Excerpt(samples[row], curves[row], track.done - count), self.thresholds
             )
         ]
 
@@ -136,7 +142,3 @@ class StreamPicker:
             values = values[:, max(-first // step, 0) : stop]
         if values.size:
             receiver(Curves(track.sensor, track.time_ns(max(first, 0)), self.rate_hz / step, values.copy()))
-
-
-def from_model(file: ModelFile, parameters: Mapping[str, Any] | None = None) -> StreamPicker:
-    return StreamPicker(file, parameters or {}, None if file.device.kind == "cpu" else BoundNetwork(file))

@@ -14,8 +14,8 @@ from larzeh.pickers.outputs import CurveOrder
 Samples = NDArray[np.float32]
 
 
-class Network:
-    """Each sensor has a numbered slot for its state."""
+class States:
+    """Steps the graph. Each sensor has a numbered slot for its state."""
 
     def __init__(self, file: ModelFile) -> None:
         sizes = [node.shape[-1] for node in file.session.get_inputs() if node.name == "state"]
@@ -50,7 +50,7 @@ class _Batch:
     state: OrtValue
 
 
-class BoundNetwork(Network):
+class BoundStates(States):
     """Leaves a batch's state on the device for as long as the same sensors step together."""
 
     def __init__(self, file: ModelFile) -> None:
@@ -62,7 +62,8 @@ class BoundNetwork(Network):
         super().reset(slot)
 
     def _run(self, slots: list[int], waveforms: Samples) -> Samples:
-        batch, device = self._on_device.get(slots[0]), self._file.device
+        batch = self._on_device.get(slots[0])
+        device = self._file.device.hardware, self._file.device.number
         if batch is None or batch.slots != slots:
             self._bring_back(slots)
             batch = _Batch(slots, OrtValue.ortvalue_from_numpy(self._states[slots], *device))

@@ -1,8 +1,10 @@
 """Routes each packet to its sensor, and moves all sensors on together."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import accumulate, zip_longest
+from dataclasses import replace
+from itertools import accumulate, chain, groupby, zip_longest
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -146,20 +148,35 @@ class Assembler:
     def _run(self, aligners: list[Aligner], final: bool) -> Iterator[Batch]:
         for aligner in aligners:
             aligner.listen(final)
+        ready: dict[Aligner, list[Block | End]] = {}
+        wanted, held = self._settings.batch_samples, 0
         while aligners:
             taken = _advance(aligners)
             # A step ends at a long gap. Taking turns with the picker at each one would empty the caches.
             fragmented = aligners[:taken]
             while fragmented := [aligner for aligner in fragmented if aligner.has_room_after_gap()]:
                 _advance(fragmented)
-            for layer in zip_longest(*[aligner.drain(final) for aligner in aligners[:taken]]):
-                yield [item for item in layer if item is not None]
-            unfinished = []
             for aligner in aligners[:taken]:
-                aligner.forget_old()
-                if aligner.due_buffers():
-                    unfinished.append(aligner)
-            aligners = unfinished + aligners[taken:]
+                items = aligner.drain(final)
+                ready.setdefault(aligner, []).extend(items)
+                if wanted:
+                    held += sum(item.samples.shape[1] for item in items if isinstance(item, Block))
+            aligners = [aligner for aligner in aligners[:taken] if aligner.due_buffers()] + aligners[taken:]
+            if held >= wanted or not aligners:
+                for layer in zip_longest(*map(_joined_blocks, ready.values()) if wanted else ready.values()):
+                    yield [item for item in layer if item is not None]
+                for aligner in ready:
+                    aligner.forget_old()
+                ready, held = {}, 0
+
+
+def _joined_blocks(items: list[Block | End]) -> Iterator[Block | End]:
+    """Give one sensor's items, with the blocks between two ends as one."""
+    for kind, group in groupby(items, type):
+        run: list[Any] = list(group)
+        if kind is Block and len(run) > 1:
+            run = [replace(run[0], samples=np.concatenate([block.samples for block in run], axis=1))]
+        yield from run
 
 
 def _advance(aligners: list[Aligner]) -> int:
@@ -209,14 +226,9 @@ def segments(
 ) -> list[Block]:
     """Give each sensor's continuous segments whole, as a picker would be given them, by sensor and time."""
     assembler = Assembler(rate_hz, Settings(components=components), summary, stations)
-    parts: dict[Sensor, list[Block]] = {}
-    whole = []
-    for batches in (assembler.feed(packets), assembler.flush()):
-        for item in (item for batch in batches for item in batch):
-            if isinstance(item, Block):
-                parts.setdefault(item.sensor, []).append(item)
-            else:
-                blocks = parts.pop(item.sensor)
-                samples = np.concatenate([block.samples for block in blocks], axis=1)
-                whole.append(Block(item.sensor, blocks[0].start_ns, rate_hz, samples))
+    parts: dict[Sensor, list[Block | End]] = {}
+    for batch in chain(assembler.feed(packets), assembler.flush()):
+        for item in batch:
+            parts.setdefault(item.sensor, []).append(item)
+    whole = (item for items in parts.values() for item in _joined_blocks(items) if isinstance(item, Block))
     return sorted(whole, key=attrgetter("sensor", "start_ns"))

@@ -10,7 +10,7 @@ from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import model_path, open_model
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
-from larzeh.pickers.streaming.network import BoundNetwork, Network
+from larzeh.pickers.streaming.network import BoundStates, States
 
 
 def test_the_shipped_graph_is_in_integers_and_picks_as_the_float_one_does(quake, tmp_path):
@@ -24,7 +24,7 @@ def test_the_shipped_graph_is_in_integers_and_picks_as_the_float_one_does(quake,
 
 def test_state_that_stays_on_the_device_gives_the_same_curves_as_stations_join_and_leave(quake):
     model = open_model("stream")
-    plain, bound = Network(model), BoundNetwork(model)
+    plain, bound = States(model), BoundStates(model)
     records = np.stack([quake[:, 5000:6200], quake[:, 5300:6500], quake[:, :1200]])
     for step, slots in enumerate([[0, 1, 2], [0, 1, 2], [1], [2, 0], [0, 1, 2], [0, 1, 2]]):
         for network in (plain, bound):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from larzeh.pickers.model_file import open_model
-from larzeh.pickers.streaming import from_model
+from larzeh.pickers.streaming import StreamPicker
 from larzeh.picks import Sensor
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Block
@@ -33,7 +33,7 @@ def blocks(samples, sizes=(10**9,), sensor=HERE, start_ns=START_NS):
 
 
 def announcements(samples, sizes=(10**9,), start_ns=START_NS):
-    picker = from_model(MODEL)
+    picker = StreamPicker(MODEL, {})
     said = [pick for block in blocks(samples, sizes, HERE, start_ns) for pick in picker.feed([block])]
     return said + picker.flush(HERE)
 
@@ -73,7 +73,7 @@ def test_stations_that_join_lag_and_leave_never_change_another_stations_picks(qu
         blocks(quake[:, start : start + 900] * 1e4, others, Sensor("XX", f"N{number}", "", "HH"))
         for number, (others, start) in enumerate(companions)
     ]
-    picker, said = from_model(MODEL), []
+    picker, said = StreamPicker(MODEL, {}), []
     for turn in itertools.zip_longest(*feeds):
         said += picker.feed([block for block in turn if block])
         for number in (number for number, block in enumerate(turn[1:]) if block is None):
@@ -83,7 +83,7 @@ def test_stations_that_join_lag_and_leave_never_change_another_stations_picks(qu
 
 
 def test_a_station_that_comes_back_starts_afresh(quake):
-    picker = from_model(MODEL)
+    picker = StreamPicker(MODEL, {})
     picker.feed(list(blocks(quake[:, :5600] * 1e5)))
     picker.flush(HERE)
     assert picker.feed(list(blocks(quake))) + picker.flush(HERE) == announcements(quake)
@@ -96,7 +96,7 @@ def test_no_curve_depends_on_a_sample_later_than_its_stated_delay(quake, change)
     changed[:, change:] *= -50
     pieces = [], []
     for samples, curves in zip((quake, changed), pieces, strict=True):
-        picker = from_model(MODEL)
+        picker = StreamPicker(MODEL, {})
         picker.on_curves = curves.append
         picker.feed(list(blocks(samples)))
     before, after = (np.concatenate([each.values for each in curves], axis=1) for curves in pieces)
@@ -105,7 +105,7 @@ def test_no_curve_depends_on_a_sample_later_than_its_stated_delay(quake, change)
 
 
 def test_each_announcement_comes_within_its_stated_delay(quake):
-    picker, delays_s = from_model(MODEL), {}
+    picker, delays_s = StreamPicker(MODEL, {}), {}
     for block in blocks(quake, [1]):
         for pick in picker.feed([block]):
             delays_s[pick.phase, pick.status] = (block.start_ns - pick.time_ns) / NS
@@ -125,7 +125,7 @@ def test_the_azimuth_of_the_horizontals_never_changes_picks(quake):
 
 @given(cut=st.integers(1, 700))
 def test_after_the_warm_up_it_does_not_matter_where_a_record_starts(quake, cut):
-    assert from_model(MODEL).warm_up_s < 54.7 - 7
+    assert StreamPicker(MODEL, {}).warm_up_s < 54.7 - 7
     later = announcements(quake[:, cut:], start_ns=START_NS + cut * PERIOD_NS)
     assert outline(later) == outline(announcements(quake))
 
@@ -137,7 +137,7 @@ def test_the_end_of_a_record_settles_a_pending_pick(quake):
 
 
 def test_a_provisional_pick_that_is_not_confirmed_is_withdrawn(quake):
-    picker = from_model(MODEL, {"p_threshold": 1, "s_threshold": 1})
+    picker = StreamPicker(MODEL, {"p_threshold": 1, "s_threshold": 1})
     first, last = picker.feed(list(blocks(quake)))
     assert last == replace(first, status="withdrawn")
 
@@ -149,7 +149,7 @@ def test_flat_and_very_short_records_give_no_picks(count):
 
 def test_a_long_run_neither_drifts_nor_grows(quake):
     """Twelve simulated hours here; `benchmarks/accuracy/streaming.py` runs a whole month."""
-    hour, picker, sizes, hours = np.tile(quake, 40), from_model(MODEL), [], []
+    hour, picker, sizes, hours = np.tile(quake, 40), StreamPicker(MODEL, {}), [], []
     tracemalloc.start()
     for number in range(12):
         start_ns = START_NS + number * 3600 * NS
