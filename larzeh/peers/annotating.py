@@ -1,8 +1,9 @@
 """Larzeh's models behind SeisBench's `annotate` and `classify`."""
 
 import tempfile
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import obspy
@@ -12,6 +13,7 @@ import torch
 
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.detector import Detector, load_detector
+from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import model_path, open_model
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Curves, CurveSource, Picker
@@ -29,7 +31,8 @@ class Larzeh(sbm.WaveformModel):
 
     It takes `P_threshold`, `S_threshold` and `detection_threshold`. Windows, overlap and batches belong to
     the model file, so SeisBench's arguments for them have no effect. The caller's stream is never changed.
-    `save` puts the model file itself in the weights, so `load` needs nothing else.
+    `save` puts the model file itself in the weights, so `load` needs nothing else. `cuda` and `to` move it
+    to a GPU, which needs onnxruntime-gpu, or else raise an error.
 
     Examples:
         >>> [pick.phase for pick in Larzeh.from_pretrained("stream").classify(obspy.read()).picks]
@@ -45,6 +48,33 @@ class Larzeh(sbm.WaveformModel):
         self._model = model
         self._spec = open_model(model).spec if model_path(model).is_file() else None
         self.sampling_rate = self._load({}).rate_hz
+
+    @property
+    def device(self) -> torch.device:
+        chosen = Device.parse(self._options["device"])
+        return torch.device(str(chosen) if chosen.hardware == "cuda" else "cpu")
+
+    def to(self, device: Any = None, *_: Any, **__: Any) -> Self:
+        """Run on this device from now on. The model file fixes the precision, so a dtype changes nothing."""
+        if isinstance(device, torch.Tensor):
+            device = device.device
+        if device is not None and not isinstance(device, torch.dtype):
+            options = self._options | {"device": f"cuda:{device}" if isinstance(device, int) else str(device)}
+            self._load({}, options)
+            self._options = options
+        return self
+
+    def cuda(self, device: Any = None) -> Self:
+        return self.to("cuda" if device is None else device)
+
+    def cpu(self) -> Self:
+        return self.to("cpu")
+
+    def to_preferred_device(self, verbose: bool = False) -> None:
+        with suppress(UsageError):
+            self.cuda()
+        if verbose:
+            print(f"Model device: {self.device}")
 
     def get_model_args(self) -> dict[str, Any]:
         """A model file travels in the saved weights, so only a picker that has none is named."""
@@ -88,12 +118,12 @@ class Larzeh(sbm.WaveformModel):
         converted = sbu.PickList(sorted(_converted(pick) for pick in picks))
         return sbu.ClassifyOutput(self.name, picks=converted, detections=detections)
 
-    def _load(self, given: dict[str, Any]) -> Picker:
-        given = self.default_args | given
+    def _load(self, given: dict[str, Any], options: dict[str, Any] | None = None) -> Picker:
+        given, options = self.default_args | given, options or self._options
         if self._spec and self._spec.kind == "detector":
-            return load_detector(self._model, threshold=given.get("detection_threshold"), **self._options)
+            return load_detector(self._model, threshold=given.get("detection_threshold"), **options)
         parameters = {key.lower(): given[key] for key in ("P_threshold", "S_threshold") if key in given}
-        return load_picker(self._model, parameters=parameters, **self._options)
+        return load_picker(self._model, parameters=parameters, **options)
 
 
 def _run(picker: Picker, stream: obspy.Stream) -> tuple[list[Pick], obspy.Stream]:

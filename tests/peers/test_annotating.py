@@ -4,10 +4,12 @@ import shutil
 import obspy
 import pytest
 import seisbench.models as sbm
+import torch
 
 import larzeh
 from larzeh.errors import UsageError
 from larzeh.peers.annotating import Larzeh
+from larzeh.pickers.devices import CPU_AS_GPU
 from larzeh.pickers.model_file import model_path
 
 
@@ -62,3 +64,17 @@ def test_save_and_load_need_nothing_else(name, quake, tmp_path):
     loaded = Larzeh.load(tmp_path / "saved")
     assert [(pick.peak_time, pick.peak_value) for pick in loaded.classify(quake).picks] == expected != []
     assert loaded.default_args == model.default_args
+
+
+def test_it_moves_to_a_device_or_refuses_and_stays_where_it_was(quake):
+    model = Larzeh("stream")
+    for move in (
+        lambda: model.cuda(99),
+        lambda: model.to(device=torch.device("cuda:99")),
+        lambda: model.to("mps"),
+    ):
+        with pytest.raises(UsageError, match="device"):
+            move()
+    assert model.to(torch.float16).cpu().device == torch.device("cpu")
+    on_cpu, on_gpu = model.annotate(quake)[1].data, model.to(CPU_AS_GPU).annotate(quake)[1].data
+    assert 0 < abs(on_cpu - on_gpu).max() < 0.05
