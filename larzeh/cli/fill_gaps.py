@@ -48,7 +48,7 @@ def command(
     from larzeh.signal.checks import require_range
     from larzeh.signal_commands.channels import read_recordings, write_miniseed
     from larzeh.signal_commands.filling import SPAN_COLUMNS, Fill, fill_channel
-    from larzeh.tables.writing import CsvWriter, write_csv
+    from larzeh.tables.writing import write_csv, write_rows
 
     if max_gap is not None:
         require_range("--max-gap", max_gap, 1e-6, 1e7)
@@ -74,8 +74,6 @@ def command(
         from larzeh.signal_commands.plots import plot_fills
 
         plot_fills(fills, plot)
-    writer = CsvWriter(sys.stdout, SPAN_COLUMNS)
-    for row in rows:
-        writer.write(row)
+    write_rows(sys.stdout, SPAN_COLUMNS, rows)
     if recordings.problems:
         raise click.exceptions.Exit(1)

@@ -1,6 +1,7 @@
 """CSV in which text stays text when a spreadsheet opens it."""
 
 import csv
+import itertools
 import math
 import os
 import re
@@ -26,23 +27,15 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
-class CsvWriter:
-    """Writes a header at once, and then rows of safe cells."""
-
-    def __init__(self, file: IO[str], columns: Sequence[str]) -> None:
-        self._writer = csv.writer(file, lineterminator="\n")
-        self.write(columns)
-
-    def write(self, row: Iterable[Any]) -> None:
-        self._writer.writerow([safe_cell(value) for value in row])
+def write_rows(file: IO[str], columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> int:
+    """Write a header at once, and then rows of safe cells, and count those."""
+    writer = csv.writer(file, lineterminator="\n")
+    for count, row in enumerate(itertools.chain([columns], rows)):  # noqa: B007
+        writer.writerow(map(safe_cell, row))
+    return count
 
 
 def write_csv(path: str | os.PathLike[str], columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Write a UTF-8 table that appears whole or not at all."""
-    with (
-        atomic_path(path) as scratch,
-        scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
-        writer = CsvWriter(file, columns)
-        for row in rows:
-            writer.write(row)
+    with atomic_path(path) as new, new.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        write_rows(file, columns, rows)

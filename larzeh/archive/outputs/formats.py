@@ -17,7 +17,7 @@ from larzeh.archive.outputs.columns import AMPLITUDE, BASIC, PROBABILITY, Column
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, Sensor, station_code
 from larzeh.seismology.duplicates import one_per_station
-from larzeh.tables.writing import CsvWriter
+from larzeh.tables.writing import write_rows
 from larzeh.times import NS, iso, to_datetime
 
 NONLINLOC_QUIET_S = 60
@@ -95,12 +95,8 @@ def station_labels(ids: Iterable[str], separator: str) -> dict[str, str]:
 def write_table(file: IO[bytes], columns: Sequence[Column], records: Iterable[Any]) -> int:
     """Write records as CSV, one to a row, and count them."""
     text: Any = codecs.getwriter("utf-8")(file, "replace")
-    writer = CsvWriter(text, [column.name for column in columns])
-    count = 0
-    for record in records:
-        writer.write([column.text(record) for column in columns])
-        count += 1
-    return count
+    rows = ([column.text(record) for column in columns] for record in records)
+    return write_rows(text, [column.name for column in columns], rows)
 
 
 def _csv(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
