@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from larzeh.errors import InputError
-from larzeh.tables.text import shown, tidy
+from larzeh.tables.text import WrongFileError, shown, tidy
 from larzeh.tables.units import scale_of
 
 MAX_LINES_ABOVE_HEADER = 100
@@ -18,10 +18,6 @@ Aliases = Mapping[str, Iterable[str]]
 # Of the columns that mean the same, the one with the lowest rank is used.
 _PROPER, _ALIAS, _CONVERTED, _FALLBACK = range(4)
 _Spellings = Mapping[str, tuple[int, str]]
-
-
-class NoHeaderError(InputError):
-    """The first column needed, or nearly all, are missing, so the file is likely no such table at all."""
 
 
 class Header(NamedTuple):
@@ -63,9 +59,9 @@ def find_header(
     best = max(candidates, key=lambda h: (len(h.scales.keys() & required), h.delimiter != " ", len(h.scales)))
     if missing := [name for name in required if name not in best.columns]:
         if re.search("[\0-\6]", text) or not text.strip():
-            raise NoHeaderError(f"{path}: no table in it; if it is a workbook, save it as CSV")
+            raise WrongFileError(f"{path}: no table in it; if it is a workbook, save it as CSV")
         found = shown(lines[best.line - 1])
-        kind = NoHeaderError if missing[0] == required[0] or len(required) - len(missing) < 2 else InputError
+        kind = WrongFileError if missing[0] == required[0] or len(required) - len(missing) < 2 else InputError
         raise kind(f"{path}: no column named {', '.join(missing)}; add it to the header (found {found})")
     if repeated := sorted(name for name in best.scales if best.columns.count(name) > 1):
         raise InputError(f"{path}, line {best.line}: two columns mean {repeated[0]}; remove or rename one")

@@ -46,32 +46,20 @@ def read_table(
     aliases: Aliases | None = None,
     *,
     fallbacks: Aliases | None = None,
-) -> Table:
-    """A table whose header names the `required` columns.
-
-    `aliases` gives a column's other names. `fallbacks` gives vaguer ones, such as `height` or `id`, of which
-    the first is used, and only if no column has a better name.
-    """
-    return parse_table(read_text(path), str(path), required, aliases, fallbacks=fallbacks)
-
-
-def parse_table(
-    text: str,
-    source: str,
-    required: Sequence[str],
-    aliases: Aliases | None = None,
-    *,
-    fallbacks: Aliases | None = None,
+    name: str | None = None,
     odd_rows: list[InputError] | None = None,
 ) -> Table:
-    """As `read_table`, from text.
+    """A table whose header names the `required` columns. Errors call the file `name`, if one is given.
 
-    With `odd_rows`, the text is a machine's list that quotes nothing, and its misshapen rows are put there.
+    `aliases` gives a column's other names. `fallbacks` gives vaguer ones, such as `height` or `id`, of which
+    the first is used, and only if no column has a better name. With `odd_rows`, the file is a machine's list
+    that quotes nothing, and its misshapen rows are put there.
     """
+    name, text = name or str(path), read_text(path, name=name)
     if text.count("\n") > MAX_ROWS + 1:
-        raise InputError(f"{source}: more than the {MAX_ROWS:,} lines that a table may have; split it")
-    header = find_header(text, source, required, aliases or {}, fallbacks or {})
-    return Table(source, header, list(_records(io.StringIO(text), source, header, odd_rows)))
+        raise InputError(f"{name}: more than the {MAX_ROWS:,} lines that a table may have; split it")
+    header = find_header(text, name, required, aliases or {}, fallbacks or {})
+    return Table(name, header, list(_records(io.StringIO(text), name, header, odd_rows)))
 
 
 def stream_table(
@@ -124,13 +112,12 @@ def _is_total(cells: list[str]) -> bool:
     return _TOTAL.fullmatch(tidy(label)) is not None
 
 
-class Table:
+class Table(Sequence["Row"]):
     """The rows below the header, without empty rows, comments and a spreadsheet's totals."""
 
     def __init__(self, source: str, header: Header, records: list[_Record]) -> None:
         self.source = source
-        self.columns = [name for name in header.columns if name]
-        self.positions = {name: header.columns.index(name) for name in self.columns}
+        self.positions = {name: header.columns.index(name) for name in header.columns if name}
         self.scales = header.scales
         self.unknown = {
             name: header.typed[position]
@@ -144,13 +131,10 @@ class Table:
         while records and _is_total(records[-1][1]):
             log.warning("%s, line %d: left out, as a row of totals", source, records.pop()[0])
 
-    def __iter__(self) -> Iterator[Row]:
-        return (Row(self, *record) for record in self._records)
-
     def __len__(self) -> int:
         return len(self._records)
 
-    def __getitem__(self, index: int) -> Row:
+    def __getitem__(self, index: int) -> Row:  # type: ignore[override]
         return Row(self, *self._records[index])
 
     def cells(self, column: str) -> list[str]:

@@ -22,8 +22,8 @@ NOT_UTF8 = "is in an encoding that the file does not name; save the file as UTF-
 _INVISIBLE = re.compile("[\x00\x1a\u200b\u200e\u200f\ufeff]")
 
 
-class NotTextError(InputError):
-    """A file that is too large to be the text that was asked for."""
+class WrongFileError(InputError):
+    """A file of another kind than was asked for: far too large, or without the columns that mark a table."""
 
 
 @contextmanager
@@ -46,7 +46,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_TEXT_BYTES, nam
     text = peek(path, max_bytes + 1)
     if len(text) > max_bytes:
         cause = f"larger than the {max_bytes / 2**20:g} MiB that such a file may be"
-        raise NotTextError(f"{name or path}: {cause}; check that it is the right one")
+        raise WrongFileError(f"{name or path}: {cause}; check that it is the right one")
     return text
 
 

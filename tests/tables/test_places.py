@@ -2,11 +2,16 @@ import pytest
 
 from larzeh.errors import InputError
 from larzeh.tables.places import PLACE_ALIASES, read_place
-from larzeh.tables.rows import parse_table
+from larzeh.tables.rows import read_table
 
 
-def places(text):
-    return [read_place(row) for row in parse_table(text, "a.csv", ["latitude", "longitude"], PLACE_ALIASES)]
+@pytest.fixture
+def places(tmp_path):
+    def read(text):
+        (tmp_path / "a.csv").write_text(text, "utf-8")
+        return list(map(read_place, read_table(tmp_path / "a.csv", ["latitude", "longitude"], PLACE_ALIASES)))
+
+    return read
 
 
 @pytest.mark.parametrize(
@@ -28,7 +33,7 @@ def places(text):
         "lat,lat_min,lat_sec,NS,lon,lon_min,EW\n0,42,45,S,51,15,W",
     ],
 )
-def test_a_place_reads_the_same_however_it_is_typed(text):
+def test_a_place_reads_the_same_however_it_is_typed(places, text):
     assert places(text) == [pytest.approx((-0.7125, -51.25))]
 
 
@@ -42,12 +47,12 @@ def test_a_place_reads_the_same_however_it_is_typed(text):
         ("95N,51", "from -90 to 90"),
     ],
 )
-def test_a_place_that_contradicts_itself_is_refused(cells, cause):
+def test_a_place_that_contradicts_itself_is_refused(places, cells, cause):
     with pytest.raises(InputError, match=f"line 2: latitude.*{cause}"):
         places(f"lat,lon\n{cells}")
 
 
 @pytest.mark.parametrize("total", ["Total,70,102", "TOTAL:,,", "Grand total,70,102", "جمع,70,102"])
-def test_a_last_row_of_totals_is_no_place(total, caplog):
+def test_a_last_row_of_totals_is_no_place(places, total, caplog):
     assert places(f"name,lat,lon\nTotal,35,51\nB,35,51\n{total}\n") == [(35, 51)] * 2
     assert "line 4: left out" in caplog.text

@@ -27,10 +27,9 @@ from larzeh.archive.inputs.pick_tables import (
 )
 from larzeh.errors import InputError
 from larzeh.picks import Pick
-from larzeh.tables.header import NoHeaderError
 from larzeh.tables.numbers import parse_number
 from larzeh.tables.rows import read_table
-from larzeh.tables.text import NotTextError, peek, read_text
+from larzeh.tables.text import WrongFileError, peek, read_text
 from larzeh.tables.times import parse_time
 from larzeh.tables.units import KM_PER_DEGREE
 from larzeh.times import NS, iso
@@ -112,7 +111,7 @@ def _read_members(path: Path) -> tuple[list[list[ListedPick]], list[InputError]]
         for file, name in members(path, refuse):
             try:
                 picks = list(_read_file(file, name))
-            except (NoHeaderError, NotTextError) as error:
+            except WrongFileError as error:
                 kinds = "QuakeML, Nordic, NonLinLoc, hypoDD or ISF"
                 strays.append(NoPicksError(f"{error}. Nor is it a bulletin in {kinds} format"))
                 continue
@@ -253,7 +252,7 @@ def _with_catalogue(picks: list[ListedPick], path: Path) -> list[ListedPick]:
         return picks
     try:
         table = read_table(path.with_name("events.csv"), ["id"], {"magnitude": []})
-    except NoHeaderError:
+    except WrongFileError:
         return picks
     if len(table) and not any(each.event for each in picks):
         return picks

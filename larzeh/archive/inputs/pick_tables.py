@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import logging
 import math
 import os
@@ -14,7 +13,8 @@ from typing import NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.picks import Phase, Pick, Polarity, Sensor
-from larzeh.tables.rows import Row, Table, parse_table, stream_table
+from larzeh.tables.header import find_header
+from larzeh.tables.rows import Row, Table, stream_table
 from larzeh.tables.text import peek
 
 MIN_POLARITY_SCORE = 0.5
@@ -227,14 +227,15 @@ def _polarity(row: Row, dash_is_down: bool) -> Polarity | None:
 
 def _parquet_tables(path: str | os.PathLike[str], name: str) -> Iterator[Table]:
     import pyarrow as pa
-    import pyarrow.csv
     import pyarrow.parquet
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             flat = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
+            header, line = find_header("\t".join(flat), name, _REQUIRED, _ALIASES, _FALLBACKS), 2
             for batch in file.iter_batches(_PARQUET_ROWS, columns=flat):
-                pyarrow.csv.write_csv(batch, text := io.BytesIO())
-                yield parse_table(text.getvalue().decode(), name, _REQUIRED, _ALIASES, fallbacks=_FALLBACKS)
+                columns = [column.cast(pa.string()).fill_null("").to_pylist() for column in batch.columns]
+                yield Table(name, header, list(enumerate(map(list, zip(*columns, strict=True)), line)))
+                line += len(batch)
     except pa.ArrowException as error:
         raise InputError(f"{name}: a damaged Parquet file ({error}); write it again") from error

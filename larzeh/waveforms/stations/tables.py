@@ -11,10 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from larzeh.errors import InputError
-from larzeh.tables.header import NoHeaderError
 from larzeh.tables.places import PLACE_ALIASES, read_place, read_site_term
-from larzeh.tables.rows import Row, Table, parse_table
-from larzeh.tables.text import NotTextError, read_text
+from larzeh.tables.rows import Row, Table, read_table
+from larzeh.tables.text import WrongFileError, peek
 from larzeh.waveforms.instruments import (
     ALWAYS_NS,
     Gain,
@@ -67,18 +66,18 @@ log = logging.getLogger(__name__)
 def read_station_table(path: Path, name: str) -> list[Station]:
     """A wrong row of a typed table is an error. One of a service's list, which nobody edits, is left out."""
     try:
-        text = read_text(path, name=name)
-        is_list = _FDSN_HEADER.match(text) is not None and "starttime" in text[:300].lower()
+        text = peek(path, 300)
+        is_list = _FDSN_HEADER.match(text) is not None and "starttime" in text.lower()
         odd_rows: list[InputError] = []
-        table = parse_table(
-            text,
-            name,
+        table = read_table(
+            path,
             ["station", "latitude", "longitude"],
             _ALIASES,
             fallbacks=_FALLBACKS,
+            name=name,
             odd_rows=odd_rows if is_list and "|" in text[:30] else None,
         )
-    except (NotTextError, NoHeaderError) as error:
+    except WrongFileError as error:
         raise NotStationsError(str(error)) from error
     reader = _RowReader(table, odd_rows if is_list else None)
     stations = [station for row in table if (station := reader.read(row))]
