@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -25,6 +26,17 @@ class Sensor(NamedTuple):
 
     def __str__(self) -> str:
         return ".".join(self)
+
+
+def plain_code(typed: str) -> str:
+    """One spelling for a code, in whatever case or width it was typed."""
+    return unicodedata.normalize("NFKC", typed).strip(". ").upper()
+
+
+def station_pattern(typed: str) -> str:
+    """A typed station or pattern as NET.STA in capitals. With no network, it matches any."""
+    pattern = typed.upper().replace("_", ".")
+    return pattern if "." in pattern else f"*.{pattern}"
 
 
 def station_code(source: Any) -> str:

@@ -1,7 +1,6 @@
 """STEAD's and SeisBench's metadata under one set of column names."""
 
 import logging
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 
 from larzeh.datasets.records import SPLITS
 from larzeh.errors import InputError
+from larzeh.picks import plain_code
 from larzeh.tables.rows import Table, stream_table
 
 log = logging.getLogger(__name__)
@@ -92,11 +92,6 @@ def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
         "rate_hz": number["rate_hz"].fillna(1 / number["period_s"]),
     }
     return pd.DataFrame(table), "p_arrival_sample" in raw or "receiver_code" in raw
-
-
-def plain_code(typed: str) -> str:
-    """One spelling for a code, in whatever case or width it was typed."""
-    return unicodedata.normalize("NFKC", typed).strip().rstrip(".").upper()
 
 
 def _frame(table: Table) -> pd.DataFrame:

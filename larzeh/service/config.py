@@ -15,6 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.config import PickerConfig
+from larzeh.picks import station_pattern
 from larzeh.tables.config import read_config
 from larzeh.tables.schema import (
     LISTED,
@@ -26,7 +27,6 @@ from larzeh.tables.schema import (
     Section,
     plain_key,
     plain_keys,
-    station_pattern,
     validated,
 )
 from larzeh.tables.text import read_text

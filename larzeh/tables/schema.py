@@ -185,9 +185,3 @@ def _problem(item: Any, source: Path | None, under: str) -> str:
     where = under + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in item["loc"])
     message = _WORDS.get(item["type"], item["msg"].removeprefix("Value error, "))
     return ": ".join(filter(None, (str(source or ""), where.lstrip("."), message)))
-
-
-def station_pattern(typed: str) -> str:
-    """A typed station or pattern as NET.STA in capitals. With no network, it matches any."""
-    pattern = typed.upper().replace("_", ".")
-    return pattern if "." in pattern else f"*.{pattern}"

@@ -6,13 +6,12 @@ import logging
 import math
 import os
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from larzeh.errors import InputError
-from larzeh.picks import Phase, Pick, Polarity, Sensor
+from larzeh.picks import Phase, Pick, Polarity, Sensor, plain_code
 from larzeh.tables.header import find_header
 from larzeh.tables.rows import Row, Table, stream_table
 from larzeh.tables.text import peek
@@ -132,10 +131,6 @@ def warn_of_other_phases(path: str | os.PathLike[str], counts: Counter[str]) -> 
     if counts:
         listed = ", ".join(f"{name!r} ({count})" for name, count in counts.most_common(10))
         log.warning("%s: left out phases other than direct P and S: %s", path, listed)
-
-
-def plain_code(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip(". ").upper()
 
 
 def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor:

@@ -15,6 +15,7 @@ from larzeh.network import sinks
 from larzeh.network.alerts.destinations import Destination, Topic
 from larzeh.network.messages.fields import is_text
 from larzeh.network.plugin_options import Choice, make_plugin
+from larzeh.picks import station_pattern
 from larzeh.tables.schema import (
     LISTED,
     LOWER_CASE,
@@ -24,7 +25,6 @@ from larzeh.tables.schema import (
     Positive,
     Section,
     between,
-    station_pattern,
     unknown,
 )
 from larzeh.tables.text import read_text

@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 import math
 import re
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from larzeh.errors import InputError
+from larzeh.picks import plain_code
 from larzeh.tables.places import PLACE_ALIASES, read_place, read_site_term
 from larzeh.tables.rows import Row, Table, read_table
 from larzeh.tables.text import WrongFileError, peek
@@ -104,7 +104,7 @@ def _warn_if_kilometres(table: Table, stations: list[Station]) -> None:
 
 
 def _code(row: Row, column: str) -> str:
-    return unicodedata.normalize("NFKC", row.text(column)).strip(". ").upper()
+    return plain_code(row.text(column))
 
 
 class _RowReader:
