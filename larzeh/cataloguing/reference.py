@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.seismology.geometry import distance_km
+from larzeh.tables.places import PLACE_ALIASES, read_place
 from larzeh.tables.rows import read_table
 from larzeh.tables.text import peek
 from larzeh.times import NS
 
 MATCH_S, MATCH_KM = 3.0, 30.0
-_ALIASES = {
-    "time": ["origin_time", "origintime", "datetime", "date_time"],
-    "latitude": ["lat"],
-    "longitude": ["lon", "long"],
+_ALIASES = PLACE_ALIASES | {
+    "time": ["origin_time", "datetime"],
     "depth_km": ["depth"],
     "magnitude": ["mag", "ml"],
-    "id": ["event_id", "eventid", "evid"],
+    "id": ["event_id", "evid"],
     "date": [],
 }
 
@@ -51,11 +50,12 @@ def read_reference(path: str | os.PathLike[str]) -> list[Entry]:
         Entry(
             row.text("id"),
             row.time_ns("time", "date"),
-            row.number("latitude", -90, 90),
-            row.number("longitude", -180, 360),
+            *read_place(row),
             *(row.number(name) if row.has(name) else None for name in ("depth_km", "magnitude")),
         )
-        for row in read_table(path, ["time", "latitude", "longitude"], _ALIASES)
+        for row in read_table(
+            path, ["time", "latitude", "longitude"], _ALIASES, fallbacks={"time": ["origin"]}
+        )
     ]
 
 

@@ -34,7 +34,12 @@ _OUTPUTS = ("onsets.csv", "deconvolved.mseed", "sections.png", "l-curves.png")
 @click.option("--weight", type=Number(), help="Lambda, for a peak of 1.  [default: from the L-curve]")
 @click.option("--band", type=Number(), nargs=2, metavar="LOW HIGH", help="Filter to this band first, in Hz.")
 @click.option("--min-height", type=Number(), default=0.2, help="The smallest onset, as a share of the peak.")
-@click.option("--event", type=_FILE, metavar="FILE", help="A table with time, latitude, longitude, depth_km.")
+@click.option(
+    "--event",
+    type=_FILE,
+    metavar="FILE",
+    help="QuakeML, or a table with time, latitude, longitude, depth_km.",
+)
 @click.option("--stations", type=_FILE, metavar="FILE", help="StationXML, or a table of stations.")
 @click.option(
     "--phase",

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from obspy.geodetics import locations2degrees
@@ -11,28 +10,15 @@ from obspy.taup import TauPyModel
 from obspy.taup.helper_classes import TauModelError
 from obspy.taup.seismic_phase import SeismicPhase
 
+from larzeh.cataloguing.reference import read_reference
 from larzeh.errors import InputError, UsageError
 from larzeh.picks import station_code
-from larzeh.tables.rows import read_table
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.stations import read_stations
 
 # The diffracted leg may lie at either end of the path, which in a layered Earth takes the same time.
 DIFFRACTED_SKS = ("SPdKS", "SKPdS", "SPdiffKS", "SKPdiffS")
-_ALIASES = {
-    "time": ["origin_time", "origin", "datetime"],
-    "latitude": ["lat"],
-    "longitude": ["lon", "long"],
-    "depth_km": ["depth"],
-}
-
-
-class Origin(NamedTuple):
-    time_ns: int
-    latitude: float
-    longitude: float
-    depth_km: float
 
 
 @dataclass(frozen=True)
@@ -75,8 +61,13 @@ class PhaseTimes:
 
 class Predictor:
     def __init__(self, event: Path, stations: Path, phases: Sequence[str], earth_model: str) -> None:
-        self._origin, self._stations = read_origin(event), read_stations(stations)
-        self._times = PhaseTimes(phases, self._origin.depth_km, earth_model)
+        events = read_reference(event)
+        if len(events) != 1:
+            raise InputError(f"{event}: lists {len(events)} events; keep only the one that the records show")
+        self._origin, self._stations = events[0], read_stations(stations)
+        if (depth_km := self._origin.depth_km) is None or not -10 <= depth_km <= 800:
+            raise InputError(f"{event}: the event needs a depth_km, from -10 to 800")
+        self._times = PhaseTimes(phases, max(depth_km, 0), earth_model)
 
     def __call__(self, record: Packet) -> Prediction:
         origin = self._origin
@@ -90,12 +81,3 @@ class Predictor:
         if reference not in times_s:
             raise InputError(f"no {reference} reaches {distance_deg:.1f} degrees; choose another phase")
         return Prediction(distance_deg, {name: origin.time_ns + round(s * NS) for name, s in times_s.items()})
-
-
-def read_origin(path: Path) -> Origin:
-    rows = list(read_table(path, list(_ALIASES), _ALIASES))
-    if len(rows) != 1:
-        raise InputError(f"{path}: lists {len(rows)} events; keep only the one that the records show")
-    row = rows[0]
-    place = row.number("latitude", -90, 90), row.number("longitude", -180, 360)
-    return Origin(row.time_ns("time"), *place, max(row.number("depth_km", -10, 800), 0))
