@@ -20,9 +20,9 @@ from larzeh.results import ResultsFolder, has_columns
 from larzeh.signal.gaps import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import V2_CODE_LENGTHS, source_id_of
 from larzeh.waveforms.reading import NotWaveformError, find_files, read_packets
 
-_MINISEED_2_LENGTHS = (2, 5, 2, 3)
 _STEIM_2_STEP = 2**29
 
 
@@ -69,7 +69,7 @@ def read_recordings(inputs: Sequence[str], selection: Selection, zero_run: int |
             packets = []
         recordings.files.append(path)
         for packet in packets:
-            if packet.rate_hz > 0 and packet.samples.dtype.kind in "iuf" and selection.wants(*_codes(packet)):
+            if packet.rate_hz > 0 and packet.samples.dtype.kind in "iuf" and selection.wants(*packet.codes):
                 for piece in _sound_pieces(packet, zero_run):
                     pieces[name_of(packet), packet.rate_hz].append(piece)
     if not pieces:
@@ -79,7 +79,7 @@ def read_recordings(inputs: Sequence[str], selection: Selection, zero_run: int |
 
 
 def name_of(packet: Packet) -> str:
-    return ".".join(_codes(packet))
+    return ".".join(packet.codes)
 
 
 def file_names(channels: Sequence[Sequence[Packet]]) -> list[str]:
@@ -100,10 +100,6 @@ def index_of(packet: Packet, moment_ns: int) -> int:
     return round((moment_ns - packet.start_ns) * packet.rate_hz / NS)
 
 
-def part(packet: Packet, start: int, stop: int) -> Packet:
-    return replace(packet, start_ns=time_ns(packet, start), samples=packet.samples[start:stop])
-
-
 def unbroken(stretches: Sequence[Packet]) -> Packet:
     if len(stretches) > 1:
         raise InputError(
@@ -113,10 +109,6 @@ def unbroken(stretches: Sequence[Packet]) -> Packet:
     return stretches[0]
 
 
-def _codes(packet: Packet) -> tuple[str, str, str, str]:
-    return packet.network, packet.station, packet.location, packet.channel
-
-
 def _sound_pieces(packet: Packet, zero_run: int | None) -> list[Packet]:
     samples = np.ma.getdata(packet.samples)
     sound = np.isfinite(samples) & ~np.ma.getmaskarray(packet.samples)
@@ -124,7 +116,7 @@ def _sound_pieces(packet: Packet, zero_run: int | None) -> list[Packet]:
         for start, stop in find_gaps(samples == 0):
             if stop - start >= zero_run:
                 sound[start:stop] = False
-    return [part(replace(packet, samples=samples), *ends) for ends in find_gaps(sound)]
+    return [replace(packet, samples=samples).part(*ends) for ends in find_gaps(sound)]
 
 
 def _joined(pieces: list[Packet]) -> list[Packet]:
@@ -156,23 +148,19 @@ def _agrees(parts: list[NDArray[Any]], overlap: int, samples: NDArray[Any]) -> b
 
 def write_miniseed(stretches: Sequence[Packet], path: Path) -> None:
     """With no sample changed. It is version 2, unless a code is too long for that."""
-    lengths = np.max([list(map(len, _codes(stretch))) for stretch in stretches], axis=0)
-    version = 2 if (lengths <= _MINISEED_2_LENGTHS).all() else 3
+    lengths = np.max([list(map(len, stretch.codes)) for stretch in stretches], axis=0)
+    version = 2 if (lengths <= V2_CODE_LENGTHS).all() else 3
     with atomic_path(path) as scratch:
         scratch.touch()
         for stretch in stretches:
-            codes = [re.sub(r"[^A-Za-z0-9-]", "-", code) for code in _codes(stretch)]
-            source_id = "FDSN:" + "_".join([*codes[:3], *_channel_parts(codes[3])])
+            codes = [re.sub(r"[^A-Za-z0-9-]", "-", code) for code in stretch.codes]
             samples, encoding = _encoded(stretch.samples)
             with pymseed.MS3TraceList() as traces:
                 kind = samples.dtype.char
-                traces.add_data(source_id, samples, kind, stretch.rate_hz, starttime=stretch.start_ns)
+                traces.add_data(
+                    source_id_of(*codes), samples, kind, stretch.rate_hz, starttime=stretch.start_ns
+                )
                 traces.to_file(scratch, encoding=encoding, format_version=version)
-
-
-def _channel_parts(channel: str) -> tuple[str, str, str]:
-    channel = channel.ljust(3)
-    return channel[0], channel[1], channel[2:]
 
 
 def _encoded(samples: NDArray[Any]) -> tuple[NDArray[Any], pymseed.DataEncoding]:

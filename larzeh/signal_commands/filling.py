@@ -28,8 +28,7 @@ class Fill:
     def row(self) -> list[Any]:
         record = self.record
         times = iso(time_ns(record, self.start)), iso(time_ns(record, self.stop - 1))
-        codes = record.network, record.station, record.location, record.channel
-        return [*codes, *times, self.stop - self.start, self.method]
+        return [*record.codes, *times, self.stop - self.start, self.method]
 
 
 def fill_channel(

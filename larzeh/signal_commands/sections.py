@@ -70,8 +70,7 @@ class Sharpened:
 
     def rows(self) -> Iterator[list[Any]]:
         record, chosen = self.record, self.result.chosen
-        head = [record.network, record.station, record.location, record.channel]
-        head.append(f"{self.prediction.distance_deg:.3f}" if self.prediction else "")
+        head = [*record.codes, f"{self.prediction.distance_deg:.3f}" if self.prediction else ""]
         named = {onset.time_s for onset in self.phases.values()}
         listed = [*self.phases.items(), *(("", onset) for onset in self.onsets if onset.time_s not in named)]
         for phase, onset in sorted(listed, key=lambda pair: pair[1]):

@@ -51,11 +51,10 @@ class Analysis:
 
 
 def arrival_row(record: Packet, arrival: FirstArrival | None) -> list[Any]:
-    codes = [record.network, record.station, record.location, record.channel]
     if arrival is None:
-        return [*codes, None, None, None, None]
+        return [*record.codes, None, None, None, None]
     moment = iso(time_ns(record, arrival.time_s * record.rate_hz))
-    return [*codes, moment, f"{arrival.time_s:.6f}", f"{arrival.uncertainty_s:.6f}", arrival.polarity]
+    return [*record.codes, moment, f"{arrival.time_s:.6f}", f"{arrival.uncertainty_s:.6f}", arrival.polarity]
 
 
 def save_transform(record: Packet, transform: STransform, path: Path) -> None:

@@ -46,6 +46,10 @@ class Packet:
     """The orientation and gain that the file itself states, if any."""
 
     @property
+    def codes(self) -> tuple[str, str, str, str]:
+        return self.network, self.station, self.location, self.channel
+
+    @property
     def last_ns(self) -> int:
         if not self.rate_hz > 0:  # Logs have no rate.
             return self.start_ns
@@ -55,9 +59,10 @@ class Packet:
         """The samples from index `first` up to `stop`, as a packet that shares them."""
         if first == 0 and stop >= len(self.samples):
             return self
-        codes = self.network, self.station, self.location, self.channel
         start_ns = self.start_ns + round(first * NS / self.rate_hz)
-        return Packet(*codes, start_ns, self.rate_hz, self.samples[first:stop], self.quality, self.header)
+        return Packet(
+            *self.codes, start_ns, self.rate_hz, self.samples[first:stop], self.quality, self.header
+        )
 
 
 @dataclass(frozen=True, slots=True)

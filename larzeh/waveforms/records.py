@@ -13,8 +13,8 @@ from pymseed import DataEncoding, MS3Record
 
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed_records import RECORD_BYTES
 
-RECORD_BYTES = 512
 ROUND_S = 0.05
 """Records that are finished this close together reach a node together."""
 # Steim2 holds differences of up to 30 bits.

@@ -15,7 +15,7 @@ from larzeh.waveforms.blocks import Packet, Quality
 
 RECORD_BYTES = 512
 MIN_RATE_HZ = 10
-_CODE_LENGTHS = (2, 5, 2, 3)
+V2_CODE_LENGTHS = (2, 5, 2, 3)
 _STEIM2_LIMIT = 2**28
 _WHOLE_SECONDS = struct.Struct(">HHBBB")
 _START_TIME_OFFSET = 20
@@ -84,10 +84,18 @@ def codes_of(source_id: str) -> tuple[str, str, str, str]:
     return network, station, location, channel.replace("_", "")
 
 
+def source_id_of(network: str, station: str, location: str, channel: str) -> str:
+    """pymseed's own would drop the spaces after a short channel code, which version 2 needs."""
+    channel = channel.ljust(3)
+    return "FDSN:" + "_".join([network, station, location, channel[0], channel[1], channel[2:]])
+
+
 def pack(packet: Packet) -> list[bytes]:
     """512-byte miniSEED 2 records, which is what every SeedLink client reads."""
-    codes = (packet.network, packet.station, packet.location, packet.channel)
-    if any(len(code) > limit or not code.isascii() for code, limit in zip(codes, _CODE_LENGTHS, strict=True)):
+    codes = packet.codes
+    if any(
+        len(code) > limit or not code.isascii() for code, limit in zip(codes, V2_CODE_LENGTHS, strict=True)
+    ):
         raise InputError(
             f"{'.'.join(codes)}: SeedLink v3 holds codes of at most 2, 5, 2 and 3 letters; shorten them"
         )
@@ -98,8 +106,7 @@ def pack(packet: Packet) -> list[bytes]:
         small = samples.min() > -_STEIM2_LIMIT and samples.max() < _STEIM2_LIMIT
         samples, kind = samples.astype(np.int32), "i"
         encoding = DataEncoding.STEIM2 if small else DataEncoding.INT32
-    # nslc2sourceid would drop the spaces after a short channel code, which version 2 needs.
-    record = _header("FDSN:" + "_".join([*codes[:3], *packet.channel.ljust(3)]), packet.start_ns, encoding)
+    record = _header(source_id_of(*codes), packet.start_ns, encoding)
     record.samprate = packet.rate_hz
     if quality := packet.quality:
         record.flags = quality.calibration | quality.time_questionable << 1 | quality.clock_locked << 2
