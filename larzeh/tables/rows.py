@@ -117,12 +117,11 @@ class Table(Sequence["Row"]):
 
     def __init__(self, source: str, header: Header, records: list[_Record]) -> None:
         self.source = source
-        self.positions = {name: header.columns.index(name) for name in header.columns if name}
+        self.columns = {name: header.columns.index(name) for name in header.columns if name}
+        """The position of each."""
         self.scales = header.scales
         self.unknown = {
-            name: header.typed[position]
-            for name, position in self.positions.items()
-            if name not in self.scales
+            name: header.typed[position] for name, position in self.columns.items() if name not in self.scales
         }
         """The columns that were not understood, and their names as typed."""
         self._delimiter = header.delimiter
@@ -139,7 +138,7 @@ class Table(Sequence["Row"]):
 
     def cells(self, column: str) -> list[str]:
         """A column as it stands in the file."""
-        position = self.positions[column]
+        position = self.columns[column]
         return [cells[position] for _, cells in self._records]
 
     def warn_of_unknown(self, **defaults: str) -> None:
@@ -149,7 +148,7 @@ class Table(Sequence["Row"]):
             effects = "".join(
                 f"; with no {column} column, {default}"
                 for column, default in defaults.items()
-                if column not in self.positions
+                if column not in self.columns
             )
             log.warning("%s: not understood, so not used: %s%s", self.source, names, effects)
 
@@ -182,7 +181,7 @@ class Row(NamedTuple):
 
     def text(self, column: str) -> str:
         """The cell as typed, so that `NA` and `007` stay codes. It is empty if there is no such column."""
-        position = self.table.positions.get(column)
+        position = self.table.columns.get(column)
         cell = "" if position is None else unguard(tidy(self.cells[position]))
         if UNREADABLE in cell:
             raise self.error(f"{column} {shown(cell)} {NOT_UTF8}")

@@ -115,7 +115,7 @@ class _RowReader:
         self._warned: set[str] = set()
         self._gain_column, self._gain_unit = "gain", ""
         for column, typed in table.unknown.items():
-            if "gain" not in table.positions and (match := _GAIN_WITH_UNIT.fullmatch(typed)):
+            if "gain" not in table.columns and (match := _GAIN_WITH_UNIT.fullmatch(typed)):
                 self._gain_column, self._gain_unit = column, match[1].replace(" per ", "/")
         table.unknown.pop(self._gain_column, None)
 
