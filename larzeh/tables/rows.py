@@ -79,9 +79,8 @@ def _records(
     lines: Iterable[str], source: str, header: Header, odd_rows: list[InputError] | None
 ) -> Iterator[_Record]:
     # A comment is emptied before parsing, since a quote in it would swallow the lines below.
-    kept = (
-        "\n" if each.startswith(("# ", "#\n", "```")) else each for each in islice(lines, header.line, None)
-    )
+    below = islice(lines, header.line, None)
+    kept = ("\n" if each.startswith(("# ", "#\n", "```")) else each for each in below)
     quoting = csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE
     reader = csv.reader(kept, delimiter=header.delimiter, skipinitialspace=True, quoting=quoting)
     no_data = ("", "".join(header.typed))  # Files that were joined repeat their header.
@@ -89,12 +88,9 @@ def _records(
     try:
         for cells in reader:
             whole = "".join(cells)
-            if "\n" in whole and any(
-                c.count(header.delimiter) >= max(width - 1, 1) for c in cells if "\n" in c
-            ):
-                raise InputError(
-                    f"{source}, line {line}: a quote opens here and runs into the rows below; close it"
-                )
+            broken = [cell for cell in cells if "\n" in cell] if "\n" in whole else []
+            if broken and any(cell.count(header.delimiter) >= max(width - 1, 1) for cell in broken):
+                raise csv.Error("a quote opens here and runs into the rows below")
             if len(cells) > width and (odd_rows is not None or tidy("".join(cells[width:]))):
                 cause = f"{source}, line {line}: {len(cells)} cells under {width} columns"
                 if odd_rows is None:

@@ -186,7 +186,7 @@ def positive(value: float | None) -> float | None:
 
 
 def _holds_weight_codes(table: Table) -> bool:
-    if "weight" not in table.positions or "residual_s" in table.positions:
+    if "weight" not in table.columns or "residual_s" in table.positions:
         return False
     weights = {row.number("weight") for row in table if row.has("weight")}
     if weights == {0, 1}:
@@ -200,7 +200,7 @@ def _weight(row: Row, are_codes: bool) -> float | None:
     if row.has("weight_code"):
         return weight_of_code(row.number("weight_code", 0, 9))
     # Beside a residual, it is the weight that a locator ended with.
-    if not row.has("weight") or "residual_s" in row.table.positions:
+    if not row.has("weight") or "residual_s" in row.table.columns:
         return None
     weight = row.number("weight")
     return weight_of_code(weight) if are_codes else min(abs(weight), 1)
