@@ -186,7 +186,7 @@ def positive(value: float | None) -> float | None:
 
 
 def _holds_weight_codes(table: Table) -> bool:
-    if "weight" not in table.columns or "residual_s" in table.positions:
+    if "weight" not in table.columns or "residual_s" in table.columns:
         return False
     weights = {row.number("weight") for row in table if row.has("weight")}
     if weights == {0, 1}:
