@@ -78,7 +78,7 @@ class SensorMeter:
         """The seconds that are now whole, and the unfinished ones in which the shaking has grown."""
         live, now_ns = self._live()
         live = [channel for channel in live if channel.gain and channel not in self.health.dead]
-        horizontals = [channel for channel in live if channel.component != "Z"]
+        horizontals = sorted((c for c in live if c.component != "Z"), key=lambda c: c.component)
         used = horizontals or live
         messages = []
         for second in sorted(self._seconds):
@@ -90,7 +90,7 @@ class SensorMeter:
                 peaks = Peaks(*map(max, zip(*loud, strict=True)))
                 if self._has_grown(peaks) or whole:
                     self._sent[second] = coverage
-                    messages.append(self._message(peaks, coverage, bool(horizontals)))
+                    messages.append(self._message(peaks, coverage, horizontals))
             if whole:
                 del self._seconds[second]
                 self._sent.pop(second, None)
@@ -110,11 +110,15 @@ class SensorMeter:
             self._peak = int(peaks.second), peaks.velocity
         return True
 
-    def _message(self, peaks: Peaks, coverage: float, horizontal: bool) -> Shaking:
+    def _message(self, peaks: Peaks, coverage: float, horizontals: list[Channel]) -> Shaking:
         intensity, health = round(intensity_of(peaks.velocity), 2), self.health
         fault = next((kind for kind in ("calibration", "periodic", "clock") if kind in health.faults), None)
         is_sure = health.signal.is_ground and not health.signal.is_ringing(peaks)
         doubt = "undecided" if intensity >= FELT and not is_sure else None
+        loud = self._seconds[int(peaks.second)]
+        drawn_m = [
+            rounded(loud[channel].wood_anderson) if channel in loud else 0.0 for channel in horizontals
+        ]
         return Shaking(
             self.sensor,
             int(peaks.second) * NS,
@@ -126,7 +130,8 @@ class SensorMeter:
             rounded(peaks.wood_anderson_noise),
             rounded(peaks.displacement_noise),
             coverage=coverage,
-            horizontal=horizontal,
+            horizontal=bool(horizontals),
             clipped=bool(peaks.clipped),
             fault=fault or health.signal.shape or doubt,
+            wood_anderson_horizontals_m=(drawn_m[0], drawn_m[1]) if len(drawn_m) == 2 else None,
         )
