@@ -16,8 +16,8 @@ from scipy.optimize import least_squares
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, play_node, read_index, table
 from larzeh.network.association import estimator
 from larzeh.network.centre import Centre
-from larzeh.network.magnitude.joint import CALIBRATION, SCALES, Calibration, joint_magnitude
 from larzeh.network.messages.alert import Alert
+from larzeh.seismology.joint_magnitude import CALIBRATION, SCALES, Calibration, joint_magnitude
 from larzeh.times import NS
 from larzeh.waveforms.stations import read_stations
 from tests.support.recordings import read_earthquakes
@@ -51,7 +51,7 @@ def fitted(earthquakes):
         for _, magnitude, *versions in earthquakes
         for readings in versions
         for scale in SCALES
-        if len(own := [each for each in readings if each.scale == scale and not each.is_lower_bound]) > 1
+        if len(own := [each for each in readings if each.scale == scale and not each.bound]) > 1
     ]
 
     def misfits(values):

@@ -1,163 +1,163 @@
-"""The task that measures a station-day's Wood-Anderson amplitudes, and makes local magnitudes of them."""
+"""Makes earthquakes' magnitudes of their stations' amplitudes, and learns the stations' terms."""
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, groupby, islice, repeat
+from statistics import median
 
 import numpy as np
 
-from larzeh.archive.inputs.selection import Selection
-from larzeh.archive.jobs.plan import Job
-from larzeh.archive.jobs.task import Result, Task, read_job
-from larzeh.cataloguing.association.network import Site
-from larzeh.cataloguing.association.origins import Origin
-from larzeh.cataloguing.records import Earthquake, StationMagnitude
-from larzeh.picks import Sensor
-from larzeh.seismology.geometry import distance_km
-from larzeh.seismology.magnitudes import Attenuation
-from larzeh.seismology.velocity_model import VP_OVER_VS
-from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, fading_s
-from larzeh.seismology.wood_anderson import LEAD_S, Peak, wood_anderson_peak
-from larzeh.times import NS
-from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.channels import identify
+from larzeh.cataloguing.amplitudes import HIDDEN, by_station
+from larzeh.cataloguing.records import Earthquake, Measurement, NetworkMagnitude, StationMagnitude
+from larzeh.seismology.joint_magnitude import joint_magnitude
+from larzeh.seismology.magnitudes import (
+    MAX_DISTANCE_KM,
+    MAX_STATIONS,
+    Amplitude,
+    Attenuation,
+    Bound,
+    Reading,
+    counted,
+    wood_anderson_of_velocity_m,
+)
+from larzeh.seismology.peak_velocity import WINDOW_S
 from larzeh.waveforms.stations import Stations
-from larzeh.waveforms.summary import Summary
 
-MAX_DISTANCE_KM = 600.0
-MAX_WINDOW_S = 150.0
-_EARLY_S = 0.3
-_LATER_EARTHQUAKES = 4
-_MIN_SNR = 1.5
-_HORIZONTAL_OVER_VERTICAL = 1.4
+LARGE = 5.8
+"""From this magnitude up ML reads low, and Mj takes its place."""
+FROM_PICKS = "estimated from the picks' peak velocities"
+ONLY_P = "only its P picks have amplitudes"
+SATURATED = "ML saturates at this size, and too few stations record long periods"
+NO_AMPLITUDES = "there are no waveforms of its stations at that time, and its picks have no amplitudes"
+TOO_FAR = f"no station within {MAX_DISTANCE_KM:g} km picked it"
 
-
-class Window(NamedTuple):
-    """When an earthquake's largest waves pass a station."""
-
-    event: str
-    time_ns: int
-    station: str
-    hypocentral_km: float
-    start_ns: int
-    end_ns: int
-    latest_end_ns: int
+_TERM_EARTHQUAKES, _TERM_STATIONS = 1000, 4
+_MIN_TERM_EARTHQUAKES = 3
+# A term from n earthquakes is n / (n + this) of their median residual.
+_SHRINKAGE_EARTHQUAKES = 1.0
+_LATER_EARTHQUAKES = 3
 
 
-class WindowJob(NamedTuple):
-    job: Job
-    windows: list[Window]
+def measured(
+    earthquakes: Iterable[Earthquake], measurements: Iterable[Measurement], stations: Stations
+) -> Iterator[tuple[Earthquake, list[Measurement]]]:
+    """Join the two, which come in the same order. Picks' amplitudes stand in where waveforms gave none."""
+    groups = groupby(measurements, lambda each: each.event)
+    event_id, group = next(groups, ("", iter(())))
+    coming = chain(earthquakes, repeat(None))
+    later = deque(islice(coming, _LATER_EARTHQUAKES))
+    while earthquake := later.popleft():
+        later.append(next(coming))
+        own = []
+        if event_id and earthquake.id == event_id:
+            own = list(group)
+            event_id, group = next(groups, ("", iter(())))
+        if not any(each.amplitudes for each in own):
+            own = list(_of_picks(earthquake, filter(None, later), stations)) or own
+        yield earthquake, own
 
-    def __str__(self) -> str:
-        return f"the amplitudes of {self.job}"
 
-
-def windows_of(earthquakes: Sequence[Earthquake], sites: Mapping[str, Site]) -> Iterator[Window]:
-    """Give one for each station that picked an earthquake, unless the next one arrives there before its S."""
-    for number, earthquake in enumerate(earthquakes):
-        origin, seen = earthquake.origin, set()
-        later = [each.origin for each in earthquakes[number + 1 : number + 1 + _LATER_EARTHQUAKES]]
-        for pick, station, arrival in earthquake.phases:
-            away_km = math.hypot(arrival.distance_km, origin.depth_km)
-            if station in seen or away_km > MAX_DISTANCE_KM:
-                continue
-            seen.add(station)
-            p_s = (pick.time_ns - origin.time_ns) / NS / (1 if pick.phase == "P" else VP_OVER_VS)
-            times_s = (
-                p_s - _EARLY_S,
-                VP_OVER_VS * p_s,
-                fading_s(VP_OVER_VS * p_s, away_km, None),
+def _of_picks(
+    earthquake: Earthquake, later: Iterable[Earthquake], stations: Stations
+) -> Iterator[Measurement]:
+    if not any(phase.pick.amplitude_m_s for phase in earthquake.phases):
+        return
+    # A pick's window may reach the next earthquake's peak, which both picks then give.
+    taken = {(phase.station, phase.pick.amplitude_m_s) for other in later for phase in other.phases}
+    name, time_ns = earthquake.id, earthquake.origin.time_ns
+    for code, away_km, phases in by_station(earthquake, stations):
+        if peaks_m_s := {phase: peak for phase, each in phases.items() if (peak := each.pick.amplitude_m_s)}:
+            peak_m_s, sensor = max(peaks_m_s.values()), next(iter(phases.values())).pick.sensor
+            bound: Bound | None = (
+                "upper" if (code, peak_m_s) in taken else None if "S" in peaks_m_s else "lower"
             )
-            start_ns, s_ns, end_ns = (origin.time_ns + round(seconds * NS) for seconds in times_s)
-            next_ns = min([start_ns + round(MAX_WINDOW_S * NS), *(_p_ns(o, sites[station]) for o in later)])
-            if next_ns > s_ns + NS:
-                yield Window(
-                    earthquake.id, origin.time_ns, station, away_km, start_ns, min(end_ns, next_ns), next_ns
-                )
+            amplitude = Amplitude(
+                "ML", sensor, 0, wood_anderson_of_velocity_m(peak_m_s, away_km), WINDOW_S["S"], bound
+            )
+            note = {None: FROM_PICKS, "upper": HIDDEN, "lower": ONLY_P}[bound]
+            yield Measurement(name, time_ns, code, away_km, [amplitude], note)
 
 
-def _p_ns(origin: Origin, site: Site) -> int:
-    """No P comes sooner."""
-    away_km = float(distance_km(origin.latitude, origin.longitude, site.latitude, site.longitude))
-    return origin.time_ns + round(math.hypot(away_km, origin.depth_km) / CRUSTAL_P_KM_S * NS)
-
-
-@dataclass(frozen=True)
-class MagnitudeTask(Task):
-    label = "measuring"
+@dataclass
+class Magnitudes:
+    """Call `learn_terms` with a run's earthquakes, and then `sized` for each."""
 
     stations: Stations
     attenuation: Attenuation
-    selection: Selection
-    components: Mapping[str, str]
+    terms: dict[str, float] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    """From how many earthquakes each term was learned."""
 
-    def do(self, job: WindowJob, summary: Summary) -> Result:
-        start_ns = min(window.start_ns for window in job.windows) - round(LEAD_S * NS)
-        end_ns = max(window.start_ns for window in job.windows) + round((MAX_WINDOW_S + LEAD_S) * NS)
-        packets, whole = read_job(job.job, self.selection, start_ns, end_ns, summary)
-        sensors: dict[Sensor, dict[str, list[Packet]]] = defaultdict(lambda: defaultdict(list))
-        for packet in sorted(packets, key=lambda packet: packet.start_ns):
-            if identity := identify(packet, self.components, self.stations):
-                sensors[identity[0]][identity[1]].append(packet)
-        joined = {key: {c: list(_unbroken(run)) for c, run in own.items()} for key, own in sensors.items()}
-        found = []
-        for window in job.windows:
-            options = [each for key in sorted(joined) if (each := self._measure(window, key, joined[key]))]
-            found += sorted(options, key=lambda each: each.clipped)[:1]
-        return Result(found, summary, whole)
+    def learn_terms(self, earthquakes: Iterable[Sequence[Measurement]]) -> None:
+        """Find the terms that the stations lack, and the earthquakes' ML, in turn. Their median is 0."""
+        self.terms = {s.code: s.magnitude_term for s in self.stations if s.magnitude_term is not None}
+        given = set(self.terms)
+        sure = (
+            {r.station: r.value for r, *_ in self._readings(each) if r.scale == "ML" and not r.bound}
+            for each in earthquakes
+        )
+        sizes = list(islice((each for each in sure if len(each) >= _TERM_STATIONS), _TERM_EARTHQUAKES))
+        counts = Counter(code for each in sizes for code in each if code not in given)
+        self.counts = Counter(
+            {code: count for code, count in counts.items() if count >= _MIN_TERM_EARTHQUAKES}
+        )
+        learned = dict.fromkeys(self.counts, 0.0)
+        for _ in range(4 if learned else 0):
+            residuals = defaultdict(list)
+            for each in sizes:
+                middle = median(value + learned.get(code, 0) for code, value in each.items())
+                for code, value in each.items():
+                    residuals[code].append(middle - value)
+            learned = {code: median(residuals[code]) for code in learned}
+            level = 0 if given else median(learned.values())
+            learned = {code: term - level for code, term in learned.items()}
+        for code, count in self.counts.items():
+            self.terms[code] = round(learned[code] * count / (count + _SHRINKAGE_EARTHQUAKES), 2)
 
-    def _measure(
-        self, window: Window, sensor: Sensor, channels: Mapping[str, Sequence[Packet]]
-    ) -> StationMagnitude | None:
-        found = self._magnitude(window, sensor, channels)
-        longer_s = fading_s(0, 0, found.magnitude) - fading_s(0, 0, None) if found else 0
-        if longer_s < 1:
-            return found
-        end_ns = min(window.end_ns + round(longer_s * NS), window.latest_end_ns)
-        return self._magnitude(window._replace(end_ns=end_ns), sensor, channels) or found
+    def sized(self, earthquake: Earthquake, measurements: Sequence[Measurement]) -> Earthquake:
+        found = self._readings(measurements)
+        local = [each for each in found if each.reading.scale == "ML"]
+        if not local:
+            is_near = measurements or any(by_station(earthquake, self.stations))
+            note = _commonest([each.note for each in measurements] or [NO_AMPLITUDES if is_near else TOO_FAR])
+            return replace(earthquake, magnitude_note=note)
+        ml = _network_magnitude([each.reading for each in local])
+        note = _commonest(each.note for each in local if each.reading.bound == ml.bound)
+        magnitudes, nearest = [ml], sorted(found, key=lambda each: each.reading.hypocentral_km)
+        long_period = [e.reading for e in nearest if e.reading.scale == "Mj" and e.reading.bound != "upper"]
+        if len(long_period) > 1:
+            readings = [each.reading for each in nearest if each.reading.scale == "ML"]
+            size = joint_magnitude(counted(readings)[:MAX_STATIONS] + long_period[:MAX_STATIONS]).value
+            if size and size >= LARGE:
+                magnitudes = [_network_magnitude(long_period[:MAX_STATIONS])._replace(value=size), ml]
+                note = note if magnitudes[0].bound else ""
+        elif ml.value >= LARGE and not ml.bound:
+            magnitudes, note = [ml._replace(bound="lower")], SATURATED
+        types = {each.type for each in magnitudes}
+        used = tuple(each for each in found if each.reading.scale in types)
+        return replace(earthquake, magnitudes=tuple(magnitudes), station_magnitudes=used, magnitude_note=note)
 
-    def _magnitude(
-        self, window: Window, sensor: Sensor, channels: Mapping[str, Sequence[Packet]]
-    ) -> StationMagnitude | None:
-        peaks = [peak for name, run in channels.items() if name != "Z" and (peak := self._peak(run, window))]
-        factor = 1.0 if peaks else _HORIZONTAL_OVER_VERTICAL
-        peaks = peaks or list(filter(None, [self._peak(channels.get("Z", ()), window)]))
-        peaks = [peak for peak in peaks if peak.metres > _MIN_SNR * peak.noise_m]
-        if not peaks:
-            return None
-        # Noise, or another earthquake's coda, adds its power to the peak's.
-        metres = factor * math.prod(peak.metres**2 - peak.noise_m**2 for peak in peaks) ** (0.5 / len(peaks))
-        magnitude = self.attenuation.magnitude(metres, window.hypocentral_km)
-        return StationMagnitude(*window[:3], sensor, metres, magnitude, any(peak.clipped for peak in peaks))
-
-    def _peak(self, run: Sequence[Packet], window: Window) -> Peak | None:
-        for packet in run:
-            if packet.start_ns < window.start_ns <= packet.last_ns:
-                code, channel = f"{packet.network.strip()}.{packet.station.strip()}", packet.channel.strip()
-                gain = self.stations.instrument(
-                    code, packet.location, channel, window.start_ns, packet.header
-                ).gain
-                peak = gain and wood_anderson_peak(packet, gain, window.start_ns, window.end_ns)
-                return peak if peak and peak.metres > 0 else None
-        return None
-
-
-def _unbroken(packets: Iterable[Packet]) -> Iterator[Packet]:
-    """One channel's packets, in time order, joined where one follows on from another, as across midnight."""
-    run: list[Packet] = []
-    for packet in packets:
-        step = (packet.start_ns - run[-1].last_ns) * packet.rate_hz / NS if run else 1
-        if run and (abs(step - 1) > 0.5 or packet.rate_hz != run[-1].rate_hz):
-            yield _joined(run)
-            run = []
-        run.append(packet)
-    if run:
-        yield _joined(run)
+    def _readings(self, measurements: Iterable[Measurement]) -> list[StationMagnitude]:
+        return [
+            StationMagnitude(
+                amplitude.reading(code, away_km, self.attenuation, self.terms.get(code, 0)), amplitude, note
+            )
+            for _, _, code, away_km, amplitudes, note in measurements
+            for amplitude in amplitudes
+        ]
 
 
-def _joined(run: list[Packet]) -> Packet:
-    return run[0] if len(run) == 1 else replace(run[0], samples=np.ma.concatenate([p.samples for p in run]))
+def _network_magnitude(readings: Sequence[Reading]) -> NetworkMagnitude:
+    used = counted(readings)
+    values, (bound, count) = [r.value for r in used], Counter(r.bound for r in used).most_common(1)[0]
+    scatter = float(np.std(values, ddof=1)) if len(values) > 1 else None
+    return NetworkMagnitude(
+        used[0].scale, median(values), scatter, len(used), bound if 2 * count > len(used) else None
+    )
+
+
+def _commonest(notes: Iterable[str]) -> str:
+    return next((note for note, _ in Counter(notes).most_common(1)), "")

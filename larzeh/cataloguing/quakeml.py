@@ -88,31 +88,40 @@ def _arrival(phase: Phase, name: str) -> Any:
 
 
 def _magnitudes(earthquake: Earthquake, name: str) -> Iterator[Any]:
-    if earthquake.magnitude is not None:
-        yield E.preferredMagnitudeID(f"{name}/magnitude")
+    if not earthquake.magnitudes:
+        yield E.comment(E.text(f"no magnitude: {earthquake.magnitude_note}"))
+        return
+    yield E.preferredMagnitudeID(f"{name}/magnitude")
+    for rank, size in enumerate(earthquake.magnitudes):
         yield E.magnitude(
-            _quantity("mag", round(earthquake.magnitude, 2), earthquake.magnitude_scatter),
-            E.type("ML"),
+            _quantity("mag", round(size.value, 2), size.scatter),
+            E.type(size.type),
             E.originID(f"{name}/origin"),
-            E.stationCount(str(len(earthquake.station_magnitudes))),
-            publicID=f"{name}/magnitude",
+            E.stationCount(str(size.stations)),
+            *_remarks(size.bound, "" if rank else earthquake.magnitude_note),
+            publicID=f"{name}/magnitude" + f"/{size.type}" * rank,
         )
     picks = {phase.station: phase.pick for phase in earthquake.phases}
-    for number, each in enumerate(earthquake.amplitudes):
+    for number, (reading, amplitude, note) in enumerate(earthquake.station_magnitudes):
         yield E.amplitude(
-            _quantity("genericAmplitude", each.wood_anderson_m),
-            E.type("AML"),
+            _quantity("genericAmplitude", amplitude.metres),
+            E.type(f"A{reading.scale}"),
             E.unit("m"),
-            E.pickID(identifier("pick", picks[each.station].id)),
-            waveform_id(each.sensor),
-            *([E.comment(E.text("clipped"))] if each.clipped else []),
+            E.pickID(identifier("pick", picks[reading.station].id)),
+            waveform_id(amplitude.sensor),
+            *_remarks(reading.bound, note if reading.scale == "ML" else ""),
             publicID=f"{name}/amplitude/{number}",
         )
         yield E.stationMagnitude(
             E.originID(f"{name}/origin"),
-            _quantity("mag", round(each.magnitude, 2)),
-            E.type("ML"),
+            _quantity("mag", round(reading.value, 2)),
+            E.type(reading.scale),
             E.amplitudeID(f"{name}/amplitude/{number}"),
-            waveform_id(each.sensor),
+            waveform_id(amplitude.sensor),
             publicID=f"{name}/station-magnitude/{number}",
         )
+
+
+def _remarks(bound: str | None, note: str) -> list[Any]:
+    text = ": ".join(filter(None, [bound and f"{bound} bound", note]))
+    return [E.comment(E.text(text))] if text else []

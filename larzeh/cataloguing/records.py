@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
-from statistics import median, stdev
 from typing import Any, NamedTuple
 
 from larzeh.archive.jobs.journal import Codec
 from larzeh.archive.pick import PICKS
 from larzeh.cataloguing.association.origins import Arrival, Origin
 from larzeh.picks import Pick, Sensor
+from larzeh.seismology.magnitudes import Amplitude, Bound, Reading, Scale
 from larzeh.times import to_datetime
-
-MIN_MAGNITUDE_STATIONS = 2
 
 
 class Phase(NamedTuple):
@@ -24,23 +22,42 @@ class Phase(NamedTuple):
     arrival: Arrival
 
 
-class StationMagnitude(NamedTuple):
+class Measurement(NamedTuple):
+    """What one station shows of an earthquake's size."""
+
     event: str
     time_ns: int
     """The earthquake's origin time."""
     station: str
-    sensor: Sensor
-    wood_anderson_m: float
-    """The geometric mean of the horizontals' peaks, at a gain of 1."""
-    magnitude: float
-    clipped: bool
+    hypocentral_km: float
+    amplitudes: list[Amplitude]
+    note: str
+    """Why it has no amplitude for ML, or only a bound or an estimate."""
+
+
+class StationMagnitude(NamedTuple):
+    reading: Reading
+    amplitude: Amplitude
+    note: str
+
+
+class NetworkMagnitude(NamedTuple):
+    type: Scale
+    value: float
+    scatter: float | None
+    stations: int
+    bound: Bound | None
 
 
 @dataclass(frozen=True)
 class Earthquake:
     origin: Origin
     phases: list[Phase]
-    amplitudes: tuple[StationMagnitude, ...] = ()
+    magnitudes: tuple[NetworkMagnitude, ...] = ()
+    """The preferred one comes first, and ML last."""
+    station_magnitudes: tuple[StationMagnitude, ...] = ()
+    magnitude_note: str = ""
+    """Why it has no magnitude, or only a bound or an estimate."""
 
     @property
     def id(self) -> str:
@@ -48,20 +65,8 @@ class Earthquake:
         return f"{to_datetime(self.origin.time_ns):%Y%m%dT%H%M%S}-{digest}"
 
     @property
-    def station_magnitudes(self) -> list[float]:
-        """Those that count. A clipped station reads low, so it counts only if it reads above the others."""
-        sound = [each.magnitude for each in self.amplitudes if not each.clipped]
-        floor = median(sound) if sound else -float("inf")
-        return sound + [each.magnitude for each in self.amplitudes if each.clipped and each.magnitude > floor]
-
-    @property
     def magnitude(self) -> float | None:
-        values = self.station_magnitudes
-        return median(values) if len(values) >= MIN_MAGNITUDE_STATIONS else None
-
-    @property
-    def magnitude_scatter(self) -> float | None:
-        return None if self.magnitude is None else stdev(self.station_magnitudes)
+        return self.magnitudes[0].value if self.magnitudes else None
 
 
 def _encode(earthquake: Earthquake) -> Any:
@@ -74,8 +79,10 @@ def _decode(values: Any) -> Earthquake:
 
 
 EARTHQUAKES = Codec[Earthquake](lambda each: (each.origin.time_ns, each.id), _encode, _decode)
-MAGNITUDES = Codec[StationMagnitude](
+MEASUREMENTS = Codec[Measurement](
     lambda each: (each.time_ns, f"{each.event} {each.station}"),
     list,
-    lambda values: StationMagnitude._make([*values[:3], Sensor(*values[3]), *values[4:]]),
+    lambda values: Measurement._make(values)._replace(
+        amplitudes=[Amplitude(scale, Sensor(*sensor), *rest) for scale, sensor, *rest in values[4]]
+    ),
 )

@@ -26,8 +26,11 @@ class Tally:
         self.entries: list[Entry] = []
         self.residuals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0, 0.0])
         """The count, sum and sum of squares, by station and phase."""
+        self.unsized: Counter[str] = Counter()
+        """How many earthquakes have no magnitude, by reason."""
         for each in earthquakes:
             self.entries.append(Entry(each.id, *each.origin[:4], each.magnitude))
+            self.unsized.update([] if each.magnitudes else [each.magnitude_note])
             for pick, station, arrival in each.phases:
                 sums = self.residuals[station, pick.phase]
                 sums[:] = sums[0] + 1, sums[1] + arrival.residual_s, sums[2] + arrival.residual_s**2

@@ -21,7 +21,7 @@ from larzeh.cataloguing.report import Tally, write_report
 from larzeh.cataloguing.stages import Plan, Stages
 from larzeh.errors import InputError, UsageError
 from larzeh.results import ResultsFolder, head
-from larzeh.seismology.magnitudes import Attenuation
+from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
 from larzeh.times import NS
 
 PathLike = str | os.PathLike[str]
@@ -29,7 +29,7 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
 FILES = (
     "events.csv", "picks.csv", "events.xml", "phases.pha", "stations.dat", "corrections.csv",
-    "comparison.csv", "report.html", "run.json",
+    "magnitude_terms.csv", "comparison.csv", "report.html", "run.json",
 )  # fmt: skip
 _RANGES = {"min_stations": (3, 100), "min_picks": (4, 200), "min_score": (-10, 1000), "*": (1e-9, 10_000)}
 
@@ -40,7 +40,7 @@ def chosen_thresholds(given: Mapping[str, Any] | None) -> Thresholds:
 
 
 def chosen_attenuation(given: Mapping[str, Any] | None) -> Attenuation:
-    return _section(Attenuation, {"*": (-10, 10)}, given, "attenuation") if given else Attenuation()
+    return _section(Attenuation, ATTENUATION_RANGES, given, "attenuation") if given else Attenuation()
 
 
 def _section(kind: Any, ranges: Mapping[str, tuple[float, float]], given: Any, name: str) -> Any:
@@ -117,6 +117,8 @@ def _write(stages: Stages, folder: Path, reference: list[Entry] | None) -> list[
         "attenuation": asdict(plan.attenuation),
     }
     tally = Tally(stages.earthquakes())
+    for note, count in tally.unsized.most_common():
+        summary.warn(f"{count} of the earthquakes have no magnitude: {note}")
     sized = sum(each.magnitude is not None for each in tally.entries)
     lines = [f"{len(tally.entries)} earthquakes at {len(sites)} stations, {sized} with a magnitude"]
     comparison = None if reference is None else _compared(stages, tally.entries, reference)
@@ -128,8 +130,9 @@ def _write(stages: Stages, folder: Path, reference: list[Entry] | None) -> list[
     (folder / "run.json").write_text(
         json.dumps(provenance | {"summary": lines}, indent=2, default=str) + "\n"
     )
-    tables.write_picks(folder / "picks.csv", stages.picks(), stages.earthquakes(), stages.is_weak)
+    tables.write_picks(folder / "picks.csv", stages.picks(), stages.earthquakes(sized=False), stages.is_weak)
     tables.write_corrections(folder / "corrections.csv", calibration)
+    tables.write_magnitude_terms(folder / "magnitude_terms.csv", stages.magnitudes)
     tables.write_hypodd(folder / "phases.pha", folder / "stations.dat", stages.earthquakes(), sites)
     write_quakeml(folder / "events.xml", stages.earthquakes(), provenance)
     write_report(folder / "report.html", tally, sites, calibration, comparison, lines)

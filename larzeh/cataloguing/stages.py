@@ -16,13 +16,14 @@ from larzeh.archive.inputs.bulletins import stream_picks
 from larzeh.archive.inputs.finder import Input
 from larzeh.archive.inputs.selection import Selection
 from larzeh.archive.jobs.journal import Journal, open_journal
-from larzeh.archive.jobs.plan import Index
+from larzeh.archive.jobs.plan import Index, Job
 from larzeh.archive.jobs.runner import KeyedJob, Run
 from larzeh.archive.pick import PICKS, Picking, PickTask
+from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
 from larzeh.cataloguing.association.network import Site
 from larzeh.cataloguing.association.thresholds import Thresholds
-from larzeh.cataloguing.magnitudes import MAX_WINDOW_S, MagnitudeTask, WindowJob, windows_of
-from larzeh.cataloguing.records import EARTHQUAKES, MAGNITUDES, Earthquake
+from larzeh.cataloguing.magnitudes import Magnitudes, measured
+from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Earthquake, Measurement
 from larzeh.cataloguing.spans import MARGIN_NS, AssociateTask, Span
 from larzeh.errors import UsageError
 from larzeh.pickers.choice import PickerChoice
@@ -69,7 +70,8 @@ class Stages:
         self.journals = [folder / f".{name}.resume" for name in ("picks", "events", "magnitudes")]
         self._picks: Journal[Pick] = stack.enter_context(open_journal(self.journals[0], PICKS))
         self._events = stack.enter_context(open_journal(self.journals[1], EARTHQUAKES))
-        self._magnitudes = stack.enter_context(open_journal(self.journals[2], MAGNITUDES))
+        self._measurements = stack.enter_context(open_journal(self.journals[2], MEASUREMENTS))
+        self.magnitudes = Magnitudes(plan.stations, plan.attenuation)
         self._index: Index | None = None
         self._usual_thresholds: Mapping[str, float] = {}
         self._sites: dict[Site, int] = {}
@@ -139,43 +141,30 @@ class Stages:
         self.run.execute(task, jobs, len(numbers), self._events)
 
     def measure(self) -> None:
-        plan = self.plan
-        if self._events.is_empty():
-            return
-        if self._index is None:
-            self.run.summary.warn("there are no waveforms, so the events have no magnitudes")
-            return
-        jobs = self._index.jobs(plan.selection, 60 * NS, round(2 * MAX_WINDOW_S * NS))
-        task = MagnitudeTask(plan.stations, plan.attenuation, plan.selection, plan.components)
-        places = {site.code: site for site in self._sites}
+        """Measure the waveforms' amplitudes, if there are any, and learn the stations' magnitude terms."""
+        if self._index and not self._events.is_empty():
+            plan = self.plan
+            jobs = self._index.jobs(plan.selection, 60 * NS, round(2 * MAX_WINDOW_S * NS))
+            task = AmplitudeTask(plan.stations, plan.selection, plan.components)
+            self.run.execute(task, self._with_windows(jobs), len(jobs), self._measurements)
+        self.magnitudes.learn_terms(own for _, own in self._measured())
 
-        def with_windows() -> Iterator[KeyedJob]:
-            for (start_ns, end_ns), same_day in itertools.groupby(
-                jobs, lambda job: (job.start_ns, job.end_ns)
-            ):
-                events = list(self._events.records(start_ns - MARGIN_NS, end_ns + MARGIN_NS))
-                windows = [each for each in windows_of(events, places) if start_ns <= each.start_ns < end_ns]
-                for job in same_day:
-                    station = plan.stations.at(".".join(job.stations[0]))
-                    if own := [window for window in windows if station and window.station == station.code]:
-                        yield (
-                            job.key(_digest([self._stamp, plan.attenuation, plan.components, own])),
-                            WindowJob(job, own),
-                        )
+    def earthquakes(self, sized: bool = True) -> Iterator[Earthquake]:
+        """In time order, with their magnitudes unless those are not needed."""
+        return itertools.starmap(self.magnitudes.sized, self._measured()) if sized else self._events.records()
 
-        self.run.execute(task, with_windows(), len(jobs), self._magnitudes)
-        if next(self._magnitudes.records(), None) is None:
-            self.run.summary.warn("no station has a gain for its channels, so the events have no magnitudes")
+    def _measured(self) -> Iterator[tuple[Earthquake, list[Measurement]]]:
+        return measured(self._events.records(), self._measurements.records(), self.plan.stations)
 
-    def earthquakes(self) -> Iterator[Earthquake]:
-        """In time order, with their magnitudes."""
-        groups = itertools.groupby(self._magnitudes.records(), lambda each: each.event)
-        event_id, measured = next(groups, ("", iter(())))
-        for earthquake in self._events.records():
-            if earthquake.id == event_id:
-                earthquake = replace(earthquake, amplitudes=tuple(measured))
-                event_id, measured = next(groups, ("", iter(())))
-            yield earthquake
+    def _with_windows(self, jobs: Iterable[Job]) -> Iterator[KeyedJob]:
+        stations = self.plan.stations
+        for (start_ns, end_ns), same_day in itertools.groupby(jobs, lambda job: (job.start_ns, job.end_ns)):
+            windows = windows_of(self._events.records(start_ns - MARGIN_NS, end_ns + MARGIN_NS), stations)
+            for job in same_day:
+                station = stations.at(".".join(job.stations[0]))
+                listed = windows.get(station.code, []) if station else []
+                if own := [each for each in listed if start_ns <= each.at_ns(each.p_s) < end_ns]:
+                    yield job.key(_digest([self._stamp, self.plan.components, own])), WindowJob(job, own)
 
     def picks(self) -> Iterator[Pick]:
         return self._picks.records()

@@ -9,6 +9,7 @@ from typing import Any
 from larzeh.archive.outputs.columns import BASIC, DETAILS
 from larzeh.archive.outputs.formats import opened, station_labels
 from larzeh.cataloguing.association.network import Calibration, Site
+from larzeh.cataloguing.magnitudes import Magnitudes
 from larzeh.cataloguing.records import Earthquake, Phase
 from larzeh.cataloguing.reference import Comparison, apart_km
 from larzeh.picks import Pick
@@ -19,6 +20,7 @@ EVENT_COLUMNS = (
     "id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations", "magnitude_type",
     "magnitude_scatter", "magnitude_stations", "p_picks", "s_picks", "rms_s", "gap_deg", "major_error_km",
     "minor_error_km", "error_azimuth_deg", "depth_error_km", "time_error_s", "nearest_km", "score",
+    "magnitude_bound", "local_magnitude", "magnitude_note",
 )  # fmt: skip
 _ARRIVAL_COLUMNS = "residual_s", "correction_s", "weight", "distance_km", "azimuth_deg", "takeoff_deg"
 # A pick comes after its origin, but for the error of a location right under the station.
@@ -27,21 +29,24 @@ _EARLY_NS = 5 * NS
 
 def event_row(earthquake: Earthquake) -> dict[str, Any]:
     origin, phases, magnitude = earthquake.origin, earthquake.phases, earthquake.magnitude
+    preferred = next(iter(earthquake.magnitudes), None)
     values = origin._asdict() | {
         "id": earthquake.id,
         "time": iso(origin.time_ns),
         "magnitude": magnitude,
         "stations": len({phase.station for phase in phases}),
-        "magnitude_type": None if magnitude is None else "ML",
-        "magnitude_scatter": earthquake.magnitude_scatter,
-        "magnitude_stations": len(earthquake.station_magnitudes),
+        "magnitude_type": preferred and preferred.type,
+        "magnitude_scatter": preferred and preferred.scatter,
+        "magnitude_stations": preferred.stations if preferred else 0,
+        "magnitude_bound": preferred and preferred.bound,
+        "local_magnitude": preferred and earthquake.magnitudes[-1].value,
+        "magnitude_note": earthquake.magnitude_note,
         "p_picks": sum(phase.pick.phase == "P" for phase in phases),
         "s_picks": sum(phase.pick.phase == "S" for phase in phases),
         "nearest_km": min(phase.arrival.distance_km for phase in phases),
     }
     return {
-        name: _rounded(values[name], 4 if name.endswith("itude") and name != "magnitude" else 2)
-        for name in EVENT_COLUMNS
+        name: _rounded(values[name], 4 if name in ("latitude", "longitude") else 2) for name in EVENT_COLUMNS
     }
 
 
@@ -79,6 +84,24 @@ def write_corrections(path: Path, calibration: Calibration) -> None:
         [*key, round(each.delay_s, 3), each.picks] for key, each in sorted(calibration.corrections.items())
     )
     write_csv(path, ["station", "phase", "correction_s", "picks"], rows)
+
+
+def write_magnitude_terms(path: Path, magnitudes: Magnitudes) -> None:
+    """Write a station table, which gives the terms to a centre or a later run."""
+    rows = (
+        [
+            *each.code.split(".", 1),
+            each.latitude,
+            each.longitude,
+            each.elevation_m,
+            term,
+            magnitudes.counts[each.code],
+        ]
+        for each in magnitudes.stations
+        if (term := magnitudes.terms.get(each.code)) is not None
+    )
+    columns = "network station latitude longitude elevation_m magnitude_term earthquakes"
+    write_csv(path, columns.split(), rows)
 
 
 def write_comparison(path: Path, comparison: Comparison) -> None:

@@ -23,6 +23,7 @@ from larzeh.network.alerts.sites import MAX_SITES, read_sites
 from larzeh.network.association.thresholds import MIN_P_STATIONS, Thresholds
 from larzeh.network.magnitude import Relation
 from larzeh.network.plugin_options import Choice, make_plugin
+from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, TravelTimes, check_layers
 from larzeh.seismology.velocity_model import VP_OVER_VS, read_layers
 from larzeh.tables.schema import (
@@ -60,6 +61,7 @@ class Settings:
     sender: str | None = None
     """The name in CAP messages, which no other network in the world may have."""
     association: Thresholds = field(default_factory=Thresholds)
+    attenuation: Attenuation = field(default_factory=Attenuation)
 
     @classmethod
     def from_mapping(
@@ -155,6 +157,7 @@ _Chosen = Annotated[
 ]
 _Policy: Any = section_of(Policy, _POLICY_RANGES)
 _Thresholds: Any = section_of(Thresholds, {"*": (1e-6, 10_000)})
+_Attenuation: Any = section_of(Attenuation, ATTENUATION_RANGES)
 _UNSET: Any = None
 
 
@@ -172,3 +175,4 @@ class _Given(Section):
     receivers: list[DestinationConfig] = []
     sender: Label = _UNSET
     association: _Thresholds = _UNSET
+    attenuation: _Attenuation = _UNSET

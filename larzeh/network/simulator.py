@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.network.magnitude import KuyukAllen
-from larzeh.network.magnitude.joint import CALIBRATION
-from larzeh.network.magnitude.readings import Reading
 from larzeh.network.messages.station import MOTION_STEP_S, Heartbeat, Motion, StationMessage
 from larzeh.picks import Phase, Pick, Sensor, station_code
 from larzeh.results import ResultsFolder, head
 from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, filtered, pendulum
 from larzeh.seismology.geometry import distance_km, from_plane
-from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
+from larzeh.seismology.joint_magnitude import CALIBRATION
+from larzeh.seismology.magnitudes import Attenuation, Reading, displacement_magnitude
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso

@@ -1,11 +1,36 @@
-"""Published magnitudes from the peak of the whole wave train."""
+"""Magnitudes from the peaks of the whole wave train, as centres and catalogues both read them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median
+from typing import Literal, NamedTuple
+
+from larzeh.picks import Sensor
+from larzeh.seismology.conversion import is_short_period
+
+Scale = Literal["Mpd", "ML", "Mj"]
+Bound = Literal["lower", "upper"]
 
 WOOD_ANDERSON_GAIN = 2080.0
-# The formula takes both horizontals together, which is about this much more than the larger one.
+MAX_DISTANCE_KM = 600.0
+"""No station further from the epicentre is read."""
+MAX_STATIONS = 16
+"""The nearest stations have the clearest waves, and depend least on the crust's absorption."""
+LARGER_OVER_MEAN = 1.15
+"""The usual ratio of the larger horizontal's peak to the geometric mean of both."""
+DISPLACEMENT_SPREADING = 1.73
+ATTENUATION_RANGES = {"*": (-10.0, 10.0)}
+PERIOD_FIT = -1.5, 0.1, 0.3
+"""The terms of `wood_anderson_of_velocity_m`, which `benchmarks.catalogue.magnitudes` fits."""
+
+_MAX_RATIO_S = 0.07
+_HORIZONTAL_OVER_VERTICAL = 1.4
+# The formula for Mj takes both horizontals together, which is about this much more than the larger one.
 _BOTH_HORIZONTALS = 1.25
+# How far a peak must stand above the noise, or above the coda before it. Long periods vary more.
+_CLEARANCE = {"ML": 2.0, "Mj": 3.0}
+_FULL_BAND_HZ = 80.0
 
 
 @dataclass(frozen=True)
@@ -28,10 +53,92 @@ class Attenuation:
         )
 
 
-DISPLACEMENT_SPREADING = 1.73
-
-
 def displacement_magnitude(displacement_m: float, hypocentral_km: float) -> float:
     """Give the Japan Meteorological Agency's classic magnitude, for displacement at periods up to 6 s."""
     size = math.log10(1e6 * _BOTH_HORIZONTALS * displacement_m)
     return size + DISPLACEMENT_SPREADING * math.log10(max(hypocentral_km, 1.0)) - 0.83
+
+
+def wood_anderson_of_velocity_m(velocity_m_s: float, hypocentral_km: float) -> float:
+    """Estimate ML's amplitude from the peak ground velocity, whose period grows with size and distance."""
+    level, by_size, by_distance = PERIOD_FIT
+    ratio_s = 10**level * (velocity_m_s / 1e-4) ** by_size * (max(hypocentral_km, 1) / 30) ** by_distance
+    return velocity_m_s * min(ratio_s, _MAX_RATIO_S)
+
+
+class Reading(NamedTuple):
+    """What a published relation makes of one station's peak, before any correction."""
+
+    station: str
+    scale: Scale
+    value: float
+    hypocentral_km: float
+    seen_s: float
+    """For how long the wave has been heard: P from its onset, and S from when its peak could first come."""
+    bound: Bound | None = None
+    """Lower if the sensor clipped or the strongest waves were missed, and upper if others may hide them."""
+    highpass_hz: float = 0.0
+
+
+class Swing(NamedTuple):
+    """One component's peak, and that of the noise or the coda under it."""
+
+    metres: float
+    noise_m: float
+
+
+class Amplitude(NamedTuple):
+    """A sensor's peak on one scale."""
+
+    scale: Scale
+    sensor: Sensor
+    rate_hz: float
+    metres: float
+    seen_s: float
+    bound: Bound | None
+
+    def reading(self, station: str, hypocentral_km: float, attenuation: Attenuation, term: float) -> Reading:
+        if self.scale == "ML":
+            value = attenuation.magnitude(self.metres, hypocentral_km) + term
+        else:
+            value = displacement_magnitude(self.metres, hypocentral_km)
+        return Reading(station, self.scale, value, hypocentral_km, self.seen_s, self.bound)
+
+
+def horizontal_m(scale: Scale, swings: Sequence[Swing], is_vertical: bool) -> tuple[float, bool]:
+    """Give the geometric mean of the horizontals' peaks for ML, or the larger for Mj, and if it is clear.
+
+    Noise adds its power to a peak's. A peak that is not clear of it is given as it is.
+    """
+    clear_m = [math.sqrt(m * m - noise * noise) for m, noise in swings if m > _CLEARANCE[scale] * noise]
+    peaks_m = clear_m or [each.metres for each in swings]
+    metres = math.prod(peaks_m) ** (1 / len(peaks_m)) if scale == "ML" else max(peaks_m)
+    return metres * (_HORIZONTAL_OVER_VERTICAL if is_vertical else 1), bool(clear_m)
+
+
+def best_amplitudes(found: Sequence[Amplitude]) -> list[Amplitude]:
+    """Choose, on each scale, the one of a station's sensors that tells most.
+
+    A slower stream loses the high frequencies, and a slower copy of a clipped one only hides its flat tops.
+    """
+
+    def instrument(each: Amplitude) -> tuple[object, ...]:
+        _, _, location, channel = each.sensor
+        return each.scale, location, channel[1:], is_short_period(channel + "Z")
+
+    def merit(each: Amplitude) -> tuple[float, ...]:
+        if each.bound:
+            return (1, each.metres) if each.bound == "lower" else (0, -each.metres)
+        return 2, min(each.rate_hz, _FULL_BAND_HZ), each.seen_s, each.metres
+
+    fastest = {instrument(each): each for each in sorted(found, key=lambda each: each.rate_hz)}
+    return list({each.scale: each for each in sorted(fastest.values(), key=merit)}.values())
+
+
+def counted(readings: Sequence[Reading]) -> list[Reading]:
+    """Give the readings whose median is a scale's magnitude: the sure ones, and bounds that they break."""
+    sure, lower, upper = ([r for r in readings if r.bound == bound] for bound in (None, "lower", "upper"))
+    if not sure:
+        return max(lower, upper, key=len)
+    middle = median(each.value for each in sure)
+    return sure + [each for each in lower if each.value > middle] + [e for e in upper if e.value < middle]

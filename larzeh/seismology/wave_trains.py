@@ -10,7 +10,7 @@ FADING_S = 3.5
 """How long even the smallest earthquake's waves are scattered strongly enough to make a peak."""
 
 _SLOWEST_KM_S = 2.7
-_RISE_S = 1.0
+RISE_S = 1.0
 _RUPTURES = 4.0
 
 
@@ -21,7 +21,7 @@ def rupture_s(magnitude: float | None) -> float:
 
 def peak_s(s_s: Any, hypocentral_km: Any) -> Any:
     """Give the time by which the strongest waves of the rupture's start have come, from that of S."""
-    return np.maximum(s_s, hypocentral_km / CRUSTAL_S_KM_S) + _RISE_S
+    return np.maximum(s_s, hypocentral_km / CRUSTAL_S_KM_S) + RISE_S
 
 
 def fading_s(s_s: Any, hypocentral_km: Any, magnitude: float | None) -> Any:

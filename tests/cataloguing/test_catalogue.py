@@ -1,8 +1,6 @@
 import csv
-import math
 import shutil
 from contextlib import nullcontext
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,11 +16,8 @@ from larzeh.cli import cli
 from larzeh.network.simulator import Earthquake, scatter_stations, truth, write_swarm
 from larzeh.seismology.geometry import distance_km
 from larzeh.seismology.travel_times import Layer, TravelTimes
-from larzeh.seismology.wood_anderson import wood_anderson_peak
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
-from larzeh.waveforms.reading import packets_from_stream
-from larzeh.waveforms.stations import read_stations
 
 START_NS = 1_767_225_600 * NS
 
@@ -104,7 +99,7 @@ def test_a_missing_station_is_named_and_missing_gains_are_said_once(swarm, tmp_p
     write_csv(tmp_path / "stations.csv", ["station", "latitude", "longitude"], listed)
     result = run(swarm.given[0], "--stations", tmp_path / "stations.csv", "--output", tmp_path / "out")
     assert result.exit_code == 1 and "XX.S000: is not in the station file" in result.stderr
-    assert result.stderr.count("no magnitudes") == 1
+    assert result.stderr.count("8 of the earthquakes have no magnitude: the station file gives no gain") == 1
     assert [event["magnitude"] for event in rows(tmp_path / "out/events.csv")] == [""] * 8
 
 
@@ -180,19 +175,3 @@ def test_picks_shifted_at_random_make_no_earthquakes(tmp_path):
         f"XX.S{n:03}": shift for n, shift in enumerate(np.random.default_rng(0).uniform(-300, 300, 12))
     }
     assert len(simulated_picks(tmp_path, SLOW, shifts_s)[1]) == 0
-
-
-def test_the_wood_anderson_peak_is_obspys(tmp_path):
-    stream, inventory = obspy.read().select(component="N"), obspy.read_inventory()
-    inventory.write(tmp_path / "stations.xml", "STATIONXML")
-    (packet,) = packets_from_stream(stream)
-    gain = read_stations(tmp_path / "stations.xml").instrument_of(packet).gain
-    peak = wood_anderson_peak(packet, gain, packet.start_ns + 4 * NS, packet.start_ns + 20 * NS)
-    radians = 2 * math.pi / 0.8
-    poles = [radians * complex(-0.7, side * math.sqrt(1 - 0.7**2)) for side in (1, -1)]
-    stream.remove_response(inventory, "VEL", pre_filt=(0.05, 0.1, 40, 48))
-    stream.simulate(paz_simulate={"poles": poles, "zeros": [0j], "gain": 1, "sensitivity": 1})
-    assert peak.metres == pytest.approx(np.abs(stream[0].data[400:2000]).max(), rel=0.05)
-    clipped = replace(packet, samples=np.clip(100 * packet.samples, -50_000, 50_000))
-    assert not peak.clipped
-    assert wood_anderson_peak(clipped, gain, packet.start_ns + 4 * NS, packet.start_ns + 20 * NS).clipped

@@ -5,13 +5,13 @@ import pytest
 
 from larzeh.network.centre import Centre
 from larzeh.network.magnitude import KuyukAllen
-from larzeh.network.magnitude.joint import CALIBRATION, joint_magnitude
-from larzeh.network.magnitude.readings import Reading, p_reading
+from larzeh.network.magnitude.readings import p_reading
 from larzeh.network.messages.station import Motion
 from larzeh.network.simulator import scatter_stations, simulate_packets
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
-from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
+from larzeh.seismology.joint_magnitude import CALIBRATION, joint_magnitude
+from larzeh.seismology.magnitudes import Attenuation, Reading, displacement_magnitude
 from tests.support.drills import MIDDLE, START_NS, alerts, earthquake
 from tests.support.recordings import Recording, node_rounds
 
@@ -56,7 +56,7 @@ def test_one_station_never_carries_a_magnitude_and_of_two_the_lower_is_believed(
 
 def test_a_clipped_or_unfinished_peak_can_only_raise_the_magnitude():
     sure = readings("Mj", [6, 6], 60)
-    low, high = (readings("Mj", [size] * 4, 60, is_lower_bound=True) for size in (4, 6.8))
+    low, high = (readings("Mj", [size] * 4, 60, bound="lower") for size in (4, 6.8))
     assert joint_magnitude(sure + low).value == joint_magnitude(sure).value
     assert joint_magnitude(sure + high).value > 6.5
 

@@ -20,6 +20,7 @@ from larzeh.network.messages.event import Arrival, Event
 from larzeh.network.messages.station import Motion, Shaking
 from larzeh.picks import Pick
 from larzeh.seismology.geometry import azimuth_deg, distance_km, largest_gap_deg
+from larzeh.seismology.magnitudes import Attenuation
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station
@@ -47,6 +48,7 @@ class EventBuilder:
         travel: TravelTimes,
         locator: Locator,
         relation: Relation,
+        attenuation: Attenuation,
         min_stations: int,
         limits: Thresholds,
         known_id: Callable[[Event], str | None] = lambda _: None,
@@ -59,7 +61,7 @@ class EventBuilder:
             status,
             travel,
             locator,
-            MagnitudeEstimator(relation, travel, status, picks),
+            MagnitudeEstimator(relation, attenuation, travel, status, picks),
             min_stations,
             limits,
             lambda event: known_id(_as_message(event)),

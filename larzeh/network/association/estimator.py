@@ -9,17 +9,15 @@ import numpy as np
 from larzeh.network.association.paths import paths
 from larzeh.network.association.state import OpenEvent, PickStore
 from larzeh.network.association.station_status import StationStatus
-from larzeh.network.magnitude import Relation
-from larzeh.network.magnitude.joint import Magnitude, joint_magnitude, median_magnitude
-from larzeh.network.magnitude.readings import Reading, Span, p_reading, train_readings
+from larzeh.network.magnitude import KuyukAllen, Relation, WuZhao
+from larzeh.network.magnitude.readings import Span, p_reading, train_readings
 from larzeh.seismology import wave_trains
+from larzeh.seismology.joint_magnitude import Magnitude, joint_magnitude, plain_magnitude
+from larzeh.seismology.magnitudes import MAX_DISTANCE_KM, MAX_STATIONS, Attenuation, Reading
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import FADING_S
 from larzeh.waveforms.stations import Station
 
-MAX_STATIONS = 16
-"""The nearest stations have the clearest waves, and depend least on the crust's absorption."""
-MAX_DISTANCE_KM = 600.0
 _SEARCHED_STATIONS = 40
 _SLOWEST_RECORD_S = 8.0
 _SMALL = 4.5
@@ -32,15 +30,22 @@ _ROUNDS = 5
 
 class MagnitudeEstimator:
     def __init__(
-        self, relation: Relation, travel: TravelTimes, status: StationStatus, picks: PickStore
+        self,
+        relation: Relation,
+        attenuation: Attenuation,
+        travel: TravelTimes,
+        status: StationStatus,
+        picks: PickStore,
     ) -> None:
-        self._relation, self._travel, self._status, self._picks = relation, travel, status, picks
+        self._relation, self._attenuation = relation, attenuation
+        self._travel, self._status, self._picks = travel, status, picks
 
     def estimate(self, event: OpenEvent, others: Sequence[OpenEvent]) -> Magnitude:
         """`others` are the events before and after it whose waves may overlap its own."""
         first_waves = self._p_readings(event)
-        if not getattr(self._relation, "is_joined", False):
-            return median_magnitude([each for each in first_waves if self._status.is_usable(each.station)])
+        # The curves that join the scales were fitted to our own relations.
+        if not isinstance(self._relation, KuyukAllen | WuZhao):
+            return plain_magnitude([each for each in first_waves if self._status.is_usable(each.station)])
         found = from_p = self._joined(first_waves)
         highest = from_p.value + _MAX_EXCESS if from_p.value and from_p.value < _SMALL else math.inf
         assumed = -math.inf
@@ -49,7 +54,7 @@ class MagnitudeEstimator:
             trains = [
                 reading
                 for reading in self._train_readings(event, others, assumed)
-                if reading.value < highest and (from_p.value is not None or not reading.is_lower_bound)
+                if reading.value < highest and (from_p.value is not None or not reading.bound)
             ]
             found = self._joined(first_waves + trains) if trains else from_p
             if found.value is None or found.value < assumed + 0.5 or (found.value < _SMALL and not others):
@@ -103,8 +108,9 @@ class MagnitudeEstimator:
                 end_s = self._next_onset_s(event, code, p_s, end_s)
             end_s = min([end_s, *(its_p_s[i] for its_p_s, _, _ in rivals if its_p_s[i] > p_s)])
             quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
+            span = Span(p_s, peak_s, end_s, quiet_s)
             found = train_readings(
-                code, shaking.sensors(code), hypocentral_km, Span(p_s, peak_s, end_s, quiet_s)
+                stations[i], shaking.sensors(code), hypocentral_km, span, self._attenuation
             )
             readings += found
             read += bool(found)
@@ -117,7 +123,8 @@ class MagnitudeEstimator:
     ) -> list[list[float]]:
         """Give the stations' hypocentral distances, and the times of P, of the peak and of its fading."""
         origin, found = event.origin, paths(self._travel, event.origin, stations)
-        away_km, s_s = np.hypot(found.distance_km, origin.depth_km), np.subtract(found.s_s, origin.time_s)
+        below_km = [origin.depth_km + each.elevation_m / 1000 for each in stations]
+        away_km, s_s = np.hypot(found.distance_km, below_km), np.subtract(found.s_s, origin.time_s)
         later_s = wave_trains.peak_s(s_s, away_km), wave_trains.fading_s(s_s, away_km, magnitude)
         return [away_km.tolist(), list(found.p_s), *((origin.time_s + each).tolist() for each in later_s)]
 

@@ -73,6 +73,7 @@ class Centre:
             self.travel,
             locator,
             relation,
+            settings.attenuation,
             self._policy.min_stations,
             settings.association,
             self._issuer.id_from_shaking,

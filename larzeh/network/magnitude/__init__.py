@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 from larzeh.errors import UsageError
 
@@ -18,8 +18,8 @@ class Relation(Protocol):
     """Turns the peak displacement of the early P wave into a station's magnitude.
 
     It is made by calling its entry point with the user's parameters as keywords. The event's magnitude is
-    the median over stations. If the relation's `is_joined` is true, its readings are instead corrected and
-    joined with those of the whole wave train, as ours are.
+    the median over stations. The readings of a subclass of `KuyukAllen` or `WuZhao` are instead corrected
+    and joined with those of the whole wave train, as theirs are.
     """
 
     @property
@@ -35,8 +35,6 @@ class Relation(Protocol):
 @dataclass(frozen=True)
 class KuyukAllen:
     """M = a log10(Pd) + b log10(epicentral km) + c, with the global values of Kuyuk and Allen 2013."""
-
-    is_joined: ClassVar[bool] = True
 
     a: float = 1.23
     b: float = 1.38
@@ -55,8 +53,6 @@ class KuyukAllen:
 @dataclass(frozen=True)
 class WuZhao:
     """log10(Pd) = a + b M + c log10(hypocentral km), with the values of Wu and Zhao 2006."""
-
-    is_joined: ClassVar[bool] = True
 
     a: float = -3.463
     b: float = 0.729

@@ -1,38 +1,32 @@
 """Turns a station's ground motion into readings on three magnitude scales."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from larzeh.network.magnitude import MIN_WINDOW_S, Relation
 from larzeh.network.messages.station import MOTION_STEP_S, Motion, Shaking
-from larzeh.seismology.magnitudes import Attenuation, displacement_magnitude
+from larzeh.seismology.magnitudes import (
+    LARGER_OVER_MEAN,
+    Amplitude,
+    Attenuation,
+    Bound,
+    Reading,
+    Scale,
+    Swing,
+    best_amplitudes,
+    horizontal_m,
+)
 from larzeh.times import NS
-
-Scale = Literal["Mpd", "ML", "Mj"]
+from larzeh.waveforms.stations import Station
 
 # A reading outside this range comes from a wrong gain, since no earthquake is that large or small.
 _POSSIBLE = -5.0, 10.0
-# How far a peak must stand above the noise, or above the coda before it.
-_P_CLEARANCE, _WOOD_ANDERSON_CLEARANCE, _DISPLACEMENT_CLEARANCE = 1.5, 2.5, 3.0
-_HORIZONTAL_OVER_VERTICAL = 1.5
+_P_CLEARANCE = 1.5
 _BEFORE_P_S = 6
 _EARLY_S = 1
-_HUTTON_BOORE = Attenuation()
-
-
-class Reading(NamedTuple):
-    """What a published relation makes of one station's peak, before any correction."""
-
-    station: str
-    scale: Scale
-    value: float
-    hypocentral_km: float
-    seen_s: float
-    """For how long the wave has been heard: P from its onset, and S from when its peak could first come."""
-    is_lower_bound: bool = False
-    """The true peak may be higher: the sensor clipped, or the strongest waves are still to come."""
-    highpass_hz: float = 0.0
+# A report does not give its sensor's rate, but SEED's band codes tell the slow ones.
+_USUAL_RATES_HZ = {"M": 5.0, "B": 20.0, "S": 50.0}
 
 
 class Span(NamedTuple):
@@ -65,52 +59,54 @@ def p_reading(
             value = relation.magnitude(100 * peak_m, epicentral_km, depth_km)
             if _POSSIBLE[0] < value < _POSSIBLE[1]:
                 away_km, seen_s = math.hypot(epicentral_km, depth_km), len(peaks_m) * MOTION_STEP_S
-                return Reading(
-                    station, "Mpd", value, away_km, seen_s, motion.clipped, motion.highpass_hz or 0
-                )
+                bound: Bound | None = "lower" if motion.clipped else None
+                return Reading(station, "Mpd", value, away_km, seen_s, bound, motion.highpass_hz or 0)
     return None
 
 
 def train_readings(
-    station: str, sensors: Iterable[Mapping[int, Shaking]], hypocentral_km: float, span: Span
+    station: Station,
+    sensors: Iterable[Mapping[int, Shaking]],
+    hypocentral_km: float,
+    span: Span,
+    attenuation: Attenuation,
 ) -> list[Reading]:
     """Read both scales of the whole wave train, each from the sensor that tells most."""
-    found = [
-        reading
-        for seconds in sensors
-        for reading in _sensor_readings(station, seconds, hypocentral_km, span)
-        if _POSSIBLE[0] < reading.value < _POSSIBLE[1]
-    ]
-    found.sort(key=lambda each: (not each.is_lower_bound, each.value if each.is_lower_bound else each.seen_s))
-    return list({reading.scale: reading for reading in found}.values())
+    readings = (
+        each.reading(station.code, hypocentral_km, attenuation, station.magnitude_term or 0)
+        for each in best_amplitudes([found for seconds in sensors for found in _amplitudes(seconds, span)])
+    )
+    return [each for each in readings if _POSSIBLE[0] < each.value < _POSSIBLE[1]]
 
 
-def _sensor_readings(
-    station: str, seconds: Mapping[int, Shaking], away_km: float, span: Span
-) -> list[Reading]:
+def _amplitudes(seconds: Mapping[int, Shaking], span: Span) -> Iterator[Amplitude]:
     first, last = math.floor(span.p_s) - _EARLY_S, math.floor(span.end_s)
     reports = [seconds[second] for second in range(first, last) if second in seconds]
     sound = [report for report in reports if report.fault is None]
     if not sound:
-        return []
+        return
     before = [seconds[second] for second in range(first - _BEFORE_P_S, first) if second in seconds]
     whole_s = max((each.start_ns / NS + 1 for each in reports if each.coverage == 1), default=span.p_s)
     seen_s = min(max(whole_s, span.quiet_s), last) - span.peak_s
     hardest_m_s = max(report.velocity_m_s for report in sound)
     is_bound = seen_s < 0 or any(each.clipped or each.velocity_m_s > hardest_m_s for each in reports)
-    found = []
-    peak = max(sound, key=lambda report: report.wood_anderson_m)
+    peak, sensor = max(sound, key=lambda report: report.wood_anderson_m), sound[0].sensor
     noise_m = max([sound[0].wood_anderson_noise_m, *(report.wood_anderson_m for report in before)])
-    if peak.wood_anderson_m > _WOOD_ANDERSON_CLEARANCE * noise_m:
-        value = _HUTTON_BOORE.magnitude(_as_horizontal(peak.wood_anderson_m, peak), away_km)
-        found.append(Reading(station, "ML", value, away_km, max(seen_s, 0), is_bound))
-    peak = max(sound, key=lambda report: report.displacement_m)
+    if peak.wood_anderson_horizontals_m and not is_bound:
+        pairs_m = [pair for report in sound if (pair := report.wood_anderson_horizontals_m)]
+        drawn = [Swing(max(column), noise_m) for column in zip(*pairs_m, strict=True)]
+    else:
+        # An older node gives only the larger horizontal, and in an unfinished wave the other may lag.
+        share = 1 / LARGER_OVER_MEAN if peak.horizontal else 1
+        drawn = [Swing(share * peak.wood_anderson_m, share * noise_m)]
+    widest = max(sound, key=lambda report: report.displacement_m)
     noise_m = max([sound[0].displacement_noise_m, *(report.displacement_m for report in before)])
-    if peak.displacement_m > _DISPLACEMENT_CLEARANCE * noise_m:
-        value = displacement_magnitude(_as_horizontal(peak.displacement_m, peak), away_km)
-        found.append(Reading(station, "Mj", value, away_km, max(seen_s, 0), is_bound))
-    return found
-
-
-def _as_horizontal(peak_m: float, report: Shaking) -> float:
-    return peak_m if report.horizontal else _HORIZONTAL_OVER_VERTICAL * peak_m
+    scales: dict[Scale, tuple[list[Swing], Shaking]] = {
+        "ML": (drawn, peak),
+        "Mj": ([Swing(widest.displacement_m, noise_m)], widest),
+    }
+    for scale, (swings, report) in scales.items():
+        metres, is_clear = horizontal_m(scale, swings, not report.horizontal)
+        if is_clear:
+            rate_hz = _USUAL_RATES_HZ.get(sensor.channel[:1], math.inf)
+            yield Amplitude(scale, sensor, rate_hz, metres, max(seen_s, 0), "lower" if is_bound else None)

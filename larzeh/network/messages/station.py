@@ -81,7 +81,9 @@ class Shaking:
     def __post_init__(self) -> None:
         peaks = self.acceleration_m_s2, self.velocity_m_s, self.wood_anderson_m, self.displacement_m
         noise = self.wood_anderson_noise_m, self.displacement_noise_m
-        require(min(*peaks, *noise, *self.wood_anderson_horizontals_m or ()) >= 0, "amplitudes cannot be negative")
+        require(
+            min(*peaks, *noise, *self.wood_anderson_horizontals_m or ()) >= 0, "amplitudes cannot be negative"
+        )
         require(0 < self.coverage <= 1, "coverage must be above 0 and at most 1")
         require(0 <= self.intensity <= 12, "intensity must be from 0 to 12")
 

@@ -82,7 +82,7 @@ def _read_file(path: Path, strays: list[InputError]) -> Iterator[Station]:
 
 
 def _joined(files: list[list[Station]]) -> Iterator[Station]:
-    """Every epoch, with the place that the first file gave it, and the site term that any gave."""
+    """Every epoch, with the place that the first file gave it, and the terms that any gave."""
     networked = Stations(epoch for epochs in files for epoch in epochs if not epoch.code.startswith("."))
     by_code: dict[str, list[tuple[int, Station]]] = defaultdict(list)
     for number, epochs in enumerate(files):
@@ -95,6 +95,7 @@ def _joined(files: list[list[Station]]) -> Iterator[Station]:
             log.warning("%s: left out, as RESP gives no place; give a station table beside it", code)
             continue
         site_term = next((epoch.site_term for _, epoch in listed if epoch.site_term), 0.0)
+        term = next((epoch.magnitude_term for _, epoch in listed if epoch.magnitude_term is not None), None)
         first_file = [epoch for number, epoch in placed if number == placed[0][0]]
         for number, epoch in listed:
             earlier = [e for e in first_file if e.start_ns < epoch.end_ns and epoch.start_ns < e.end_ns]
@@ -105,7 +106,8 @@ def _joined(files: list[list[Station]]) -> Iterator[Station]:
                     epoch = _moved(epoch, place)
                 elif math.isnan(epoch.latitude) or len(earlier) == 1:
                     epoch = _moved(epoch, place)
-            yield replace(epoch, code=code, site_term=epoch.site_term or site_term)
+            own_term = term if epoch.magnitude_term is None else epoch.magnitude_term
+            yield replace(epoch, code=code, site_term=epoch.site_term or site_term, magnitude_term=own_term)
 
 
 def _moved(epoch: Station, to: Station) -> Station:

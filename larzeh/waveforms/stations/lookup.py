@@ -51,6 +51,8 @@ class Station:
     """How much harder than the forecast its ground shakes, in units of intensity."""
     positions: tuple[Position, ...] = ()
     """Empty if every sensor stands at the station's own place."""
+    magnitude_term: float | None = None
+    """What is added to its ML. With none, a catalogue run learns it."""
 
 
 class Stations:

@@ -48,6 +48,7 @@ _ALIASES = PLACE_ALIASES | {
     "period_s": ["natural_period", "natural_period_s"],
     "damping": [],
     "site_term": [],
+    "magnitude_term": ["magnitude_correction", "ml_correction", "ml_term"],
 }
 _FALLBACKS = {
     "station": ["station_id", "id", "station_name"],
@@ -160,6 +161,7 @@ class _RowReader:
             tuple(orientations),
             read_site_term(row),
             (position,),
+            row.number("magnitude_term", -5, 5) if row.has("magnitude_term") else None,
         )
 
     def _gains(self, row: Row, channel: str, scope: tuple[str, str, int, int]) -> Iterator[Gain]:

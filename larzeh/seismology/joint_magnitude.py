@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from larzeh.network.magnitude.readings import Reading, Scale
-from larzeh.seismology.magnitudes import DISPLACEMENT_SPREADING
+from larzeh.seismology.magnitudes import DISPLACEMENT_SPREADING, Reading, Scale, counted
 
 MAGNITUDES = np.arange(-3, 9.51, 0.05)
 SCALES: tuple[Scale, ...] = "Mpd", "ML", "Mj"
@@ -142,26 +141,15 @@ def joint_magnitude(
     return Magnitude(value, uncertainty, leading, _by_station([*readings, *left_out], value, calibration))
 
 
-def median_magnitude(readings: Sequence[Reading]) -> Magnitude:
-    """Give the median of the best-measured P readings as they are, or none with fewer than two.
-
-    A short window, a narrow band and clipping all read low, so such a station counts only if it reads higher.
-    """
+def plain_magnitude(readings: Sequence[Reading]) -> Magnitude:
+    """Give the median of one scale's readings as they are, or none with fewer than two."""
     if len(readings) < 2:
         return Magnitude()
-    enough_s = 0.75 * sorted(each.seen_s for each in readings)[-2]
-
-    def flaws(reading: Reading) -> tuple[bool, float, bool]:
-        return reading.seen_s < enough_s, reading.highpass_hz, reading.is_lower_bound
-
-    ranked = sorted(readings, key=lambda reading: (flaws(reading), -reading.value))
-    count = max(2, sum(flaws(reading) == flaws(ranked[0]) for reading in ranked))
-    values = [reading.value for reading in ranked[:count]]
-    values += [reading.value for reading in ranked[count:] if reading.value > median(values)]
+    values, scale = [each.value for each in counted(readings)], readings[0].scale
     spread = math.hypot(
-        SCATTER["Mpd"].between_earthquakes, SCATTER["Mpd"].between_stations / len(values) ** 0.5
+        SCATTER[scale].between_earthquakes, SCATTER[scale].between_stations / len(values) ** 0.5
     )
-    return Magnitude(median(values), spread, "Mpd", {each.station: each.value for each in readings})
+    return Magnitude(median(values), spread, scale, {each.station: each.value for each in readings})
 
 
 @lru_cache(maxsize=16)
@@ -169,7 +157,7 @@ def _log_likelihood(readings: tuple[Reading, ...], calibration: Calibration) -> 
     """The fit of one scale's readings to each of MAGNITUDES."""
     scatter = SCATTER[readings[0].scale]
     excess = np.array([each.value for each in readings]) - calibration.expected(readings, MAGNITUDES[:, None])
-    is_bound = np.array([each.is_lower_bound for each in readings])
+    is_bound = np.array([each.bound == "lower" for each in readings])
     if (~is_bound).sum() < 2:
         centre, variance = _middle(excess, scatter)
         return _log_bell(np.maximum(centre, 0), variance)
@@ -197,7 +185,7 @@ def _by_station(readings: Sequence[Reading], magnitude: float, calibration: Cali
     """Each station's magnitude: the event's, plus the mean excess of the station's sure readings."""
     excesses: dict[str, list[float]] = {}
     for scale in SCALES:
-        if own := [each for each in readings if each.scale == scale and not each.is_lower_bound]:
+        if own := [each for each in readings if each.scale == scale and not each.bound]:
             for reading, expected in zip(own, calibration.expected(own, magnitude).tolist(), strict=True):
                 excesses.setdefault(reading.station, []).append(reading.value - expected)
     return {station: magnitude + sum(each) / len(each) for station, each in excesses.items()}
