@@ -43,7 +43,8 @@ def measure(subject: Subject, material: Material) -> Result:
     if not subject.is_detector:
         tasks |= {phase: _phase(phase, test, material, thresholds.get(phase)) for phase in PHASES}
         for phase in PHASES:
-            tasks[phase] |= _near_the_label(phase, dev, test, material, is_tuned=phase in tuned)
+            near = _best_near(phase, dev, material) if phase in tuned else thresholds.get(phase)
+            tasks[phase] |= _near_the_label(phase, test, material, near)
     chosen = {key: thresholds[key] for key in subject.thresholds}
     return {
         "sha256": subject.sha256,
@@ -86,16 +87,17 @@ def _phase(phase: Phase, outputs: Outputs, material: Material, threshold: float 
     }
 
 
-def _near_the_label(phase: Phase, dev: Outputs, test: Outputs, material: Material, is_tuned: bool) -> Result:
-    """F1 without the picks far from a record's labels, at the threshold that is best for that on dev."""
-    on_dev, labels = Labels.of(material.dev), Labels.of(material.test)
-    threshold = 0.0
-    if is_tuned:
-        threshold, _ = scoring.best_threshold(
-            on_dev.near(dev.picks[phase]), on_dev.time_s[phase], on_dev.is_noise
-        )
-    matches = match(labels.near(test.picks[phase]).above(threshold), labels.time_s[phase], labels.is_noise)
-    return {"threshold_near": threshold or None, **_with_intervals(matches, material, ("f1",), "_near")}
+def _best_near(phase: Phase, dev: Outputs, material: Material) -> float:
+    labels = Labels.of(material.dev)
+    return scoring.best_threshold(labels.near(dev.picks[phase]), labels.time_s[phase], labels.is_noise)[0]
+
+
+def _near_the_label(phase: Phase, test: Outputs, material: Material, threshold: float | None) -> Result:
+    """F1 without the picks far from a record's labels."""
+    labels = Labels.of(material.test)
+    picks = labels.near(test.picks[phase]).above(threshold or 0)
+    matches = match(picks, labels.time_s[phase], labels.is_noise)
+    return {"threshold_near": threshold, **_with_intervals(matches, material, ("f1",), "_near")}
 
 
 def _task(
