@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
@@ -17,10 +16,10 @@ from larzeh.archive.jobs.runner import Run
 from larzeh.archive.jobs.statistics import feed_job
 from larzeh.archive.jobs.task import EXTRA_MARGIN_S, ModelTask, Result, read_job
 from larzeh.pickers.choice import PickerChoice
-from larzeh.pickers.detector import MIN_RECORD_S, Detector, file_detector, load_detector
+from larzeh.pickers.detector import MIN_RECORD_S, Detector, file_detector, load_detector, merged
 from larzeh.pickers.model_file import ModelFile
 from larzeh.pickers.pipeline import Pipeline
-from larzeh.picks import Detection, Sensor
+from larzeh.picks import Detection
 from larzeh.times import NS
 from larzeh.waveforms.summary import Summary
 
@@ -79,21 +78,4 @@ def run_detection(
     jobs = run.find(inputs, task.selection, outputs).jobs(task.selection, margin_ns, margin_ns)
     jobs = sliced(jobs, run.executor.cores)
     run.execute(task, ((job.key(settings), job) for job in jobs), len(jobs), journal)
-    return _merged(journal.records(), period_ns)
-
-
-def _merged(detections: Iterable[Detection], period_ns: int) -> Iterator[Detection]:
-    """Joins the detections of neighbouring jobs where they overlap or touch."""
-    waiting: deque[list[Detection]] = deque()
-    latest: dict[Sensor, list[Detection]] = {}
-    for found in detections:
-        while waiting and waiting[0][0].end_ns + period_ns < found.start_ns:
-            yield waiting.popleft()[0]
-        slot = latest.get(found.sensor)
-        if slot and found.start_ns <= slot[0].end_ns + period_ns:
-            probability = max(slot[0].probability, found.probability)
-            slot[0] = replace(slot[0], end_ns=max(slot[0].end_ns, found.end_ns), probability=probability)
-        else:
-            latest[found.sensor] = [found]
-            waiting.append(latest[found.sensor])
-    yield from (slot[0] for slot in waiting)
+    return merged(journal.records(), period_ns)

@@ -11,7 +11,8 @@ from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import ModelSpec, model_path, open_model
 from larzeh.pickers.protocol import Picker
 from larzeh.pickers.registry import file_picker, load_picker
-from larzeh.pickers.windowed import Network, WindowedPicker
+from larzeh.pickers.windowed import WindowedPicker
+from larzeh.pickers.windows import Network
 
 
 @dataclass(frozen=True)

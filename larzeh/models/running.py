@@ -1,19 +1,14 @@
 """A torch module as a picker's or a detector's network."""
 
-from collections.abc import Callable
-
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import nn
 
 from larzeh.errors import UsageError
 from larzeh.pickers.devices import Device
+from larzeh.pickers.windows import Network, Samples
 
-Samples = NDArray[np.float32]
 
-
-def as_function(module: nn.Module, device: Device) -> Callable[[Samples], Samples]:
+def as_function(module: nn.Module, device: Device) -> Network:
     """Move a module to the device, and give a function that runs it there on arrays."""
     if device.hardware == "cuda" and device.number >= torch.cuda.device_count():
         raise UsageError(f"device {device} is not available; this model needs a GPU and torch built for it")

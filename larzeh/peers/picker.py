@@ -6,7 +6,7 @@ from larzeh.models.running import as_function
 from larzeh.peers.network import Peer
 from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import ModelSpec
-from larzeh.pickers.windowed import Network
+from larzeh.pickers.windows import Network
 
 
 def open_peer(

@@ -1,17 +1,13 @@
 """A network that looks at fixed windows, run as a stream.
 
-Windows start at multiples of the hop counted from 1970, so the same ground motion meets the same windows
-however it was cut. One more window sits on each end of a record, so that no window is padded unless the
-whole record is shorter than one. Overlapping curves are averaged, trusting a window's ends least.
+Overlapping curves are averaged, trusting a window's ends least.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from larzeh.errors import UsageError
 from larzeh.pickers.devices import CPU, Device
@@ -20,22 +16,18 @@ from larzeh.pickers.onsets import OnsetReader
 from larzeh.pickers.outputs import ROW, CurveOrder
 from larzeh.pickers.peaks import PEAK_RADIUS_S, SNR_WINDOW_S, Peak, PeakFinder, chosen_thresholds, snr_db
 from larzeh.pickers.protocol import Curves
-from larzeh.picks import Phase, Pick, Sensor
+from larzeh.pickers.windows import Network, Samples, WindowedRecord, WindowScanner
+from larzeh.picks import Phase, Pick
 from larzeh.waveforms.blocks import Block
 
-Samples = NDArray[np.float32]
-Network = Callable[[Samples], Samples]
-"""(batch, 3, samples) of Z, N, E to (batch, 3, samples) of event, P, S."""
-
 _PHASES: tuple[Phase, Phase] = ("P", "S")
-_STEP_SAMPLES = 1 << 17
 _EDGE_S = 0.1
 _FADE_S = 2.0
 _BLINDED_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
-class Layout:
+class WindowLayout:
     """Where windows lie, and how far each of their samples is trusted."""
 
     window: int
@@ -47,7 +39,7 @@ class Layout:
     keep_highest: bool = False
 
     @classmethod
-    def of(cls, spec: ModelSpec) -> "Layout":
+    def of(cls, spec: ModelSpec) -> "WindowLayout":
         sizes = spec.geometry
         window, hop = sizes["window_samples"], sizes["hop_samples"]
         if hop > window:
@@ -68,42 +60,26 @@ class Layout:
         return self.window + self.context
 
 
-class _Record:
-    """One sensor's unbroken samples. Positions count from its first sample."""
+class _CurveRecord(WindowedRecord):
+    """Also stacks the windows' curves, which are final up to the position `final`."""
 
-    def __init__(self, block: Block, layout: Layout, thresholds: Mapping[str, float], radius: int) -> None:
-        self.sensor, self.rate_hz = block.sensor, block.rate_hz
-        self.start_ns, self.period_ns = block.start_ns, block.period_ns
+    def __init__(
+        self, block: Block, layout: WindowLayout, thresholds: Mapping[str, float], radius: int
+    ) -> None:
+        history = radius + round(SNR_WINDOW_S * block.rate_hz) + layout.context
+        super().__init__(block, layout.window, layout.hop, layout.context, history)
+        if layout.as_seisbench:
+            self._grid = 0
         rearm = 0.5 if layout.as_seisbench else 0.0
         self.finders = [
             PeakFinder(thresholds[key], radius, valley=rearm * thresholds[key]) for key in _PHASES
         ]
-        self.length = self.final = self.kept_from = 0
-        self.samples = np.empty((3, 0), np.float32)
-        self._layout = layout
-        self._history = radius + round(SNR_WINDOW_S * block.rate_hz) + layout.context
-        self._grid = 0 if layout.as_seisbench else -block.first_index % layout.hop
-        self._next, self._last = 0, -1
+        self.final, self._layout = 0, layout
         self._sums = np.empty((4, 0), np.float32)  # Three weighted curves and the weights, from `final` on.
 
-    def time_ns(self, position: int) -> int:
-        return self.start_ns + position * self.period_ns
-
     def extend(self, samples: Samples) -> None:
-        spent = max(self.final - self._history - self.kept_from, 0)
-        self.samples = np.concatenate([self.samples[:, spent:], samples], axis=1)
+        super().extend(samples)
         self._sums = np.concatenate([self._sums, np.zeros((4, samples.shape[1]), np.float32)], axis=1)
-        self.kept_from += spent
-        self.length += samples.shape[1]
-
-    def due_windows(self, ended: bool) -> Iterator[int]:
-        window, hop = self._layout.window, self._layout.hop
-        while self._next + (window if ended else self._layout.reach) <= self.length:
-            self._last = self._next
-            self._next += hop - (self._next - self._grid) % hop
-            yield self._last
-        if ended and self.length and max(self.length - window, 0) > self._last:
-            yield max(self.length - window, 0)
 
     def window(self, start: int) -> Samples:
         window, context = self._layout.window, self._layout.context
@@ -140,8 +116,8 @@ def padded(samples: Samples, length: int, rate_hz: float) -> Samples:
     return window
 
 
-class WindowedPicker:
-    """A Picker, a BatchPicker and a CurveSource. Windows of all the sensors fed together share batches."""
+class WindowedPicker(WindowScanner[_CurveRecord]):
+    """A CurveSource too."""
 
     def __init__(
         self,
@@ -151,50 +127,23 @@ class WindowedPicker:
         onsets: OnsetReader | None = None,
         device: Device = CPU,
     ) -> None:
-        self.batch_samples, self._batch_windows = device.batch_samples, device.batch_windows
-        self._step_samples = max(_STEP_SAMPLES, 2 * device.batch_samples)
-        self._onsets = onsets or OnsetReader()
-        self.name, self.rate_hz = spec.name, spec.rate_hz
+        super().__init__(spec, network, device)
+        self._onsets, self._layout = onsets or OnsetReader(), WindowLayout.of(spec)
         self.thresholds = chosen_thresholds(spec.name, spec.thresholds, parameters)
         self.on_curves: Callable[[Curves], None] | None = None
-        self._network, self._layout = network, Layout.of(spec)
         self._radius = max(spec.geometry.get("peak_radius_samples", round(PEAK_RADIUS_S * self.rate_hz)), 1)
         self.delay_s = self.warm_up_s = (self._layout.reach + self._radius) / self.rate_hz
-        self._records: dict[Sensor, _Record] = {}
 
-    def feed(self, blocks: Sequence[Block]) -> list[Pick]:
-        picks: list[Pick] = []
-        waiting: dict[Sensor, _Record] = {}
-        held = 0
-        for block in blocks:
-            if block.sensor not in self._records:
-                self._records[block.sensor] = _Record(block, self._layout, self.thresholds, self._radius)
-            record = self._records[block.sensor]
-            for start in range(0, block.samples.shape[1], self._step_samples):
-                piece = block.samples[:, start : start + self._step_samples]
-                record.extend(piece)
-                waiting[block.sensor], held = record, held + piece.shape[1]
-                if held >= self._step_samples:
-                    picks += self._advance(list(waiting.values()), ended=False)
-                    waiting, held = {}, 0
-        return picks + self._advance(list(waiting.values()), ended=False)
+    def _new_record(self, block: Block) -> _CurveRecord:
+        return _CurveRecord(block, self._layout, self.thresholds, self._radius)
 
-    def flush(self, sensor: Sensor) -> list[Pick]:
-        return self.flush_all([sensor])
-
-    def flush_all(self, sensors: Sequence[Sensor]) -> list[Pick]:
-        records = [self._records.pop(sensor) for sensor in sensors if sensor in self._records]
-        return self._advance(records, ended=True)
-
-    def _advance(self, records: list[_Record], ended: bool) -> list[Pick]:
-        due = ((record, start) for record in records for start in record.due_windows(ended))
-        while batch := list(islice(due, self._batch_windows)):
-            curves = self._network(np.stack([record.window(start) for record, start in batch]))
-            for (record, start), values in zip(batch, np.fmax(curves, 0), strict=True):  # NaN becomes 0.
-                record.add(start, values)
+    def _advance(self, records: list[_CurveRecord], ended: bool) -> list[Pick]:
+        due = ((each, start, each.window(start)) for each in records for start in each.due_windows(ended))
+        for record, start, curves in self._outputs(due):
+            record.add(start, np.fmax(curves, 0))  # NaN becomes 0.
         return [pick for record in records for pick in self._settle(record, ended)]
 
-    def _settle(self, record: _Record, ended: bool) -> list[Pick]:
+    def _settle(self, record: _CurveRecord, ended: bool) -> list[Pick]:
         start_ns = record.time_ns(record.final)
         curves = record.take_final(ended)
         if self.on_curves and curves.size:
@@ -208,7 +157,7 @@ class WindowedPicker:
         ]
         return sorted(picks, key=lambda pick: pick.time_ns)
 
-    def _pick(self, record: _Record, phase: Phase, peak: Peak) -> Pick:
+    def _pick(self, record: _CurveRecord, phase: Phase, peak: Peak) -> Pick:
         needed = min(peak.sample + self._radius + self._layout.reach, record.length - 1)
         onset = peak.sample - record.kept_from
         return Pick(
