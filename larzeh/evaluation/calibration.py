@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import InputError
 from larzeh.evaluation.noise import Noise, confirmed_picks
 from larzeh.evaluation.records import PHASES, Labels, Outputs
 from larzeh.evaluation.scoring import THRESHOLDS, Score, best_of, match, match_detections
@@ -17,13 +17,13 @@ from larzeh.evaluation.subjects import Subject
 from larzeh.files import atomic_path
 from larzeh.pickers.detector import Detector
 from larzeh.pickers.model_file import METADATA_KEY, ModelFile
+from larzeh.pickers.onnx_format import parse_model
 from larzeh.times import NS
 
 logger = logging.getLogger(__name__)
 
 # Noise says nothing of the false picks in an earthquake's coda, which abound below this.
 _BUDGET_THRESHOLDS = (*(step / 100 for step in range(5, 100)), 0.995, 0.999)
-_METADATA_FIELD = 14  # ModelProto.metadata_props in onnx.proto.
 
 
 def lowest_thresholds(subject: Subject) -> dict[str, float]:
@@ -88,22 +88,9 @@ def write_calibrated(
     """Copy a model file with new thresholds. Only its metadata changes, so `onnx` is not needed."""
     provenance = file.spec.provenance | {"calibration": record | {"source_sha256": file.sha256}}
     spec = replace(file.spec, thresholds=file.spec.thresholds | thresholds, provenance=provenance)
-    old = _metadata_entry(file.session.get_modelmeta().custom_metadata_map[METADATA_KEY])
-    graph = file.path.read_bytes()
-    if graph.count(old) != 1:
-        raise UsageError(f"{file.path}: its metadata cannot be rewritten; export it again")
+    model = parse_model(file.path.read_bytes())
+    for entry in model.metadata_props:
+        if entry.key == METADATA_KEY:
+            entry.value = spec.to_json()
     with atomic_path(output) as scratch:
-        scratch.write_bytes(graph.replace(old, _metadata_entry(spec.to_json())))
-
-
-def _metadata_entry(text: str) -> bytes:
-    return _field(_METADATA_FIELD, _field(1, METADATA_KEY.encode()) + _field(2, text.encode()))
-
-
-def _field(number: int, payload: bytes) -> bytes:
-    """A length-delimited protobuf field: its tag, its length as a varint, and its bytes."""
-    head, length = [number << 3 | 2], len(payload)
-    while length > 0x7F:
-        head.append(length & 0x7F | 0x80)
-        length >>= 7
-    return bytes([*head, length]) + payload
+        scratch.write_bytes(model.SerializeToString())
