@@ -59,13 +59,6 @@ class Lookahead:
         self._sensors: dict[Sensor, _Sensor] = {}
         self._busy: set[Aligner] = set()
 
-    def searched_ns(self, sensor: Sensor) -> tuple[int, int] | None:
-        """Give the first and last sample that the picker has had of the components that lead."""
-        state = self._sensors.get(sensor)
-        if state is None or state.stream is None:
-            return None
-        return state.stream.start_ns, (state.stream.lead.stop - 1) * self._period_ns
-
     def reconcile(self, pick: Pick, aligner: Aligner) -> list[Pick]:
         """Give what is to be said of a pick on all components: it may repeat or confirm an early one."""
         if pick.phase != "P":
