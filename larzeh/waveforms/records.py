@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
@@ -14,6 +13,7 @@ from pymseed import DataEncoding, MS3Record
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.formats.miniseed_records import RECORD_BYTES
+from larzeh.waveforms.joining import joined
 
 ROUND_S = 0.05
 """Records that are finished this close together reach a node together."""
@@ -40,7 +40,7 @@ def streamed_records(windows: Iterable[list[Packet]]) -> Iterator[Packet]:
     tails: list[Packet] = []
     for window in windows:
         sure_ns = max(packet.last_ns for packet in window) - _UNSURE_NS
-        packets, finished, tails = _joined(tails, window), [], []
+        packets, finished, tails = joined(tails + window, exactly=True), [], []
         for packet in packets:
             records = [record for record in _cut(packet) if record.last_ns < sure_ns]
             finished += records
@@ -48,25 +48,6 @@ def streamed_records(windows: Iterable[list[Packet]]) -> Iterator[Packet]:
                 tails.append(packet.part(count, len(packet.samples)))
         yield from sorted(finished, key=attrgetter("last_ns"))
     yield from full_records(tails)
-
-
-def _joined(tails: list[Packet], window: list[Packet]) -> list[Packet]:
-    """Put each tail in front of the packet that goes on from it."""
-    stream = attrgetter("network", "station", "location", "channel", "rate_hz", "quality")
-    packets = list(tails)
-    ranks = {stream(tail): rank for rank, tail in enumerate(tails)}
-    for packet in window:
-        rank = ranks.get(stream(packet))
-        if (
-            rank is not None
-            and abs((packet.start_ns - packets[rank].last_ns) * packet.rate_hz / NS - 1) < 0.01
-        ):
-            parts = packets[rank].samples, packet.samples
-            join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
-            packets[rank] = replace(packets[rank], samples=join(parts))
-        else:
-            packets.append(packet)
-    return packets
 
 
 def in_rounds(records: Iterable[Packet], seconds: float = ROUND_S) -> Iterator[list[Packet]]:

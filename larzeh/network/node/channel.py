@@ -11,6 +11,7 @@ from larzeh.seismology.conversion import Calibration, Samples, calibration
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet, Quality
 from larzeh.waveforms.instruments import Gain
+from larzeh.waveforms.joining import concatenated
 from larzeh.waveforms.stations import Stations
 
 _LONG_GAP_NS = 2 * NS
@@ -65,7 +66,7 @@ class Channel:
         packets, self.pending = self.pending, []
         self.qualities = [packet.quality for packet in packets if packet.quality]
         if self.in_order and len(packets) > 1:
-            packets = [_joined(packets)]
+            packets = [concatenated(packets[0], [packet.samples for packet in packets])]
         elif not self.in_order:
             packets.sort(key=attrgetter("start_ns"))
         self.in_order = True
@@ -114,10 +115,3 @@ class Channel:
         self.gain, self.rate_hz, self.period_ns = gain, packet.rate_hz, NS / packet.rate_hz
         self.calibration = calibration(gain, packet.channel, packet.rate_hz) if gain else _COUNTS
         self.peaks = RunningPeaks(self.calibration, packet.rate_hz)
-
-
-def _joined(packets: list[Packet]) -> Packet:
-    first = packets[0]
-    samples = np.concatenate([packet.samples for packet in packets])
-    codes = first.network, first.station, first.location, first.channel
-    return Packet(*codes, first.start_ns, first.rate_hz, samples, None, first.header)
