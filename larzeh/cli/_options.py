@@ -135,18 +135,10 @@ def parse_assignments(assignments: Sequence[str], flag: str) -> dict[str, str]:
         name, equals, value = assignment.partition("=")
         if not equals or not name.strip():
             raise UsageError(f"{flag} {assignment}: write it as NAME=VALUE; --help has an example")
-        parameters[_key(name)] = _with_decimal_point(value.strip())
+        from larzeh.tables.schema import plain_key
+
+        parameters[plain_key(name)] = value.strip()
     return parameters
-
-
-def _key(name: str) -> str:
-    return name.strip().lower().replace("-", "_")
-
-
-def _with_decimal_point(value: Any) -> Any:
-    """0,5 as 0.5. A list such as 2,10 is left alone: only a leading zero shows a decimal comma for sure."""
-    whole, comma, fraction = str(value).partition(",")
-    return f"0.{fraction}" if whole == "0" and comma and fraction.isdigit() else value
 
 
 def _read_settings(path: Path) -> dict[str, Any]:
@@ -154,6 +146,4 @@ def _read_settings(path: Path) -> dict[str, Any]:
     from larzeh.tables.config import read_config
     from larzeh.tables.schema import validated
 
-    settings = validated(PickerConfig, read_config(path), path).model_dump(exclude_unset=True)
-    parameters = settings.get("parameters", {})
-    return settings | {"parameters": {name: _with_decimal_point(value) for name, value in parameters.items()}}
+    return validated(PickerConfig, read_config(path), path).model_dump(exclude_unset=True)
