@@ -11,3 +11,8 @@ class InputError(LarzehError, ValueError):
 
 class UsageError(LarzehError, ValueError):
     """The call was wrong: an option, a config, a model or a device. A command exits with status 2."""
+
+
+def printable(message: str) -> str:
+    """A message in which the names of files and stations cannot steer a terminal."""
+    return "".join(char if char.isprintable() else "?" for char in message)

@@ -4,55 +4,82 @@ from __future__ import annotations
 
 import functools
 import os
+import pkgutil
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import InputError, UsageError, printable
 
 if TYPE_CHECKING:
     from larzeh.archive.jobs.runner import Run
 
 
-class Time(click.ParamType):
-    """A date and time in any spelling that tables may use, given to the command as nanoseconds."""
+class _Parsed(click.ParamType):
+    """An option that is typed as tables are. Its parser is imported late, so that --help is quick."""
 
-    name = "time"
+    def __init__(self, name: str, parser: str) -> None:
+        self.name, self._parser = name, parser
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        from larzeh.tables.times import parse_time
-
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
-            return value if isinstance(value, int) else parse_time(value)
+            return pkgutil.resolve_name(self._parser)(value) if isinstance(value, str) else value
         except InputError as error:
             self.fail(str(error), param, ctx)
 
 
-def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --select, --start, --end and --components, and pass them on as `selection` and `components`."""
+TIME = _Parsed("time", "larzeh.tables.times:parse_time")
+NUMBER = _Parsed("number", "larzeh.tables.numbers:parse_number")
+
+
+def _speed(context: click.Context, option: click.Parameter, text: str) -> float | None:
+    word = text.strip().lower()
+    factor = None if word == "max" else NUMBER.convert(word.removesuffix("x"), option, context)
+    if factor is not None and not 1e-3 <= factor <= 1e9:
+        raise click.BadParameter(f"{text!r} is neither max nor a number from 0.001 up")
+    return factor
+
+
+def speed_option(default: str) -> Callable[..., Any]:
+    """Add --speed, which gives None for max."""
+    return click.option("--speed", default=default, callback=_speed, metavar="N|max", help="Times real time.")
+
+
+def selection_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --select, --start and --end, and pass them on as `selection`."""
 
     @click.option(
         "--select", multiple=True, metavar="PATTERN", help="STA, NET.STA or NET.STA.LOC.CHA, with * and ?."
     )
-    @click.option("--start", type=Time(), help="Take the data from this time on (UTC).")
-    @click.option("--end", type=Time(), help="Take the data up to this time.")
+    @click.option("--start", type=TIME, help="Take the data from this time on (UTC).")
+    @click.option("--end", type=TIME, help="Take the data up to this time.")
+    @functools.wraps(command)
+    def with_selection(select: Sequence[str], start: int | None, end: int | None, **options: Any) -> Any:
+        from larzeh.archive.inputs.selection import Selection, parse_patterns
+
+        return command(selection=Selection(parse_patterns(select), start, end), **options)
+
+    return with_selection
+
+
+def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add those and --components, which is passed on as a mapping."""
+
+    selecting = selection_options(command)
+
     @click.option(
         "--components", metavar="Z=..,N=..,E=..", help="Name the channels where their codes do not tell."
     )
-    @functools.wraps(command)
-    def with_selection(
-        select: Sequence[str], start: int | None, end: int | None, components: str | None, **options: Any
-    ) -> Any:
+    @functools.wraps(selecting)
+    def with_components(components: str | None, **options: Any) -> Any:
         _keep_libraries_to_one_thread()
-        from larzeh.archive.inputs.selection import Selection, parse_patterns
         from larzeh.waveforms.channels import parse_components
 
-        selection = Selection(parse_patterns(select), start, end)
-        return command(selection=selection, components=parse_components(components), **options)
+        return selecting(components=parse_components(components), **options)
 
-    return with_selection
+    return with_components
 
 
 dask_option = click.option("--dask", metavar="ADDRESS", help="Run on the cluster of this Dask scheduler.")
@@ -63,7 +90,7 @@ def report(run: Run, lines: Iterable[str]) -> None:
     before = [f"resumed: {run.resumed} of {run.jobs} jobs were already done"] if run.resumed else []
     after = ["give the same command again to retry what failed"] if run.worth_resuming else []
     for line in (*before, *lines, *after):
-        click.echo("".join(char if char.isprintable() else "?" for char in line), err=True)
+        click.echo(printable(line), err=True)
     if run.summary.problems:
         raise click.exceptions.Exit(1)
 

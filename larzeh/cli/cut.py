@@ -36,7 +36,7 @@ def command(inputs: tuple[str, ...], picks: tuple[str, ...], output: Path, **opt
     INPUT is a file, a folder, a glob, the root of an SDS tree, or an FDSN service.
     """
     from larzeh.datasets.cutting import cut
-    from larzeh.errors import InputError, UsageError
+    from larzeh.errors import InputError, UsageError, printable
     from larzeh.waveforms.reading import find_files
 
     try:
@@ -45,6 +45,6 @@ def command(inputs: tuple[str, ...], picks: tuple[str, ...], output: Path, **opt
         raise UsageError(f"--picks {error}") from error
     report = cut(inputs, picks, output, progress=True, **options)
     for line in report.lines():
-        click.echo("".join(char if char.isprintable() else "?" for char in line), err=True)
+        click.echo(printable(line), err=True)
     if report.problems:
         raise click.exceptions.Exit(1)

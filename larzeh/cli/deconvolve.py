@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._signal_options import Number, selection_options
+from larzeh.cli._options import NUMBER, selection_options
 from larzeh.errors import InputError, UsageError
 
 if TYPE_CHECKING:
@@ -20,20 +20,21 @@ _OUTPUTS = ("onsets.csv", "deconvolved.mseed", "sections.png", "l-curves.png")
 
 
 @click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @click.option(
     "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
 )
 @click.option(
     "--blur",
     "blurs",
-    type=Number(),
+    type=NUMBER,
     multiple=True,
     metavar="SECONDS",
     help="A candidate for the blur's standard deviation. May be repeated.  [default: from the spectrum]",
 )
-@click.option("--weight", type=Number(), help="Lambda, for a peak of 1.  [default: from the L-curve]")
-@click.option("--band", type=Number(), nargs=2, metavar="LOW HIGH", help="Filter to this band first, in Hz.")
-@click.option("--min-height", type=Number(), default=0.2, help="The smallest onset, as a share of the peak.")
+@click.option("--weight", type=NUMBER, help="Lambda, for a peak of 1.  [default: from the L-curve]")
+@click.option("--band", type=NUMBER, nargs=2, metavar="LOW HIGH", help="Filter to this band first, in Hz.")
+@click.option("--min-height", type=NUMBER, default=0.2, help="The smallest onset, as a share of the peak.")
 @click.option(
     "--event",
     type=_FILE,
@@ -50,7 +51,7 @@ _OUTPUTS = ("onsets.csv", "deconvolved.mseed", "sections.png", "l-curves.png")
     help="With --event, a TauP phase or SPdKS. May be repeated; the first is the reference.",
 )
 @click.option(
-    "--search", type=Number(), default=15.0, metavar="SECONDS", help="How far from TauP's time to look."
+    "--search", type=NUMBER, default=15.0, metavar="SECONDS", help="How far from TauP's time to look."
 )
 @click.option("--earth-model", type=click.Choice(["iasp91", "ak135", "prem"]), default="iasp91")
 @selection_options

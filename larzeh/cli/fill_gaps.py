@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from larzeh.cli._signal_options import Number, selection_options
+from larzeh.cli._options import NUMBER, selection_options
 from larzeh.errors import UsageError
 
 if TYPE_CHECKING:
@@ -20,9 +20,10 @@ _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 @click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @click.option("--output", "-o", required=True, type=_FILE, metavar="FILE", help="The miniSEED file to write.")
 @click.option("--plot", type=_FILE, metavar="IMAGE", help="Draw the longest fills, as PNG, PDF or SVG.")
-@click.option("--max-gap", type=Number(), metavar="SECONDS", help="Leave longer gaps open.")
+@click.option("--max-gap", type=NUMBER, metavar="SECONDS", help="Leave longer gaps open.")
 @click.option("--zeros", type=click.IntRange(1), metavar="N", help="Take N or more zeros in a row for a gap.")
 @click.option(
     "--method", type=click.Choice(["emd-ssa", "ssa"]), default="emd-ssa", help="SSA alone is quicker."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -13,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._options import input_options, picker_options
+from larzeh.cli._options import input_options, picker_options, speed_option
 from larzeh.cli._stations import stations_option
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import UsageError
 
 if TYPE_CHECKING:
     from larzeh.archive.inputs.selection import Selection
@@ -27,24 +26,11 @@ if TYPE_CHECKING:
 _FILE = click.Path(path_type=Path)
 
 
-def _speed(_: click.Context, __: click.Parameter, text: str) -> float | None:
-    from larzeh.tables.numbers import parse_number
-
-    word = text.strip().lower()
-    try:
-        speed = None if word == "max" else parse_number(word.removesuffix("x"))
-    except InputError:
-        speed = math.nan
-    if speed is not None and not speed >= 0.001:
-        raise click.BadParameter(f"{text!r} is neither max nor a number from 0.001 up")
-    return speed
-
-
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @stations_option(required=True)
 @click.option("--output", "-o", required=True, type=_FILE, metavar="DIR", help="The folder for the results.")
-@click.option("--speed", default="max", callback=_speed, metavar="N|max", help="Times real time.")
+@speed_option("max")
 @click.option(
     "--chunk", type=click.FloatRange(0.01, 30), default=0.1, metavar="SECONDS", help="Packet length."
 )

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from larzeh.errors import InputError, UsageError
+from larzeh.cli._options import speed_option
+from larzeh.errors import UsageError
 
 if TYPE_CHECKING:
     import asyncio
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 @click.option("--port", type=click.IntRange(0, 65535), default=18000, help="0 takes a free one.")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.")
 @click.option("--insecure", is_flag=True, help="Allow a host beyond loopback. There is no TLS or login.")
-@click.option("--speed", default="1", metavar="N|max", help="Times real time.")
+@speed_option("1")
 @click.option("--packet", type=click.FloatRange(0.01, 60), default=1.0, help="Seconds in a record, at most.")
 @click.option("--records", is_flag=True, help="Send full 512-byte records, as digitisers do.")
 @click.option("--now", is_flag=True, help="Date the records from the present.")
@@ -30,7 +31,7 @@ def command(
     port: int,
     host: str,
     insecure: bool,
-    speed: str,
+    speed: float | None,
     packet: float,
     records: bool,
     now: bool,
@@ -51,12 +52,11 @@ def command(
         raise UsageError(
             f"{host} is beyond loopback, and anyone could read the data; to allow it, add --insecure"
         )
-    factor = _speed(speed)
-    if now and factor != 1:
+    if now and speed != 1:
         raise UsageError("--now keeps the records' dates with the clock, so it needs --speed 1")
-    if loop and speed.lower() == "max":
+    if loop and speed is None:
         raise UsageError("--loop has no end to run to; give --speed a number")
-    playlist = Playlist(_read(inputs), None if records else packet, speed=factor, now=now, loop=loop)
+    playlist = Playlist(_read(inputs), None if records else packet, speed=speed or 1e9, now=now, loop=loop)
 
     async def serve(stop: asyncio.Event) -> None:
         replay = ReplayServer(playlist, wait_for=wait_for, versions=[int(protocol)] if protocol else [3, 4])
@@ -70,18 +70,6 @@ def command(
 
     log_as_json("seedlink")
     run_until_stopped(serve)
-
-
-def _speed(text: str) -> float:
-    from larzeh.tables.numbers import parse_number
-
-    try:
-        speed = 1e9 if text.lower() == "max" else parse_number(text)
-    except InputError:
-        speed = 0
-    if not 1e-3 <= speed <= 1e9:
-        raise UsageError(f"--speed {text}: give a number above 0, or max")
-    return speed
 
 
 def _read(inputs: Sequence[str]) -> list[Packet]:

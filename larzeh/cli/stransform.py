@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._signal_options import Number, selection_options
+from larzeh.cli._options import NUMBER, selection_options
 from larzeh.errors import InputError, UsageError
 
 if TYPE_CHECKING:
@@ -18,22 +18,23 @@ _SHAPES = {"standard": (), "generalised": ("gamma",), "hyperbolic": ("front", "b
 
 
 @click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @click.option(
     "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
 )
 @click.option("--window", type=click.Choice(list(_SHAPES)), default="hyperbolic")
-@click.option("--gamma", type=Number(), help="The generalised window's width in periods.  [default: 1]")
-@click.option("--front", type=Number(), help="The hyperbolic one's, towards later samples.  [default: 0.5]")
-@click.option("--back", type=Number(), help="And towards earlier samples.  [default: 1.5]")
+@click.option("--gamma", type=NUMBER, help="The generalised window's width in periods.  [default: 1]")
+@click.option("--front", type=NUMBER, help="The hyperbolic one's, towards later samples.  [default: 0.5]")
+@click.option("--back", type=NUMBER, help="And towards earlier samples.  [default: 1.5]")
 @click.option(
     "--curvature",
     "curvature_s",
-    type=Number(),
+    type=NUMBER,
     metavar="SECONDS",
     help="It is lopsided at longer periods than this.  [default: two samples]",
 )
-@click.option("--min-hz", type=Number(), help="The lowest frequency.")
-@click.option("--max-hz", type=Number(), help="The highest frequency.  [default: Nyquist]")
+@click.option("--min-hz", type=NUMBER, help="The lowest frequency.")
+@click.option("--max-hz", type=NUMBER, help="The highest frequency.  [default: Nyquist]")
 @click.option(
     "--bands",
     type=click.IntRange(0, 100_000),
@@ -42,7 +43,7 @@ _SHAPES = {"standard": (), "generalised": ("gamma",), "hyperbolic": ("front", "b
     help="Frequencies to keep, even in log frequency. 0 keeps all, which the inverse needs.",
 )
 @click.option("--derivative", is_flag=True, help="Weaken noise of lower frequency than the signal.")
-@click.option("--threshold", type=Number(), default=12.0, help="Energy over the noise that makes an arrival.")
+@click.option("--threshold", type=NUMBER, default=12.0, help="Energy over the noise that makes an arrival.")
 @click.option("--save", is_flag=True, help="Also write each transform as NumPy's .npz.")
 @selection_options
 def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: bool, **options: Any) -> None:

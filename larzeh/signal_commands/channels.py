@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from larzeh.archive.inputs.selection import Selection
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import InputError, UsageError, printable
 from larzeh.files import atomic_path
 from larzeh.results import ResultsFolder, has_columns
 from larzeh.signal.gaps import find_gaps
@@ -36,7 +36,7 @@ class Recordings:
 
     def report(self, problem: str) -> None:
         self.problems.append(problem)
-        tqdm.write("".join(char if char.isprintable() else "?" for char in problem), sys.stderr)
+        tqdm.write(printable(problem), sys.stderr)
 
     def protect(self, outputs: Iterable[Path]) -> None:
         """Refuse outputs that are inputs, under any name."""
