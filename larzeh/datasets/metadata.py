@@ -155,6 +155,7 @@ def _splits(typed: pd.Series, path: Path) -> pd.Series:
 def _mean_of_printed(cells: pd.Series) -> np.ndarray:
     """The mean of each cell's numbers, which may be one, or one a component: [56.8 55.4 47.4], 5|6|7."""
     text = pa.array(cells.fillna(""), pa.large_string())
+    text = pc.replace_substring(text, "−", "-")
     text = pc.replace_substring_regex(text, r"^(-?\d+),(\d+)$", r"\1.\2")
     for mark in "[],|":
         text = pc.replace_substring(text, mark, " ")

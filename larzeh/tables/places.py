@@ -24,7 +24,7 @@ PLACE_ALIASES["longitude_side"].append("ew")
 
 _SIDES = {"latitude": "NS", "longitude": "EW"}
 _NUMBER = r"\d{1,3}(?:[.,]\d*)?"
-_ANGLE = re.compile(rf"([+-]?) ?({_NUMBER})(?:[ :-]+({_NUMBER})(?:[ :-]+({_NUMBER}))?)? *")
+_ANGLE = re.compile(rf"([+-]? ?{_NUMBER})(?:[ :-]+({_NUMBER})(?:[ :-]+({_NUMBER}))?)? *")
 # NFKC has made º an o, and ″ two primes.
 _MARKS = re.compile(r"DEG|[°˚O'′\"”`´]")
 
@@ -48,14 +48,11 @@ def _degrees(row: Row, column: str) -> float:
     if angle is None or (re.search(r"\dE[+-]?\d+$", cell) and "." in cell.partition("E")[0]):
         angle, letters = None, []
     header_sign = row.table.scales[column]
-    if angle and (letters or angle[3]):
-        parts = [float(part.replace(",", ".")) for part in angle.groups()[1:] if part]
-        parts[0] = -parts[0] if angle[1] == "-" else parts[0]
+    if angle and (letters or angle[2]):
+        parts = [float(part.replace(",", ".").replace(" ", "")) for part in angle.groups() if part]
     else:
         parts = [row.number(column) * header_sign]
-    for part in ("minutes", "seconds"):
-        if row.has(f"{column}_{part}"):
-            parts.append(row.number(f"{column}_{part}", 0, 60))
+    parts += [row.number(name, 0, 60) for name in (f"{column}_minutes", f"{column}_seconds") if row.has(name)]
     if any(part % 1 for part in parts[:-1]) or any(part > 60 for part in parts[1:]) or len(parts) > 3:
         raise row.error(f"{column} {shown(cell)} is not degrees, minutes and seconds; write it like -35.7")
     size = sum(abs(part) / 60**order for order, part in enumerate(parts))

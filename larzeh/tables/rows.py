@@ -10,13 +10,13 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
 from larzeh.errors import InputError
-from larzeh.tables.header import MAX_LINES_ABOVE_HEADER, Aliases, Header, column_key, find_header
+from larzeh.tables.header import Aliases, Header, column_key, find_header
 from larzeh.tables.numbers import MISSING, decimal_mark, parse_number
-from larzeh.tables.text import NOT_UTF8, UNREADABLE, open_text, read_text, shown, tidy
+from larzeh.tables.text import NOT_UTF8, UNREADABLE, open_text, peek, read_text, shown, tidy
 from larzeh.tables.times import day_comes_first, parse_time
 from larzeh.tables.units import scale_of
 from larzeh.tables.writing import unguard
@@ -66,11 +66,9 @@ def stream_table(
     path: str | os.PathLike[str], name: str, required: Sequence[str], aliases: Aliases, fallbacks: Aliases
 ) -> Iterator[Table]:
     """A table of any length, a batch of rows at a time. Errors call the file `name`."""
+    header = find_header(peek(path, _MAX_LINE_CHARS), name, required, aliases, fallbacks)
     with open_text(path) as file:
-        lines = iter(lambda: file.readline(_MAX_LINE_CHARS), "")
-        top = list(islice(lines, MAX_LINES_ABOVE_HEADER + 1))
-        header = find_header("".join(top), name, required, aliases, fallbacks)
-        records = _records(chain(top, lines), name, header, None)
+        records = _records(iter(lambda: file.readline(_MAX_LINE_CHARS), ""), name, header, None)
         while batch := list(islice(records, _BATCH_ROWS)):
             yield Table(name, header, batch)
 
@@ -213,9 +211,7 @@ class Row(NamedTuple):
         if date_column and self.has(date_column) and re.match(r"\d\d?:", cell):
             cell = f"{self.text(date_column)} {cell}"
         if re.fullmatch(r"\d{4}[.,]\d{3}", cell):
-            raise self.error(
-                f"{column} {shown(cell)} could be seconds or a day of the year; write out the date"
-            )
+            raise self.error(f"{column} {shown(cell)} could be seconds or a day of the year; give the date")
         try:
             return parse_time(cell, None if cell[:4].isdigit() else self.table.day_first)
         except InputError as error:

@@ -10,8 +10,8 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Annotated, Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from types import NoneType
+from typing import Annotated, Any, TypeVar, get_args, get_type_hints
 
 from pydantic import (
     AfterValidator,
@@ -82,10 +82,6 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _beside_config(path: Path, info: ValidationInfo) -> Path:
-    return folder_of(info) / path.expanduser()
-
-
 def _readable(path: Path) -> Path:
     if not path.is_file() or not os.access(path, os.R_OK):
         raise ValueError(f"cannot read {path}; check the path and its permissions")
@@ -97,13 +93,13 @@ LISTED = BeforeValidator(_listed)
 LOWER_CASE = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_number)]
-_Count = Annotated[Number, AfterValidator(math.ceil)]
+_NUMBERS = {float: Number, float | None: Number | None, int: Annotated[Number, AfterValidator(math.ceil)]}
 Positive = Annotated[Number, Field(gt=0, le=1e7)]
 Probability = Annotated[Number, Field(gt=0, le=1)]
 Place = Annotated[
     Path,
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
-    AfterValidator(_beside_config),
+    AfterValidator(lambda path, info: folder_of(info) / path.expanduser()),
 ]
 File = Annotated[Place, AfterValidator(_readable)]
 
@@ -147,26 +143,18 @@ def section_of(kind: Any, ranges: Mapping[str, tuple[float, float]]) -> Any:
     """
     fields: dict[str, Any] = {}
     hints = get_type_hints(kind)
-    for name in (field.name for field in dataclasses.fields(kind)):
-        options = get_args(hints[name]) if get_origin(hints[name]) in (Union, UnionType) else (hints[name],)
-        hint: Any = {float: Number, int: _Count}.get(options[0], options[0])
-        if options[0] in (float, int) and (bounds := ranges.get(name) or ranges.get("*")):
-            hint = Annotated[hint, between(*bounds)]
-        elif dataclasses.is_dataclass(hint):
-            hint = section_of(hint, ranges)
-        fields[name] = (hint | None if NoneType in options else hint), None
+    for name, hint in ((each.name, hints[each.name]) for each in dataclasses.fields(kind)):
+        bounds = ranges.get(name) or ranges.get("*") or (-math.inf, math.inf)
+        fields[name] = Annotated[_NUMBERS[hint], between(*bounds)] if hint in _NUMBERS else hint, None
     model = create_model(kind.__name__, __base__=Section, **fields)
-    return Annotated[model, AfterValidator(lambda given: kind(**_set_values(given)))]
+    return Annotated[model, AfterValidator(lambda given: kind(**given.model_dump(exclude_unset=True)))]
 
 
 def parse_options(types: Mapping[str, Any], given: Mapping[str, Any], under: str) -> dict[str, Any]:
     """The options that were given for the algorithm `under`, each checked against its type in `types`."""
     fields: dict[str, Any] = {name: (hint, None) for name, hint in types.items()}
-    return _set_values(validated(create_model(under, __base__=Section, **fields), given, None, under))
-
-
-def _set_values(section: Section) -> dict[str, Any]:
-    return {name: getattr(section, name) for name in section.model_fields_set}
+    model = create_model(under, __base__=Section, **fields)
+    return validated(model, given, None, under).model_dump(exclude_unset=True)
 
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from dateutil import parser
 
@@ -15,7 +15,7 @@ from larzeh.times import NS, from_datetime
 _DAY_OF_YEAR = re.compile(r"^((?:19|20)\d\d)[-.,](\d{3})(?!\d)")
 # Ten digits that could also be a date and an hour are left out. As seconds, they lie after 2032.
 _SINCE_1970 = re.compile(r"(?!(?:19[7-9]|20\d)\d[01]\d[0-3]\d[0-2]\d$)\d{9,10}(?:[.,]\d+)?")
-_BARE_NUMBER = re.compile(r"(?!(?:\d{8}|\d{12}|\d{14})$)[+-]?\d+(?:[.,]\d*)?")
+_BARE_NUMBER = re.compile(r"(?!(?:19|20)(?:\d{6}|\d{10}|\d{12})$)[+-]?\d+(?:[.,]\d*)?")
 _PAST_THE_HOUR = re.compile(
     r"(?:(?<=\d:)|(?<=\d[T _]\d\d)|(?<=^\d{10}))([0-5]\d)(:?)((?:[0-5]\d|60)(?:[.,]\d+)?)(?!\d)"
 )
@@ -31,10 +31,9 @@ def parse_time(text: str, day_first: bool | None = None) -> int:
         # dateutil is slow, drops nanoseconds and refuses 60.00 seconds, so it is asked once for each hour.
         minutes, colon, seconds = past.groups()
         spelled = f"{spelled[: past.start()]}00{colon}00{spelled[past.end() :]}"
+    past_ns = round((60 * int(minutes) + Decimal(seconds.replace(",", "."))) * NS)
     try:
-        return _moment_ns(spelled, day_first) + round(
-            (60 * int(minutes) + Decimal(seconds.replace(",", "."))) * NS
-        )
+        return _moment_ns(spelled, day_first) + past_ns
     except (InputError, ValueError, ArithmeticError) as error:
         cause = error if isinstance(error, InputError) else "is not a date and time"
         raise InputError(f"{shown(text)} {cause}; write it like 2019-12-24T19:03:53.25Z") from error
@@ -56,23 +55,16 @@ def _moment_ns(spelled: str, day_first: bool | None) -> int:
         raise InputError("has decimals but no seconds, like a time that a spreadsheet has cut short")
     # dateutil takes UTC+3 for three hours behind, as POSIX does.
     spelled = re.sub(r"UTC|GMT|Z$|[_,]", " ", spelled)
-    if spelled[:4].isdigit():
-        day_first = False
-    elif day_first is None and re.match(r"\d+\.", spelled):
-        day_first = True
+    if spelled[:4].isdigit() or (day_first is None and re.match(r"\d+\.", spelled)):
+        day_first = not spelled[:4].isdigit()  # Only the year or the day comes before a dot.
     # What the text leaves open, dateutil fills in. So it must read the same under opposite assumptions.
-    one, other = (
-        parser.parse(
-            spelled, default=filler, dayfirst=order if day_first is None else day_first, tzinfos=_offset_s
-        )
-        for filler, order in ((datetime(1, 1, 1), True), (datetime(2, 3, 3), False))
-    )
+    read = partial(parser.parse, spelled, tzinfos=_offset_s)
+    one = read(default=datetime(1, 1, 1), dayfirst=day_first is True)
+    other = read(default=datetime(2, 3, 3), dayfirst=day_first is not False)
     if one.year != other.year or f"{one.year:04}" not in spelled:
         raise InputError("has no year in four digits")
     if one != other:
-        raise InputError(
-            "leaves the day open: it is missing, or either the day or the month could come first"
-        )
+        raise InputError("leaves the day open: either the day or the month could come first, or it has none")
     return from_datetime(one)
 
 

@@ -63,6 +63,13 @@ def test_metadata_saved_by_a_european_spreadsheet_reads_the_same(tmp_path, write
     assert open_dataset(tmp_path).metadata.equals(clean)
 
 
+def test_a_spreadsheets_row_of_totals_is_no_record(tmp_path, write_stead):
+    clean = open_dataset(write_stead(tmp_path / "merge")).metadata
+    with (tmp_path / "merge.csv").open("a") as file:
+        file.write("Total,,2100\n")
+    assert open_dataset(tmp_path).metadata.equals(clean)
+
+
 def test_a_vertical_copied_into_the_horizontals_counts_once(tmp_path, write_stead):
     write_stead(tmp_path / "merge")
     with h5py.File(tmp_path / "merge.hdf5", "r+") as file:

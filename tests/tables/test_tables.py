@@ -101,6 +101,13 @@ def test_a_number_out_of_range_is_refused(saved):
         read_table(saved("latitude\n95\n"), ["latitude"])[0].number("latitude", -90, 90)
 
 
+@pytest.mark.parametrize(("name", "code_page"), [("Téhéran", "cp1252"), ("Петропавловск", "cp1251")])
+def test_a_name_in_a_code_page_is_never_guessed(saved, name, code_page):
+    (row,) = read_table(saved(f"station,name\nA,{name}\n".encode(code_page)), ["station"])
+    with pytest.raises(InputError, match=r"line 2: name .* save the file as UTF-8"):
+        row.text("name")
+
+
 def test_a_table_past_the_limits_is_refused(saved):
     with pytest.raises(InputError, match="1,000,000 lines"):
         read_table(saved("a\n" * 1_000_002), ["a"])

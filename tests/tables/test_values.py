@@ -46,6 +46,7 @@ def test_what_is_not_one_moment_is_refused(text):
     [
         ("43200.12345678", "could count seconds or a spreadsheet's days"),
         ("43823", "could count seconds or a spreadsheet's days"),
+        ("43200101", "bare number"),
         ("2019122419", "bare number"),
         ("01/02/2024", "the day or the month"),
         ("Dec 2019", "day open"),
