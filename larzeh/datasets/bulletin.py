@@ -26,7 +26,7 @@ _Key = TypeVar("_Key", bound=Hashable)
 
 
 @dataclass(frozen=True)
-class Reading:
+class BulletinReading:
     """The first P and the first S of one event at one station. One of them may be missing."""
 
     event: str
@@ -49,7 +49,7 @@ class Reading:
         return max(each.pick.time_ns for each in (self.p, self.s) if each)
 
 
-class _Entry(NamedTuple):
+class _FiledPick(NamedTuple):
     listed: ListedPick
     file: int
     event: int | None = None
@@ -70,13 +70,13 @@ class _Entry(NamedTuple):
 
 def join_readings(
     files: Sequence[Sequence[ListedPick]], min_stations: int, refuse: Callable[[str, str], None]
-) -> list[Reading]:
+) -> list[BulletinReading]:
     """Readings in order of station and time. `refuse` hears the name and the fault of each wrong one.
 
     A reading is a label only if its event was picked at `min_stations` stations.
     """
     entries = sorted(
-        (_Entry(listed, number) for number, file in enumerate(files) for listed in file),
+        (_FiledPick(listed, number) for number, file in enumerate(files) for listed in file),
         key=lambda entry: entry.time_ns,
     )
     entries = _with_events_joined(_with_events_numbered(entries))
@@ -104,13 +104,13 @@ def _grouped(items: Iterable[_Item], key: Callable[[_Item], _Key]) -> dict[_Key,
     return groups
 
 
-def _runs(entries: Sequence[_Entry], silence_s: float) -> Iterator[list[_Entry]]:
+def _runs(entries: Sequence[_FiledPick], silence_s: float) -> Iterator[list[_FiledPick]]:
     ends = [n for n in range(1, len(entries)) if entries[n].time_ns - entries[n - 1].time_ns > silence_s * NS]
     return (list(entries[a:b]) for a, b in itertools.pairwise([0, *ends, len(entries)]) if a < b)
 
 
-def _with_events_numbered(entries: list[_Entry]) -> list[_Entry]:
-    numbers, last = itertools.count(), dict[tuple[int, str], _Entry]()
+def _with_events_numbered(entries: list[_FiledPick]) -> list[_FiledPick]:
+    numbers, last = itertools.count(), dict[tuple[int, str], _FiledPick]()
     numbered = []
     for entry in entries:
         if entry.listed.event:
@@ -122,7 +122,7 @@ def _with_events_numbered(entries: list[_Entry]) -> list[_Entry]:
     return numbered
 
 
-def _with_events_joined(entries: list[_Entry]) -> list[_Entry]:
+def _with_events_joined(entries: list[_FiledPick]) -> list[_FiledPick]:
     """Each arrival once. Two files' events are one if they share an arrival, or an id and a time."""
     events = _grouped((entry for entry in entries if entry.event is not None), lambda entry: entry.event)
     joined = {number: number for number in events}
@@ -142,7 +142,7 @@ def _with_events_joined(entries: list[_Entry]) -> list[_Entry]:
             joined[other], files[one] = one, files[one] | files[other]
         return True
 
-    kept: list[_Entry] = []
+    kept: list[_FiledPick] = []
     for alike in _grouped(entries, lambda entry: (entry.station, entry.listed.pick.phase)).values():
         kept.append(alike[0])
         for entry in alike[1:]:
@@ -158,7 +158,7 @@ def _with_events_joined(entries: list[_Entry]) -> list[_Entry]:
     return sorted((entry._replace(event=root(entry.event)) for entry in kept), key=lambda e: e.time_ns)
 
 
-def _better(earlier: _Entry, later: _Entry) -> _Entry:
+def _better(earlier: _FiledPick, later: _FiledPick) -> _FiledPick:
     """The more trusted of two picks of one arrival, with what only the other says of it."""
     best, other = (later, earlier) if later.trust > earlier.trust else (earlier, later)
     own, theirs = best.listed, other.listed
@@ -170,10 +170,10 @@ def _better(earlier: _Entry, later: _Entry) -> _Entry:
         distance_km=theirs.distance_km if math.isnan(own.distance_km) else own.distance_km,
         is_accepted=own.is_accepted or theirs.is_accepted,
     )
-    return _Entry(own, best.file, other.event if best.event is None else best.event)
+    return _FiledPick(own, best.file, other.event if best.event is None else best.event)
 
 
-def _complete_each_other(earlier: list[_Entry], later: list[_Entry]) -> bool:
+def _complete_each_other(earlier: list[_FiledPick], later: list[_FiledPick]) -> bool:
     """Whether they can be parts of one event, as when each station or each phase has its own file."""
     had = {(entry.station, entry.listed.pick.phase) for entry in earlier}
     repeats = any(
@@ -182,9 +182,9 @@ def _complete_each_other(earlier: list[_Entry], later: list[_Entry]) -> bool:
     return not repeats and later[0].time_ns - earlier[-1].time_ns <= SAME_EVENT_S * NS
 
 
-def _pairs(entries: list[_Entry]) -> list[list[_Entry]]:
+def _pairs(entries: list[_FiledPick]) -> list[list[_FiledPick]]:
     """One station's picks that name no event, with each S beside the P just before it."""
-    pairs: list[list[_Entry]] = []
+    pairs: list[list[_FiledPick]] = []
     for entry in entries:
         phases = [each.listed.pick.phase for each in (*pairs[-1], entry)] if pairs else []
         is_near = bool(pairs) and entry.time_ns - pairs[-1][0].time_ns <= MAX_S_DELAY_S * NS
@@ -197,8 +197,8 @@ def _pairs(entries: list[_Entry]) -> list[list[_Entry]]:
 
 
 def _reading(
-    event: str, entries: list[_Entry], is_label: bool, refuse: Callable[[str, str], None]
-) -> Reading:
+    event: str, entries: list[_FiledPick], is_label: bool, refuse: Callable[[str, str], None]
+) -> BulletinReading:
     p, s = (
         max(own, key=lambda entry: entry.trust).listed if own else None
         for own in ([entry for entry in entries if entry.listed.pick.phase == phase] for phase in "PS")
@@ -209,4 +209,4 @@ def _reading(
         name = f"{'.'.join(p.pick.sensor[:2]).lstrip('.')}, event {event}"
         refuse(name, f"S at {iso(s.pick.time_ns)} is not after P; mend the pick")
         is_label = False
-    return Reading(event, chosen[0], p, s, is_label)
+    return BulletinReading(event, chosen[0], p, s, is_label)

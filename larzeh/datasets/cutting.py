@@ -20,7 +20,7 @@ from larzeh.archive.inputs.pick_tables import ListedPick
 from larzeh.archive.inputs.selection import Selection, StationCode
 from larzeh.archive.inputs.waveforms import Waveforms
 from larzeh.archive.jobs.progress import Progress
-from larzeh.datasets.bulletin import Reading, join_readings
+from larzeh.datasets.bulletin import BulletinReading, join_readings
 from larzeh.datasets.records import RATE_HZ, SPLITS
 from larzeh.datasets.splits import assign_splits, stable_fractions
 from larzeh.errors import InputError, UsageError
@@ -169,10 +169,10 @@ def _with_recorded_codes(
     return [list(map(recoded, file)) for file in files]
 
 
-class _Record(NamedTuple):
+class _CutRecord(NamedTuple):
     name: str
     block: Block
-    reading: Reading
+    reading: BulletinReading
     is_noise: bool
 
 
@@ -182,14 +182,14 @@ class _Cutter:
     ) -> None:
         self._waveforms, self._summary = waveforms, summary
         self._components, self._stations = components, stations
-        self._missing: list[Reading] = []
+        self._missing: list[BulletinReading] = []
         self._partial: set[Sensor] = set()
         self._used: set[Sensor] = set()
         self._unlisted = 0
 
     def records(
-        self, readings: list[Reading], length_ns: int, noise: bool, progress: bool
-    ) -> Iterator[_Record]:
+        self, readings: list[BulletinReading], length_ns: int, noise: bool, progress: bool
+    ) -> Iterator[_CutRecord]:
         """A record for each label, clear of the station's other readings, and one of noise before it."""
         picks_ns = sorted(time_ns for reading in readings for time_ns in (reading.first_ns, reading.last_ns))
         planned: list[Any] = []
@@ -215,11 +215,11 @@ class _Cutter:
                 self._used.add(block.sensor)
                 if not block.samples.any(axis=1).all():
                     self._partial.add(block.sensor)
-                yield _Record(f"trace_{number:07d}", block, reading, is_noise=False)
+                yield _CutRecord(f"trace_{number:07d}", block, reading, is_noise=False)
                 if quiet and (block := self._noise(packets, reading, *quiet, length_ns // 2)):
-                    yield _Record(f"trace_{number:07d}_noise", block, reading, is_noise=True)
+                    yield _CutRecord(f"trace_{number:07d}_noise", block, reading, is_noise=True)
 
-    def notes(self, readings: Sequence[Reading]) -> Iterator[str]:
+    def notes(self, readings: Sequence[BulletinReading]) -> Iterator[str]:
         skipped = defaultdict(list)
         for name, reason in self._summary.skipped.items():
             skipped[reason].append(name)
@@ -237,7 +237,7 @@ class _Cutter:
             yield f"{len(self._missing)} of {len(readings)} readings have no waveforms, at {stations}"
 
     def _noise(
-        self, packets: list[Packet], reading: Reading, start_ns: int, end_ns: int, shortest_ns: int
+        self, packets: list[Packet], reading: BulletinReading, start_ns: int, end_ns: int, shortest_ns: int
     ) -> Block | None:
         """The samples of that time, unless the detector finds an earthquake that the bulletin lacks."""
         heard = self._segment(packets, reading, end_ns - NS, start_ns, end_ns + _SCREENED_AFTER_S * NS)
@@ -258,7 +258,7 @@ class _Cutter:
         return load_detector(threshold=NOT_NOISE_PROBABILITY)
 
     def _segment(
-        self, packets: list[Packet], reading: Reading, anchor_ns: int, start_ns: int, end_ns: int
+        self, packets: list[Packet], reading: BulletinReading, anchor_ns: int, start_ns: int, end_ns: int
     ) -> Block | None:
         """The unbroken samples around `anchor_ns`, from the sensor that was picked or else the best one."""
         blocks = segments(
@@ -295,7 +295,7 @@ def _preference(sensor: Sensor, picked: Sensor) -> tuple[bool, bool, bool, int, 
 
 
 def _bounds(
-    before: Reading | None, reading: Reading, after: Reading | None, length_ns: int
+    before: BulletinReading | None, reading: BulletinReading, after: BulletinReading | None, length_ns: int
 ) -> tuple[int, int]:
     onset_ns, (low, high) = reading.first_ns, LEAD_SHARES
     share = low + (high - low) * stable_fractions([f"{reading.station[1]}{onset_ns // NS}"])[0]
@@ -316,7 +316,7 @@ def _quiet_before(end_ns: int, length_ns: int, picks_ns: list[int]) -> tuple[int
     return (start_ns, end_ns) if end_ns - start_ns >= length_ns / 2 else None
 
 
-def _write_waveforms(records: Iterable[_Record], path: Path, collection: str) -> pd.DataFrame:
+def _write_waveforms(records: Iterable[_CutRecord], path: Path, collection: str) -> pd.DataFrame:
     rows = []
     with h5py.File(path, "w") as file:
         layout = {"dimension_order": "CW", "component_order": "ZNE", "sampling_rate": RATE_HZ}
@@ -328,7 +328,7 @@ def _write_waveforms(records: Iterable[_Record], path: Path, collection: str) ->
     return pd.DataFrame(sorted(rows, key=lambda row: row["trace_name"]))
 
 
-def _describe(record: _Record) -> dict[str, Any]:
+def _describe(record: _CutRecord) -> dict[str, Any]:
     block, reading = record.block, record.reading
     row: dict[str, Any] = {
         "trace_category": "noise" if record.is_noise else "earthquake",

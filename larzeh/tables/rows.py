@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.tables.header import Aliases, Header, column_key, find_header
@@ -34,7 +34,7 @@ _TOTAL = re.compile(
 )
 _UNIT_AFTER_NUMBER = re.compile(r"(.*\d\.?) ?([^\W\d][^\d]{0,20})")
 
-_Record = tuple[int, list[str]]
+_NumberedCells = tuple[int, list[str]]
 """A row's line and its cells."""
 
 log = logging.getLogger(__name__)
@@ -75,11 +75,11 @@ def stream_table(
 
 def _records(
     lines: Iterable[str], source: str, header: Header, odd_rows: list[InputError] | None
-) -> Iterator[_Record]:
+) -> Iterator[_NumberedCells]:
     # A comment is emptied before parsing, since a quote in it would swallow the lines below.
     below = islice(lines, header.line, None)
     kept = ("\n" if each.startswith(("# ", "#\n", "```")) else each for each in below)
-    quoting = csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE
     reader = csv.reader(kept, delimiter=header.delimiter, skipinitialspace=True, quoting=quoting)
     no_data = ("", "".join(header.typed))  # Files that were joined repeat their header.
     width, line = len(header.columns), header.line + 1
@@ -109,7 +109,7 @@ def _is_total(cells: list[str]) -> bool:
 class Table(Sequence["Row"]):
     """The rows below the header, without empty rows, comments and a spreadsheet's totals."""
 
-    def __init__(self, source: str, header: Header, records: list[_Record]) -> None:
+    def __init__(self, source: str, header: Header, records: list[_NumberedCells]) -> None:
         self.source = source
         self.columns = {name: header.columns.index(name) for name in header.columns if name}
         """The position of each."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from obspy.signal.trigger import ar_pick
 
 from larzeh.errors import UsageError
-from larzeh.pickers.classical.sensors import Arrival, in_order
+from larzeh.pickers.classical.sensors import SamplePick, in_order
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.sta_lta import StaLtaFollower, StaLtaSettings
 from larzeh.pickers.classical.triggered import TriggeredFollower
@@ -61,24 +61,24 @@ class ArFollower:
             for method, after_s in ((self._p, settings.p_after_s), (self._s, settings.s_after_s))
         ]
 
-    def push(self, samples_zne: NDArray[np.float32]) -> list[Arrival]:
+    def push(self, samples_zne: NDArray[np.float32]) -> list[SamplePick]:
         return in_order([arrival for phase in self._phases for arrival in phase.push(samples_zne)])
 
-    def finish(self) -> list[Arrival]:
+    def finish(self) -> list[SamplePick]:
         return in_order([arrival for phase in self._phases for arrival in phase.finish()])
 
-    def _p(self, window: NDArray[np.float64], trigger: int) -> list[Arrival]:
+    def _p(self, window: NDArray[np.float64], trigger: int) -> list[SamplePick]:
         p, _ = self._ar_pick(window, s_pick=False)
-        return [Arrival("P", p, 0)] if p > 0 else []
+        return [SamplePick("P", p, 0)] if p > 0 else []
 
-    def _s(self, window: NDArray[np.float64], trigger: int) -> list[Arrival]:
+    def _s(self, window: NDArray[np.float64], trigger: int) -> list[SamplePick]:
         # ObsPy reads outside its arrays if its P lies within one long average of the window's start.
         if not np.ptp(window[1:], axis=1).any():
             return []
         if self._ar_pick(window, s_pick=False)[0] < samples_in(self._settings.lta_s_wave):
             return []
         _, s = self._ar_pick(window, s_pick=True)
-        return [Arrival("S", s, 0)] if s > trigger else []
+        return [SamplePick("S", s, 0)] if s > trigger else []
 
     def _ar_pick(self, window: NDArray[np.float64], s_pick: bool) -> tuple[int, int]:
         s = self._settings

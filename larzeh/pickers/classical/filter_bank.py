@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     rise_level: float
 
 
-class FilterBank:
+class TriggerBank:
     """Turns one channel into confirmed triggers: pairs of (onset, trigger), in samples from its start."""
 
     def __init__(self, tuning: Tuning) -> None:

@@ -6,9 +6,9 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.pickers.classical.filter_bank import MAX_RISE_SAMPLES, FilterBank, Tuning
+from larzeh.pickers.classical.filter_bank import MAX_RISE_SAMPLES, TriggerBank, Tuning
 from larzeh.pickers.classical.screening import LEAD_SAMPLES, Screen, ScreenSettings
-from larzeh.pickers.classical.sensors import Arrival, History, Samples
+from larzeh.pickers.classical.sensors import RecentSamples, SamplePick, Samples
 from larzeh.pickers.classical.settings import RATE_HZ, retuned, samples_in, setting
 
 
@@ -60,24 +60,24 @@ class NoisyFilterSettings(FilterSettings):
 class FilterFollower:
     def __init__(self, settings: FilterSettings) -> None:
         self._up = samples_in(settings.up_s)
-        self._bank = FilterBank(settings.tuning())
-        self._history = History(self._up + MAX_RISE_SAMPLES + LEAD_SAMPLES)
+        self._bank = TriggerBank(settings.tuning())
+        self._history = RecentSamples(self._up + MAX_RISE_SAMPLES + LEAD_SAMPLES)
         self._screen = Screen(settings)
 
-    def push(self, samples_zne: Samples) -> list[Arrival]:
+    def push(self, samples_zne: Samples) -> list[SamplePick]:
         self._history.append(samples_zne[0])
         return self._arrivals(self._bank.push(samples_zne[0]))
 
-    def finish(self) -> list[Arrival]:
+    def finish(self) -> list[SamplePick]:
         return self._arrivals(self._bank.finish())
 
-    def _arrivals(self, triggers: list[list[int]]) -> list[Arrival]:
+    def _arrivals(self, triggers: list[list[int]]) -> list[SamplePick]:
         arrivals = []
         for onset, trigger in triggers:
             stop = min(trigger + self._up, self._history.stop)
             if self._screen.accepts(trigger, self._history.window(trigger - LEAD_SAMPLES, stop)):
                 polarity = _polarity(self._history.window(onset, trigger + 1))
-                arrivals.append(Arrival("P", onset, stop - 1, (trigger - onset) / RATE_HZ, polarity))
+                arrivals.append(SamplePick("P", onset, stop - 1, (trigger - onset) / RATE_HZ, polarity))
         return arrivals
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.pickers.classical.filter_picker import FilterFollower, FilterSettings
-from larzeh.pickers.classical.sensors import Arrival
+from larzeh.pickers.classical.sensors import SamplePick
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.triggered import TriggeredFollower
 from larzeh.signal.first_arrival import SHORTEST_SAMPLES, first_arrival
@@ -47,7 +47,7 @@ class STransformFollower(TriggeredFollower):
         super().__init__(triggers, lag, partial(_pick_p, settings), before, after)
         self._short_record = before
 
-    def finish(self) -> list[Arrival]:
+    def finish(self) -> list[SamplePick]:
         """A short record, whose arrival may come before the trigger has settled, is searched whole."""
         arrivals, length = super().finish(), self.history.stop
         if self.recent or not SHORTEST_SAMPLES <= length <= self._short_record:
@@ -56,10 +56,10 @@ class STransformFollower(TriggeredFollower):
         if found is None:
             return []
         # The search is in the top bands, where the ringing of a resampler can turn the first motion over.
-        return [Arrival("P", samples_in(found.time_s), length - 1, found.uncertainty_s)]
+        return [SamplePick("P", samples_in(found.time_s), length - 1, found.uncertainty_s)]
 
 
-def _pick_p(s: STransformSettings, window: NDArray[np.float64], trigger: int) -> list[Arrival]:
+def _pick_p(s: STransformSettings, window: NDArray[np.float64], trigger: int) -> list[SamplePick]:
     if window.shape[1] < RATE_HZ * 2.5:
         return []
     found = first_arrival(
@@ -74,4 +74,6 @@ def _pick_p(s: STransformSettings, window: NDArray[np.float64], trigger: int) ->
         onset_level=s.onset_level,
         smoothing_s=s.smoothing_s,
     )
-    return [Arrival("P", samples_in(found.time_s), 0, found.uncertainty_s, found.polarity)] if found else []
+    return (
+        [SamplePick("P", samples_in(found.time_s), 0, found.uncertainty_s, found.polarity)] if found else []
+    )

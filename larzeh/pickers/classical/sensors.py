@@ -17,7 +17,7 @@ _PERIOD_NS = round(NS / RATE_HZ)
 _PIECE_SAMPLES = 1 << 16
 
 
-class Arrival(NamedTuple):
+class SamplePick(NamedTuple):
     """A pick, in samples from the start of its record."""
 
     phase: Phase
@@ -30,17 +30,17 @@ class Arrival(NamedTuple):
 class Follower(Protocol):
     """One sensor's state."""
 
-    def push(self, samples_zne: Samples) -> list[Arrival]: ...
+    def push(self, samples_zne: Samples) -> list[SamplePick]: ...
 
-    def finish(self) -> list[Arrival]: ...
+    def finish(self) -> list[SamplePick]: ...
 
 
-def in_order(arrivals: list[Arrival]) -> list[Arrival]:
+def in_order(arrivals: list[SamplePick]) -> list[SamplePick]:
     """As they would come sample by sample."""
     return sorted(arrivals, key=lambda arrival: (arrival.declared, arrival.phase))
 
 
-class History:
+class RecentSamples:
     """The latest piece of a record and `keep` samples before it, addressed from the record's start."""
 
     def __init__(self, keep: int) -> None:
@@ -96,7 +96,7 @@ class ClassicalPicker:
         start_ns, follower = self._records.pop(sensor)
         return [self._pick(sensor, start_ns, arrival) for arrival in follower.finish()]
 
-    def _pick(self, sensor: Sensor, start_ns: int, arrival: Arrival) -> Pick:
+    def _pick(self, sensor: Sensor, start_ns: int, arrival: SamplePick) -> Pick:
         return Pick(
             sensor,
             arrival.phase,

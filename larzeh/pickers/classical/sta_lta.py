@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from larzeh.pickers.classical.band_pass import band_sections
 from larzeh.pickers.classical.screening import LEAD_SAMPLES, Screen, ScreenSettings
-from larzeh.pickers.classical.sensors import Arrival, History, Samples
+from larzeh.pickers.classical.sensors import RecentSamples, SamplePick, Samples
 from larzeh.pickers.classical.settings import require_below, samples_in, setting
 from larzeh.signal.compiled import compiled
 
@@ -45,10 +45,10 @@ class StaLtaFollower:
         self._lasting = max(1, samples_in(settings.min_on_s))
         lengths = samples_in(settings.sta_s), samples_in(settings.lta_s), self._lasting
         self._tuning = *lengths, float(settings.on), float(settings.off)
-        self._history = History(self._lasting + LEAD_SAMPLES)
+        self._history = RecentSamples(self._lasting + LEAD_SAMPLES)
         self._screen = Screen(settings)
 
-    def push(self, samples_zne: Samples) -> list[Arrival]:
+    def push(self, samples_zne: Samples) -> list[SamplePick]:
         vertical = samples_zne[0].copy()
         self._history.append(vertical)
         found = np.empty(len(vertical) // 2 + 1, np.int64)
@@ -56,16 +56,16 @@ class StaLtaFollower:
         total = _advance(vertical, self._sections, *state, found, *self._tuning)
         return [arrival for trigger in found[:total].tolist() for arrival in self._screened(trigger)]
 
-    def finish(self) -> list[Arrival]:
+    def finish(self) -> list[SamplePick]:
         trigger = int(self._counts[1])
         return (
             self._screened(trigger) if trigger >= 0 and trigger + self._lasting > self._history.stop else []
         )
 
-    def _screened(self, trigger: int) -> list[Arrival]:
+    def _screened(self, trigger: int) -> list[SamplePick]:
         stop = min(trigger + self._lasting, self._history.stop)
         accepted = self._screen.accepts(trigger, self._history.window(trigger - LEAD_SAMPLES, stop))
-        return [Arrival("P", trigger, stop - 1)] if accepted else []
+        return [SamplePick("P", trigger, stop - 1)] if accepted else []
 
 
 @compiled

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.pickers.classical.sensors import Arrival, Follower, History, Samples, in_order
+from larzeh.pickers.classical.sensors import Follower, RecentSamples, SamplePick, Samples, in_order
 
-Method = Callable[[NDArray[np.float64], int], list[Arrival]]
+Method = Callable[[NDArray[np.float64], int], list[SamplePick]]
 """From a (3, n) window and the trigger's place in it, to arrivals counted from the window's start."""
 
 _SAME_ARRIVAL_SAMPLES = 100
@@ -31,25 +31,25 @@ class TriggeredFollower:
     ) -> None:
         self._triggers, self._method, self._keep_triggers = triggers, method, keep_triggers
         self._before, self._after = before, after
-        self.history = History(before + max(after, lag + 1))
-        self._open: deque[Arrival] = deque()
-        self.recent: deque[Arrival] = deque(maxlen=8)
+        self.history = RecentSamples(before + max(after, lag + 1))
+        self._open: deque[SamplePick] = deque()
+        self.recent: deque[SamplePick] = deque(maxlen=8)
 
-    def push(self, samples_zne: Samples) -> list[Arrival]:
+    def push(self, samples_zne: Samples) -> list[SamplePick]:
         self.history.append(samples_zne)
         return self._settle(self._triggers.push(samples_zne), self.history.stop - self._after)
 
-    def finish(self) -> list[Arrival]:
+    def finish(self) -> list[SamplePick]:
         return self._settle(self._triggers.finish(), self.history.stop)
 
-    def _settle(self, triggers: list[Arrival], latest: int) -> list[Arrival]:
+    def _settle(self, triggers: list[SamplePick], latest: int) -> list[SamplePick]:
         self._open.extend(triggers)
         arrivals = list(triggers) if self._keep_triggers else []
         while self._open and self._open[0].onset <= latest:
             arrivals += self._analyse(self._open.popleft())
         return in_order(arrivals)
 
-    def _analyse(self, trigger: Arrival) -> list[Arrival]:
+    def _analyse(self, trigger: SamplePick) -> list[SamplePick]:
         start = max(trigger.onset - self._before, 0)
         window = self.history.window(start, trigger.onset + self._after)
         declared = max(start + window.shape[1] - 1, trigger.declared)
@@ -63,5 +63,5 @@ class TriggeredFollower:
         return arrivals
 
 
-def _same(one: Arrival, other: Arrival) -> bool:
+def _same(one: SamplePick, other: SamplePick) -> bool:
     return one.phase == other.phase and abs(one.onset - other.onset) < _SAME_ARRIVAL_SAMPLES

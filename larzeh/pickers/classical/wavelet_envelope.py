@@ -11,7 +11,7 @@ from scipy.signal import sosfilt
 
 from larzeh.pickers.classical.band_pass import band_sections
 from larzeh.pickers.classical.filter_picker import FilterFollower, FilterSettings
-from larzeh.pickers.classical.sensors import Arrival
+from larzeh.pickers.classical.sensors import SamplePick
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.triggered import TriggeredFollower
 from larzeh.signal.compiled import compiled
@@ -52,7 +52,7 @@ class WaveletArFollower(TriggeredFollower):
         super().__init__(FilterFollower(settings), lag, method, _BEFORE_SAMPLES, after, keep_triggers=True)
 
 
-def _pick_s(settings: WaveletArSettings, window: NDArray[np.float64], p: int) -> list[Arrival]:
+def _pick_s(settings: WaveletArSettings, window: NDArray[np.float64], p: int) -> list[SamplePick]:
     """The S arrival, if any, in a (3, n) window whose P is at sample `p`. With no horizontals, from Z."""
     earliest = p + samples_in(settings.min_delay_s)
     if window.shape[1] < earliest + 4 * _SHORTEST_SIDE:
@@ -71,7 +71,7 @@ def _pick_s(settings: WaveletArSettings, window: NDArray[np.float64], p: int) ->
     onset = int(np.argmax(gain >= settings.prominence * gain.max()))
     while onset + 1 < len(gain) and gain[onset + 1] > gain[onset]:
         onset += 1
-    return [Arrival("S", start + onset, 0)]
+    return [SamplePick("S", start + onset, 0)]
 
 
 def _filtered(components: NDArray[np.float64], low_hz: float, high_hz: float) -> NDArray[np.float64]:

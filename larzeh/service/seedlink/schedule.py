@@ -11,7 +11,7 @@ from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.formats.miniseed_records import decode_record, pack, shifted
 
 
-class Entry(NamedTuple):
+class ScheduledRecord(NamedTuple):
     last_ns: int
     start_ns: int
     station: str
@@ -96,13 +96,13 @@ class Playlist:
         laps, within = divmod(self.released(), len(self._entries))
         return laps * len(self._indices[station]) + bisect_left(self._indices[station], within)
 
-    def __getitem__(self, index: int) -> Entry:
+    def __getitem__(self, index: int) -> ScheduledRecord:
         laps, index = divmod(index, len(self._entries))
         entry = self._entries[index]
         shift_s = self._shift_s + laps * self.duration_s
         if not shift_s:
             return entry
-        return Entry(
+        return ScheduledRecord(
             entry.last_ns + shift_s * NS,
             entry.start_ns + shift_s * NS,
             entry.station,
@@ -117,14 +117,14 @@ class Playlist:
         return laps, self._first_ns + played_ns - laps * self.duration_s * NS
 
 
-def _lap_ns(entries: list[Entry]) -> int:
+def _lap_ns(entries: list[ScheduledRecord]) -> int:
     """The shortest loop in which no channel overlaps itself and the records stay in order."""
     starts_ns = {(entry.station, entry.stream): entry.start_ns for entry in reversed(entries)}
     longest_ns = max(entry.last_ns - starts_ns[entry.station, entry.stream] for entry in entries)
     return max(longest_ns, entries[-1].last_ns - entries[0].last_ns)
 
 
-def _entries(packets: Iterable[Packet], packet_s: float | None) -> Iterator[Entry]:
+def _entries(packets: Iterable[Packet], packet_s: float | None) -> Iterator[ScheduledRecord]:
     for packet in packets:
         if not packet.rate_hz > 0:
             continue
@@ -137,4 +137,4 @@ def _entries(packets: Iterable[Packet], packet_s: float | None) -> Iterator[Entr
             for record in records:
                 held = piece if len(records) == 1 else decode_record(record)
                 if held is not None:
-                    yield Entry(held.last_ns, held.start_ns, station, stream, record)
+                    yield ScheduledRecord(held.last_ns, held.start_ns, station, stream, record)

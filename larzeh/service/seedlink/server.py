@@ -15,7 +15,7 @@ from seedlink_client.streams import v3_to_v4_selector
 from seedlink_client.time_utils import parse_timestring
 
 from larzeh.service.seedlink.client import V3_SEQUENCES, V4_HEADER
-from larzeh.service.seedlink.schedule import Entry, Playlist
+from larzeh.service.seedlink.schedule import Playlist, ScheduledRecord
 from larzeh.times import from_datetime
 from larzeh.waveforms.formats.miniseed_records import pack_text
 
@@ -256,7 +256,7 @@ class _Client:
                 frames.append(self._frame(entry))
         return b"".join(frames)
 
-    def _frame(self, entry: Entry) -> bytes:
+    def _frame(self, entry: ScheduledRecord) -> bytes:
         if self._version == 3:
             return b"SL%06X%b" % (entry.sequence % V3_SEQUENCES, entry.record)
         return _v4_frame(b"2D", entry.sequence, entry.station, entry.record)

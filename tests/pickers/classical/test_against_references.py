@@ -7,7 +7,7 @@ from obspy.signal.filter import bandpass
 from obspy.signal.trigger import ar_pick, recursive_sta_lta, trigger_onset
 
 from larzeh.pickers.classical.ar_aic import ArSettings
-from larzeh.pickers.classical.filter_bank import FilterBank
+from larzeh.pickers.classical.filter_bank import TriggerBank
 from larzeh.pickers.classical.filter_picker import FilterSettings, NoisyFilterSettings
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
@@ -98,4 +98,4 @@ def test_the_vectorised_filter_picker_follows_the_equations(records, kind, given
     for record in records:
         expected = slow_filter_picker(record[0], tuning)
         assert expected
-        assert FilterBank(tuning).push(record[0]) == expected
+        assert TriggerBank(tuning).push(record[0]) == expected
