@@ -6,6 +6,7 @@ import functools
 import os
 import pkgutil
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,10 +37,12 @@ NUMBER = _Parsed("number", "larzeh.tables.numbers:parse_number")
 
 def _speed(context: click.Context, option: click.Parameter, text: str) -> float | None:
     word = text.strip().lower()
-    factor = None if word == "max" else NUMBER.convert(word.removesuffix("x"), option, context)
-    if factor is not None and not 1e-3 <= factor <= 1e9:
-        raise click.BadParameter(f"{text!r} is neither max nor a number from 0.001 up")
-    return factor
+    if word == "max":
+        return None
+    with suppress(click.BadParameter):
+        if 1e-3 <= (factor := NUMBER.convert(word.removesuffix("x"), option, context)) <= 1e9:
+            return factor
+    raise click.BadParameter(f"{text!r} is neither max nor a number from 0.001 up")
 
 
 def speed_option(default: str) -> Callable[..., Any]:

@@ -39,7 +39,7 @@ def test_a_parameter_out_of_range_is_a_wrong_call(tmp_path, quake):
     path = written(tmp_path / "a.mseed", quake())
     result = CliRunner().invoke(cli, ["pick", path, "--model", "filterpicker", "--set", "trigger=0"])
     assert result.exit_code == 2
-    assert "trigger=0 is out of range" in result.stderr
+    assert "trigger: is 0; it must be from 2.5" in result.stderr
 
 
 def test_a_filled_gap_lets_the_picker_run_on_to_an_arrival_just_after_it(tmp_path, quake):
