@@ -84,7 +84,7 @@ def _check_files(model: str, output: Path) -> None:
 
 def _from_labels(subject: Subject, data: str, split: str) -> dict[str, float]:
     from larzeh.datasets.catalog import open_dataset
-    from larzeh.evaluation.calibration import lowest_thresholds, score_at, thresholds_from_labels
+    from larzeh.evaluation.calibration import lowest_thresholds, thresholds_from_labels
     from larzeh.evaluation.material import require_split
     from larzeh.evaluation.records import Labels, pick_records
 
@@ -99,6 +99,8 @@ def _from_labels(subject: Subject, data: str, split: str) -> dict[str, float]:
             f"{data}: its {split} split lacks {needed}; try --split all, or --noise with a budget"
         )
     for key, value in thresholds.items():
-        before, after = (score_at(key, at, outputs, labels).f1 for at in (subject.thresholds[key], value))
+        before, after = (
+            outputs.matches(key, labels, at).score().f1 for at in (subject.thresholds[key], value)
+        )
         click.echo(f"{key} F1 on these {len(dataset)} records: {before:.3f} -> {after:.3f}", err=True)
     return thresholds

@@ -12,7 +12,7 @@ import numpy as np
 from larzeh.errors import InputError
 from larzeh.evaluation.noise import Noise, confirmed_picks
 from larzeh.evaluation.records import PHASES, Labels, Outputs
-from larzeh.evaluation.scoring import THRESHOLDS, Score, best_of, match, match_detections
+from larzeh.evaluation.scoring import THRESHOLDS, best_of
 from larzeh.evaluation.subjects import Subject
 from larzeh.files import atomic_path
 from larzeh.pickers.detector import Detector
@@ -31,13 +31,6 @@ def lowest_thresholds(subject: Subject) -> dict[str, float]:
     return {key: min(value, THRESHOLDS[0]) for key, value in subject.thresholds.items()}
 
 
-def score_at(key: str, threshold: float, outputs: Outputs, labels: Labels) -> Score:
-    for phase in PHASES:
-        if phase == key:
-            return match(outputs.picks[phase].above(threshold), labels.time_s[phase], labels.is_noise).score()
-    return match_detections(outputs.event_probability, labels.is_noise, threshold).score()
-
-
 def thresholds_from_labels(subject: Subject, outputs: Outputs, labels: Labels) -> dict[str, float]:
     """The best for F1, of those that the labels can judge. The event's needs noise records."""
     if subject.spec is None:
@@ -45,7 +38,7 @@ def thresholds_from_labels(subject: Subject, outputs: Outputs, labels: Labels) -
     keys = [key for key in PHASES if key in subject.thresholds and np.isfinite(labels.time_s[key]).any()]
     event = ["event"] if labels.is_noise.any() and not labels.is_noise.all() else []
     return {
-        key: best_of([score_at(key, threshold, outputs, labels) for threshold in THRESHOLDS])[0]
+        key: best_of([outputs.matches(key, labels, threshold).score() for threshold in THRESHOLDS])[0]
         for key in [*keys, *event]
     }
 

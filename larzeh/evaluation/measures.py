@@ -1,7 +1,7 @@
 """Everything that a benchmark measures of one model, as plain data."""
 
 import tempfile
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,11 @@ from larzeh.evaluation.correlation import HIT_CORRELATION
 from larzeh.evaluation.material import Material, sample
 from larzeh.evaluation.noise import confirmed_picks
 from larzeh.evaluation.records import PHASES, Labels, Outputs, pick_records
-from larzeh.evaluation.scoring import Floats, Matches, match, match_detections
+from larzeh.evaluation.scoring import Matches, match
 from larzeh.evaluation.speed import cpu_seconds, longest_stretch, processor_name, write_station
 from larzeh.evaluation.subjects import Subject
 from larzeh.pickers.detector import Detector
+from larzeh.pickers.outputs import ROW
 from larzeh.picks import Phase
 
 Result = dict[str, Any]
@@ -39,7 +40,7 @@ def measure(subject: Subject, material: Material) -> Result:
     thresholds = subject.thresholds | tuned
     if subject.spec:
         thresholds.setdefault("event", 0.5 if subject.has_event_curve else min(subject.thresholds.values()))
-    tasks = {"detection": _detection(test, material, thresholds.get("event"))}
+    tasks = {"detection": _task("event", test, material, thresholds.get("event"))}
     if not subject.is_detector:
         tasks |= {phase: _phase(phase, test, material, thresholds.get(phase)) for phase in PHASES}
         for phase in PHASES:
@@ -60,26 +61,13 @@ def measure(subject: Subject, material: Material) -> Result:
     }
 
 
-def _detection(outputs: Outputs, material: Material, threshold: float | None) -> Result:
-    is_noise = Labels.of(material.test).is_noise
-
-    def at(threshold: float) -> Matches:
-        return match_detections(outputs.event_probability, is_noise, threshold)
-
-    return _task(at, threshold, outputs.pearson[:, 0], material)
-
-
 def _phase(phase: Phase, outputs: Outputs, material: Material, threshold: float | None) -> Result:
     labels = Labels.of(material.test)
-
-    def at(threshold: float, tolerance_s: float = scoring.TOLERANCE_S) -> Matches:
-        picks = outputs.picks[phase].above(threshold)
-        return match(picks, labels.time_s[phase], labels.is_noise, tolerance_s)
-
-    matches, tight = at(threshold or 0), at(threshold or 0, scoring.TIGHT_TOLERANCE_S)
+    matches = outputs.matches(phase, labels, threshold or 0)
+    tight = outputs.matches(phase, labels, threshold or 0, scoring.TIGHT_TOLERANCE_S)
     residuals_s = matches.residual_s[matches.hits]
     return {
-        **_task(at, threshold, outputs.pearson[:, 1 + PHASES.index(phase)], material),
+        **_task(phase, outputs, material, threshold),
         **_with_intervals(tight, material, ("precision", "recall", "f1"), "_tight"),
         "residual_mean_s": _mean(residuals_s),
         "residual_std_s": float(residuals_s.std()) if len(residuals_s) else None,
@@ -100,11 +88,10 @@ def _near_the_label(phase: Phase, test: Outputs, material: Material, threshold: 
     return {"threshold_near": threshold, **_with_intervals(matches, material, ("f1",), "_near")}
 
 
-def _task(
-    at: Callable[[float], Matches], threshold: float | None, pearson: Floats, material: Material
-) -> Result:
+def _task(task: str, outputs: Outputs, material: Material, threshold: float | None) -> Result:
     """A classical picker has no threshold: all of its picks count, and it has no curve."""
-    matches = at(threshold or scoring.THRESHOLDS[0])
+    at = partial(outputs.matches, task, Labels.of(material.test))
+    matches, pearson = at(threshold or scoring.THRESHOLDS[0]), outputs.pearson[:, ROW[task]]
     pearson = pearson[np.isfinite(pearson)]
     sweep = scoring.THRESHOLDS if threshold else ()
     return {

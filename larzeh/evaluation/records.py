@@ -2,13 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from tqdm import tqdm
 
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.evaluation.correlation import correlations
-from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, Floats, Mask, match, match_detections
+from larzeh.evaluation.scoring import (
+    TIGHT_TOLERANCE_S,
+    TOLERANCE_S,
+    Candidates,
+    Floats,
+    Mask,
+    Matches,
+    match,
+    match_detections,
+)
 from larzeh.evaluation.subjects import Subject
 from larzeh.pickers.detector import Detector
 from larzeh.pickers.pipeline import Pipeline, record_packets
@@ -51,6 +61,15 @@ class Outputs:
     """The top of the event curve, or of a detector's windows; or else the likeliest pick's probability."""
     pearson: Floats
     """(records, 3): event, P and S curves against their label curves. NaN where either is missing."""
+
+    def matches(
+        self, task: str, labels: Labels, threshold: float = 0.0, tolerance_s: float = TOLERANCE_S
+    ) -> Matches:
+        """Against the labels of a phase, or for the task `event` against whether a record is noise."""
+        if task == "event":
+            return match_detections(self.event_probability, labels.is_noise, threshold)
+        phase = cast(Phase, task)
+        return match(self.picks[phase].above(threshold), labels.time_s[phase], labels.is_noise, tolerance_s)
 
 
 def pick_records(
@@ -121,11 +140,10 @@ def _answers(picker: Picker, packets: list[Packet]) -> list[tuple[int, _Answer]]
 
 def score_picker(picker: Picker, dataset: Dataset) -> dict[str, dict[str, float]]:
     """Precision, recall, f1, mae_s and f1_tight (at 0.1 s) for P and S, at the picker's own thresholds."""
-    labels, scores = Labels.of(dataset), {}
-    for phase, picks in pick_records(picker, dataset).picks.items():
-        tight = match(picks, labels.time_s[phase], labels.is_noise, TIGHT_TOLERANCE_S).score()
-        loose = match(picks, labels.time_s[phase], labels.is_noise).score()
-        scores[str(phase)] = {**loose._asdict(), "f1_tight": tight.f1}
+    labels, found, scores = Labels.of(dataset), pick_records(picker, dataset), {}
+    for phase in PHASES:
+        tight = found.matches(phase, labels, tolerance_s=TIGHT_TOLERANCE_S).score()
+        scores[str(phase)] = {**found.matches(phase, labels).score()._asdict(), "f1_tight": tight.f1}
     return scores
 
 
@@ -134,7 +152,6 @@ def score_model(subject: Subject, dataset: Dataset) -> dict[str, float]:
     if not subject.is_detector:
         by_phase = score_picker(subject.load({}), dataset).items()
         return {f"{phase.lower()}_{key}": value for phase, row in by_phase for key, value in row.items()}
-    probability = pick_records(subject.load({}), dataset).event_probability
-    is_noise = Labels.of(dataset).is_noise
-    score = match_detections(probability, is_noise, subject.thresholds["event"]).score()
+    found = pick_records(subject.load({}), dataset)
+    score = found.matches("event", Labels.of(dataset), subject.thresholds["event"]).score()
     return {"precision": score.precision, "recall": score.recall, "f1": score.f1}
