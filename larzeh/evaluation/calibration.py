@@ -11,7 +11,7 @@ import numpy as np
 
 from larzeh.errors import InputError
 from larzeh.evaluation.noise import Noise, confirmed_picks
-from larzeh.evaluation.records import PHASES, Labels, Outputs
+from larzeh.evaluation.records import PHASES, Labels, Predictions
 from larzeh.evaluation.scoring import THRESHOLDS, best_of
 from larzeh.evaluation.subjects import Subject
 from larzeh.files import atomic_path
@@ -31,7 +31,7 @@ def lowest_thresholds(subject: Subject) -> dict[str, float]:
     return {key: min(value, THRESHOLDS[0]) for key, value in subject.thresholds.items()}
 
 
-def thresholds_from_labels(subject: Subject, outputs: Outputs, labels: Labels) -> dict[str, float]:
+def thresholds_from_labels(subject: Subject, outputs: Predictions, labels: Labels) -> dict[str, float]:
     """The best for F1, of those that the labels can judge. The event's needs noise records."""
     if subject.spec is None:
         return {}

@@ -13,7 +13,7 @@ from larzeh.evaluation.calibration import lowest_thresholds, thresholds_from_lab
 from larzeh.evaluation.correlation import HIT_CORRELATION
 from larzeh.evaluation.material import Material, sample
 from larzeh.evaluation.noise import confirmed_picks
-from larzeh.evaluation.records import PHASES, Labels, Outputs, pick_records
+from larzeh.evaluation.records import PHASES, Labels, Predictions, pick_records
 from larzeh.evaluation.scoring import Matches, match
 from larzeh.evaluation.speed import cpu_seconds, longest_stretch, processor_name, write_station
 from larzeh.evaluation.subjects import Subject
@@ -61,7 +61,7 @@ def measure(subject: Subject, material: Material) -> Result:
     }
 
 
-def _phase(phase: Phase, outputs: Outputs, material: Material, threshold: float | None) -> Result:
+def _phase(phase: Phase, outputs: Predictions, material: Material, threshold: float | None) -> Result:
     labels = Labels.of(material.test)
     matches = outputs.matches(phase, labels, threshold or 0)
     tight = outputs.matches(phase, labels, threshold or 0, scoring.TIGHT_TOLERANCE_S)
@@ -75,12 +75,12 @@ def _phase(phase: Phase, outputs: Outputs, material: Material, threshold: float 
     }
 
 
-def _best_near(phase: Phase, dev: Outputs, material: Material) -> float:
+def _best_near(phase: Phase, dev: Predictions, material: Material) -> float:
     labels = Labels.of(material.dev)
     return scoring.best_threshold(labels.near(dev.picks[phase]), labels.time_s[phase], labels.is_noise)[0]
 
 
-def _near_the_label(phase: Phase, test: Outputs, material: Material, threshold: float | None) -> Result:
+def _near_the_label(phase: Phase, test: Predictions, material: Material, threshold: float | None) -> Result:
     """F1 without the picks far from a record's labels."""
     labels = Labels.of(material.test)
     picks = labels.near(test.picks[phase]).above(threshold or 0)
@@ -88,7 +88,7 @@ def _near_the_label(phase: Phase, test: Outputs, material: Material, threshold: 
     return {"threshold_near": threshold, **_with_intervals(matches, material, ("f1",), "_near")}
 
 
-def _task(task: str, outputs: Outputs, material: Material, threshold: float | None) -> Result:
+def _task(task: str, outputs: Predictions, material: Material, threshold: float | None) -> Result:
     """A classical picker has no threshold: all of its picks count, and it has no curve."""
     at = partial(outputs.matches, task, Labels.of(material.test))
     matches, pearson = at(threshold or scoring.THRESHOLDS[0]), outputs.pearson[:, ROW[task]]
@@ -129,7 +129,7 @@ def _mean(values: Any) -> float | None:
 
 
 def _false_per_hour(
-    subject: Subject, thresholds: dict[str, float], test: Outputs, material: Material
+    subject: Subject, thresholds: dict[str, float], test: Predictions, material: Material
 ) -> float | None:
     if material.noise:
         picker = subject.load(thresholds)
@@ -144,7 +144,7 @@ def _false_per_hour(
 
 
 def _shift_consistency(
-    subject: Subject, thresholds: dict[str, float], test: Outputs, material: Material
+    subject: Subject, thresholds: dict[str, float], test: Predictions, material: Material
 ) -> float | None:
     """The share of answers that recur when some of the noise before P is cut off.
 

@@ -53,7 +53,7 @@ class Labels:
 
 
 @dataclass(frozen=True)
-class Outputs:
+class Predictions:
     """What a model made of each record."""
 
     picks: dict[Phase, Candidates]
@@ -79,7 +79,7 @@ def pick_records(
     event_curve: bool = True,
     cut_samples: list[int] | None = None,
     progress: str | None = None,
-) -> Outputs:
+) -> Predictions:
     """Pick each record apart from the others. `cut_samples` come off its start, but not off its times."""
     labels, cuts = Labels.of(dataset), cut_samples or [0] * len(dataset)
     rows: dict[Phase, list[tuple[int, float, float]]] = {phase: [] for phase in PHASES}
@@ -101,7 +101,7 @@ def pick_records(
             )
     if not event_curve:
         pearson[:, 0] = np.nan
-    return Outputs({phase: Candidates.of(rows[phase]) for phase in PHASES}, event_probability, pearson)
+    return Predictions({phase: Candidates.of(rows[phase]) for phase in PHASES}, event_probability, pearson)
 
 
 @dataclass

@@ -16,7 +16,7 @@ PEAK_RADIUS_S = 1.0
 SNR_WINDOW_S = 2.0
 
 
-class Peak(NamedTuple):
+class CurvePeak(NamedTuple):
     sample: int
     height: float
 
@@ -50,20 +50,20 @@ class PeakFinder:
         self._tail = np.empty(0, np.float32)
         self._tail_start = self._settled = first_sample
 
-    def feed(self, values: NDArray[np.float32]) -> list[Peak]:
+    def feed(self, values: NDArray[np.float32]) -> list[CurvePeak]:
         self._tail = np.concatenate([self._tail, values])
         peaks = self._settle(self._tail_start + len(self._tail) - self._radius)
         spent = max(len(self._tail) - 2 * self._radius, 0)
         self._tail, self._tail_start = self._tail[spent:].copy(), self._tail_start + spent
         return peaks
 
-    def flush(self) -> list[Peak]:
+    def flush(self) -> list[CurvePeak]:
         return self._settle(self._tail_start + len(self._tail))
 
-    def _settle(self, stop: int) -> list[Peak]:
+    def _settle(self, stop: int) -> list[CurvePeak]:
         start, self._settled = self._settled, max(stop, self._settled)
         found = find_peaks(self._tail, self._threshold, self._radius, self._valley).tolist()
-        peaks = (Peak(self._tail_start + index, float(self._tail[index])) for index in found)
+        peaks = (CurvePeak(self._tail_start + index, float(self._tail[index])) for index in found)
         return [peak for peak in peaks if start <= peak.sample < stop]
 
 

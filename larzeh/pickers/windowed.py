@@ -14,7 +14,7 @@ from larzeh.pickers.devices import CPU, Device
 from larzeh.pickers.model_file import ModelFile, ModelSpec
 from larzeh.pickers.onsets import OnsetReader
 from larzeh.pickers.outputs import ROW, CurveOrder
-from larzeh.pickers.peaks import PEAK_RADIUS_S, SNR_WINDOW_S, Peak, PeakFinder, chosen_thresholds, snr_db
+from larzeh.pickers.peaks import PEAK_RADIUS_S, SNR_WINDOW_S, CurvePeak, PeakFinder, chosen_thresholds, snr_db
 from larzeh.pickers.protocol import Curves
 from larzeh.pickers.windows import Network, Samples, WindowedRecord, WindowScanner
 from larzeh.picks import Phase, Pick
@@ -157,7 +157,7 @@ class WindowedPicker(WindowScanner[_CurveRecord]):
         ]
         return sorted(picks, key=lambda pick: pick.time_ns)
 
-    def _pick(self, record: _CurveRecord, phase: Phase, peak: Peak) -> Pick:
+    def _pick(self, record: _CurveRecord, phase: Phase, peak: CurvePeak) -> Pick:
         needed = min(peak.sample + self._radius + self._layout.reach, record.length - 1)
         onset = peak.sample - record.kept_from
         return Pick(

@@ -41,7 +41,7 @@ class Job:
         ).hexdigest()
 
 
-class _Extent(NamedTuple):
+class _DayCoverage(NamedTuple):
     start_ns: int
     end_ns: int
     spill_ns: int
@@ -51,7 +51,7 @@ class Index:
     """Which sources hold which station on which day."""
 
     def __init__(self) -> None:
-        self._days: dict[tuple[int, StationCode], dict[Source, _Extent]] = defaultdict(dict)
+        self._days: dict[tuple[int, StationCode], dict[Source, _DayCoverage]] = defaultdict(dict)
 
     def add(
         self, station: StationCode, source: Source, start_ns: int, end_ns: int, spill_ns: int = 0
@@ -59,8 +59,8 @@ class Index:
         for day in range(start_ns // DAY_NS, (end_ns - 1) // DAY_NS + 1):
             extents = self._days[day, station]
             first, last = max(start_ns, day * DAY_NS), min(end_ns, (day + 1) * DAY_NS)
-            known = extents.get(source, _Extent(first, last, 0))
-            extents[source] = _Extent(min(first, known.start_ns), max(last, known.end_ns), spill_ns)
+            known = extents.get(source, _DayCoverage(first, last, 0))
+            extents[source] = _DayCoverage(min(first, known.start_ns), max(last, known.end_ns), spill_ns)
 
     def jobs(self, selection: Selection, before_ns: int, after_ns: int) -> list[Job]:
         """A job for each selected station-day, with every source that reaches into its margins."""

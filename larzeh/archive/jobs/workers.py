@@ -40,7 +40,7 @@ class Lost:
     """Stands for the result of a job whose workers died."""
 
 
-class _Queue(Generic[JobT]):
+class _WaitingJobs(Generic[JobT]):
     """Jobs that are made only when they are next, since one may carry much data."""
 
     def __init__(self, jobs: Iterable[JobT]) -> None:
@@ -62,14 +62,14 @@ def run_on_threads(
     work: Callable[[JobT], ResultT], jobs: Iterable[JobT], count: int
 ) -> Iterator[tuple[JobT, ResultT | Lost]]:
     with ThreadPoolExecutor(count) as pool:
-        for job, future in _completed(pool, work, _Queue(jobs), count):
+        for job, future in _completed(pool, work, _WaitingJobs(jobs), count):
             yield job, future.result()
 
 
 def run_on_processes(
     work: Callable[[JobT], ResultT], jobs: Iterable[JobT], count: int
 ) -> Iterator[tuple[JobT, ResultT | Lost]]:
-    waiting = _Queue(jobs)
+    waiting = _WaitingJobs(jobs)
     while waiting:
         suspects: list[JobT] = []
         yield from _until_a_worker_dies(work, waiting, count, suspects)
@@ -96,7 +96,7 @@ def run_on_dask(
         executor = client.get_executor(pure=False)
         # Workers may join at any time, so the queue is kept well ahead of those that are there.
         depth = 256 + 2 * sum(client.nthreads().values())
-        for job, future in _completed(executor, work, _Queue(jobs), depth):
+        for job, future in _completed(executor, work, _WaitingJobs(jobs), depth):
             try:
                 yield job, future.result()
             except KilledWorker:
@@ -106,7 +106,7 @@ def run_on_dask(
 
 
 def _completed(
-    pool: Executor, work: Callable[[JobT], ResultT], waiting: _Queue[JobT], depth: int
+    pool: Executor, work: Callable[[JobT], ResultT], waiting: _WaitingJobs[JobT], depth: int
 ) -> Iterator[tuple[JobT, Future[ResultT]]]:
     """Finished futures, with few jobs handed out at a time, so that results never pile up."""
     running: dict[Future[ResultT], JobT] = {}
@@ -122,7 +122,7 @@ def _completed(
 
 
 def _until_a_worker_dies(
-    work: Callable[[JobT], ResultT], waiting: _Queue[JobT], count: int, suspects: list[JobT]
+    work: Callable[[JobT], ResultT], waiting: _WaitingJobs[JobT], count: int, suspects: list[JobT]
 ) -> Iterator[tuple[JobT, ResultT]]:
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 
@@ -139,7 +139,7 @@ def _until_a_worker_dies(
 
 def _run_alone(work: Callable[[JobT], ResultT], job: JobT) -> tuple[JobT, ResultT | Lost]:
     for _ in range(ATTEMPTS_ALONE):
-        if finished := list(_until_a_worker_dies(work, _Queue([job]), 1, [])):
+        if finished := list(_until_a_worker_dies(work, _WaitingJobs([job]), 1, [])):
             return finished[0]
     return job, Lost()
 

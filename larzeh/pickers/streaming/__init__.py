@@ -12,7 +12,7 @@ from larzeh.pickers.outputs import ROW
 from larzeh.pickers.peaks import chosen_thresholds
 from larzeh.pickers.protocol import Curves
 from larzeh.pickers.streaming.network import BoundStates, States
-from larzeh.pickers.streaming.track import Excerpt, Samples, Timing, Track
+from larzeh.pickers.streaming.track import Samples, Timing, Track, TrackPiece
 from larzeh.picks import Pick, Sensor
 from larzeh.waveforms.blocks import Block
 
@@ -131,7 +131,7 @@ class StreamPicker:
             for row, track in enumerate(tracks)
             if lively[row] or track.unsettled
             for pick in track.announcements(
-                Excerpt(samples[row], curves[row], track.done - count), self.thresholds
+                TrackPiece(samples[row], curves[row], track.done - count), self.thresholds
             )
         ]
 

@@ -61,7 +61,7 @@ class Timing:
         return round(seconds * self.rate_hz)
 
 
-class _Peak(NamedTuple):
+class _SettledPeak(NamedTuple):
     sample: int
     height: float
     known: int
@@ -69,7 +69,7 @@ class _Peak(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Excerpt:
+class TrackPiece:
     """A sensor's newest samples and curves, each with what was kept from before in front."""
 
     samples: Samples
@@ -107,7 +107,7 @@ class Track:
     def time_ns(self, sample: int) -> int:
         return self.start_ns + sample * self._timing.period_ns
 
-    def announcements(self, piece: Excerpt, thresholds: Mapping[str, float]) -> list[Pick]:
+    def announcements(self, piece: TrackPiece, thresholds: Mapping[str, float]) -> list[Pick]:
         """What this piece settles, in the order that it would be settled live."""
         timing, said = self._timing, []
         for peak in self._peaks(piece, "provisional", thresholds) if self.end is None else ():
@@ -127,7 +127,7 @@ class Track:
                 said.append((due - 1, 3, replace(self.unsettled.pop(sample), status="withdrawn")))
         return [pick for _, _, pick in sorted(said, key=lambda each: each[:2])]
 
-    def _peaks(self, piece: Excerpt, name: str, thresholds: Mapping[str, float]) -> Iterator[_Peak]:
+    def _peaks(self, piece: TrackPiece, name: str, thresholds: Mapping[str, float]) -> Iterator[_SettledPeak]:
         timing, curve = self._timing, piece.curves[ROW[name]]
         early = name == "provisional"
         delay = timing.early_delay if early else timing.late_delay
@@ -143,12 +143,12 @@ class Track:
             if self.end is not None:
                 known = min(known, self.end - 1)
             if timing.blind + timing.step < sample < self._last_pickable():
-                yield _Peak(sample, float(curve[top]), known)
+                yield _SettledPeak(sample, float(curve[top]), known)
 
     def _last_pickable(self) -> int:
         return self.done if self.end is None else self.end - self._timing.samples(_BLIND_END_S)
 
-    def _confirmed(self, piece: Excerpt, peak: _Peak, phase: Phase) -> Pick:
+    def _confirmed(self, piece: TrackPiece, peak: _SettledPeak, phase: Phase) -> Pick:
         pick, timing = self._pick(piece, peak, phase, "confirmed"), self._timing
         earliest, latest = (
             peak.sample - timing.samples(_EARLY_S) + timing.step,
@@ -160,7 +160,7 @@ class Track:
         first = self.unsettled.pop(min(near, key=lambda sample: abs(sample - peak.sample)))
         return replace(pick, declared_ns=first.declared_ns, announced_ns=first.time_ns)
 
-    def _pick(self, piece: Excerpt, peak: _Peak, phase: Phase, status: Status) -> Pick:
+    def _pick(self, piece: TrackPiece, peak: _SettledPeak, phase: Phase, status: Status) -> Pick:
         origin = piece.first - self._timing.kept_samples
         start, final = max(-origin, 0), status == "confirmed"
         heard, onset = piece.samples[:, start : peak.known + 1 - origin], peak.sample - origin - start
