@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs lower-bounds
+.PHONY: demo test gpu lint docs lower-bounds
 
 demo: $(VENV)/.base
 	$(VENV)/bin/larzeh demo
 
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+
+# Installs nothing, so that it runs on a GPU's machine as it is. For example: make gpu GPU="--data my-set"
+gpu:
+	$(or $(wildcard $(VENV)/bin/python),$(PYTHON)) -m benchmarks.gpu $(GPU)
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

@@ -129,8 +129,9 @@ def main() -> None:
             options.device, options.data, options.toy, options.cores, Path(folder), options.phasenet
         )
         for name in [name for name in PARTS if name in (options.only or PARTS)]:
-            # The limits are for a GPU's machine, and a toy run may be sharing a small one.
-            result = report["parts"][name] = run_part(name, setup, PARTS[name] * (4 if options.toy else 1))
+            # The limits are those of a run on a GPU.
+            limit_s = PARTS[name] * (20 if setup.device == "cpu" else 1)
+            result = report["parts"][name] = run_part(name, setup, limit_s)
             print(name, json.dumps(result), flush=True)
             with atomic_path(options.output) as scratch:
                 scratch.write_text(json.dumps(report, indent=1) + "\n")
