@@ -42,7 +42,7 @@ def catalogued(entry):
 def main_shock(entry, earthquakes):
     listed = max(read_reference(entry.folder / "catalog.csv"), key=lambda each: each.magnitude)
     near = [each for each in earthquakes if abs(each.origin.time_ns - listed.time_ns) < SAME_ORIGIN_S * NS]
-    return listed.magnitude, max(near, key=lambda each: len(each.phases), default=None)
+    return listed.magnitude, max(near, key=lambda each: each.magnitude or 0, default=None)
 
 
 def pairs(earthquakes):

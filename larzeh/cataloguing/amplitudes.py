@@ -29,7 +29,7 @@ from larzeh.seismology.magnitudes import (
     horizontal_m,
 )
 from larzeh.seismology.velocity_model import VP_OVER_VS
-from larzeh.seismology.wave_trains import FADING_S, RISE_S, fading_s, peak_s
+from larzeh.seismology.wave_trains import FADING_S, RISE_S, fading_s, peak_s, rupture_s
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.channels import identify
@@ -145,6 +145,9 @@ def _measure(window: Window, sensors: Mapping[Sensor, Mapping[str, ArchivedChann
     while (later_s := _end_s(window, magnitude)) > end_s + RISE_S:
         found: dict[Amplitude, str] = {}
         end_s, reason = later_s, NO_DATA
+        # What comes while a large one is still breaking is part of it.
+        if window.next_s_s < window.s_s + 2 * rupture_s(magnitude):
+            window = window._replace(next_p_s=math.inf, next_s_s=math.inf)
         scales: list[Scale] = ["ML", "Mj"] if (magnitude or 0) > _LONG_PERIOD_FROM_ML else ["ML"]
         for sensor, channels in sensors.items():
             try:

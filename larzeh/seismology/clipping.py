@@ -4,8 +4,11 @@ import numpy as np
 
 from larzeh.seismology.conversion import Samples
 
-_FULL_SCALE = 0.8 * 2**23, 1.3 * 2**23
-"""Between these a 24-bit recorder, or the sensor matched to it, is at its limit. Above, it has more bits."""
+_FULL_SCALE = 0.8 * 2**23, 2.0 * 2**23
+"""Between these a 24-bit recorder, or the sensor matched to it, is at its limit, over which its filters ring.
+
+Above, it has more bits.
+"""
 _MIN_SWING = 2**21
 _FLAT_TOP_SAMPLES, _FLAT_TOP_STEPS = 3, 200
 

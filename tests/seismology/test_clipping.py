@@ -17,10 +17,11 @@ NOISE = np.random.default_rng(0).normal(0, 3, len(WAVE))
         (np.clip(1e5 * WAVE + NOISE, -32_768, 32_767), True),
         (np.clip(1e4 * WAVE + NOISE, -2_048, 2_047), True),
         (8e6 * WAVE + NOISE, True),
+        (np.convolve(np.clip(1e8 * WAVE, -(2**23), 2**23), [-0.3, 1.6, -0.3], "same") + NOISE, True),
         (8e7 * WAVE + NOISE, False),
         (7e6 + 1e4 * WAVE + NOISE, False),
     ],
-    ids=["sound", "16 bits", "12 bits", "24 bits", "32 bits", "a large offset"],
+    ids=["sound", "16 bits", "12 bits", "24 bits", "24 bits, ringing", "32 bits", "a large offset"],
 )
 def test_a_window_and_the_running_peaks_agree_on_what_has_clipped(counts, clipped):
     counts = counts.round()
