@@ -16,7 +16,7 @@ from larzeh.archive.jobs.task import Result, Task, read_job
 from larzeh.cataloguing.records import Earthquake, Measurement, Phase
 from larzeh.picks import Sensor
 from larzeh.seismology.clipping import first_clipped
-from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, Samples, filtered, pendulum
+from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, Samples, band, filtered, pendulum
 from larzeh.seismology.ground_motion import LEAD_S, NO_DATA, ArchivedChannel, Excerpt, UnmeasurableError
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
@@ -37,6 +37,8 @@ from larzeh.waveforms.stations import Stations
 from larzeh.waveforms.summary import Summary
 
 MAX_WINDOW_S = 150.0
+MAX_S_OVER_P = 20.0
+"""A peak that is more than this times that of its P waves is another earthquake's."""
 CLIPPED = "the sensors clipped"
 CUT_SHORT = "the strongest waves fall in a gap, past the records' end or among another earthquake's"
 HIDDEN = "its waves do not stand clear of the noise, or of another earthquake's"
@@ -46,7 +48,7 @@ _EARLY_S = 0.3
 _NOISE_S = 3.0
 _P_OVER_S = 0.3
 """About how large an earthquake's P waves are beside its S waves."""
-_MAX_S_OVER_P = 20.0
+_NOISY, _ABOVE_MICROSEISM_HZ = 0.1, 1.0
 _LONG_PERIOD_FROM_ML = 4.0
 
 
@@ -209,39 +211,46 @@ class _Peak(NamedTuple):
 
 
 def _peak(window: Window, end_s: float, scale: Scale, excerpt: Excerpt) -> _Peak | None:
+    quantity, rate_hz = excerpt.sensor.quantity, excerpt.rate_hz
     if scale == "Mj" and excerpt.sensor.lowest_hz > LONG_PERIOD[0]:
         return None
-    drawing = pendulum(excerpt.sensor.quantity, "displacement", *_INSTRUMENTS[scale], excerpt.rate_hz)
-    drawn = np.abs(filtered(excerpt.ground, [drawing]))
-
-    def part(samples: Samples, from_s: float, to_s: float) -> Samples:
-        return samples[excerpt.index(window.at_ns(from_s)) : excerpt.index(window.at_ns(to_s))]
-
-    def largest(from_s: float, to_s: float) -> float:
-        return float(part(drawn, from_s, to_s).max(initial=0))
-
     # The next earthquake's P ends the window. If that comes too soon its S does, and its P counts as noise.
-    due_s, next_m = float(peak_s(window.s_s, window.hypocentral_km)), 0.0
-    if window.next_p_s > due_s:
-        end_s = min(end_s, window.next_p_s)
-    else:
-        end_s, next_m = min(end_s, window.next_s_s), largest(window.next_s_s, window.next_s_s + FADING_S)
-    # A coda fades, so what lies under S may be less than the noise before P.
+    due_s = float(peak_s(window.s_s, window.hypocentral_km))
+    is_overrun = window.next_p_s <= due_s
+    end_s = min(end_s, window.next_s_s if is_overrun else window.next_p_s)
+    drawn = filtered(excerpt.ground, [pendulum(quantity, "displacement", *_INSTRUMENTS[scale], rate_hz)])
+    swing = _swing(window, end_s, is_overrun, excerpt, drawn)
+    if scale == "ML" and swing.noise_m > _NOISY * swing.metres:
+        # A small earthquake has nothing at the microseism's periods.
+        drawn = filtered(drawn, band("displacement", "displacement", rate_hz, _ABOVE_MICROSEISM_HZ))
+        above = _swing(window, end_s, is_overrun, excerpt, drawn)
+        swing = above if swing.metres - above.metres < 2 * (swing.noise_m - above.noise_m) else swing
+    first, s, due, stop = (
+        excerpt.index(window.at_ns(t)) for t in (window.p_s - _EARLY_S, window.s_s, due_s, end_s)
+    )
+    if not swing.metres > 0 or not np.ptp(excerpt.counts[first:stop]):
+        return None
+    seen_s = min(end_s, (excerpt.start_ns - window.time_ns) / NS + len(drawn) / rate_hz) - due_s
+    is_whole = seen_s >= 0 and excerpt.is_known[s:due].sum() > 0.9 * (due_s - window.s_s) * rate_hz
+    is_clipped = first_clipped(excerpt.counts[:stop], first) is not None
+    return _Peak(swing, max(seen_s, 0), CLIPPED if is_clipped else "" if is_whole else CUT_SHORT)
+
+
+def _swing(window: Window, end_s: float, is_overrun: bool, excerpt: Excerpt, drawn: Samples) -> Swing:
+    def largest(from_s: float, to_s: float) -> float:
+        part = drawn[excerpt.index(window.at_ns(from_s)) : excerpt.index(window.at_ns(to_s))]
+        return float(np.abs(part).max(initial=0))
+
+    next_m = _P_OVER_S * largest(window.next_s_s, window.next_s_s + FADING_S) if is_overrun else 0.0
     p_s, s_s = window.p_s - _EARLY_S, window.s_s - _EARLY_S - 0.1 * (window.s_s - window.p_s)
-    from_s = Swing(largest(s_s, end_s), max(largest(s_s - RISE_S, s_s), _P_OVER_S * next_m))
-    from_p = Swing(largest(p_s, end_s), max(largest(p_s - _NOISE_S, p_s), _P_OVER_S * next_m))
+    # A coda fades, so what lies under S may be less than the noise before P.
+    before_s = largest(s_s - (RISE_S if window.is_preceded else _NOISE_S), s_s)
+    from_s = Swing(largest(s_s, end_s), max(before_s, next_m))
+    from_p = Swing(largest(p_s, end_s), max(largest(p_s - _NOISE_S, p_s), next_m))
     is_s_clearer = from_s.metres * from_p.noise_m > from_p.metres * from_s.noise_m
     swing = from_s if window.is_preceded or is_s_clearer else from_p
     # Under a far larger earthquake, its own P waves give the closer bound.
-    if window.next_p_s > window.p_s + RISE_S and swing.metres < next_m:
+    if is_overrun and window.next_p_s > window.p_s + RISE_S and swing.metres < next_m / _P_OVER_S:
         own_p_m = largest(p_s, min(window.s_s, window.next_p_s - _EARLY_S))
-        swing = swing._replace(metres=min(swing.metres, _MAX_S_OVER_P * own_p_m or math.inf))
-    first, stop = excerpt.index(window.at_ns(p_s)), excerpt.index(window.at_ns(end_s))
-    if not swing.metres > 0 or not np.ptp(excerpt.counts[first:stop]):
-        return None
-    seen_s = min(end_s, (excerpt.start_ns - window.time_ns) / NS + len(drawn) / excerpt.rate_hz) - due_s
-    is_whole = part(excerpt.is_known, window.s_s, due_s).sum() > 0.9 * (due_s - window.s_s) * excerpt.rate_hz
-    is_clipped = first_clipped(excerpt.counts[:stop], first) is not None
-    return _Peak(
-        swing, max(seen_s, 0), CLIPPED if is_clipped else "" if is_whole and seen_s >= 0 else CUT_SHORT
-    )
+        return swing._replace(metres=min(swing.metres, MAX_S_OVER_P * own_p_m or math.inf))
+    return swing

@@ -10,7 +10,7 @@ from statistics import median
 
 import numpy as np
 
-from larzeh.cataloguing.amplitudes import HIDDEN, by_station
+from larzeh.cataloguing.amplitudes import HIDDEN, MAX_S_OVER_P, by_station
 from larzeh.cataloguing.records import Earthquake, Measurement, NetworkMagnitude, StationMagnitude
 from larzeh.seismology.joint_magnitude import joint_magnitude
 from larzeh.seismology.magnitudes import (
@@ -71,12 +71,11 @@ def _of_picks(
     for code, away_km, phases in by_station(earthquake, stations):
         if peaks_m_s := {phase: peak for phase, each in phases.items() if (peak := each.pick.amplitude_m_s)}:
             peak_m_s, sensor = max(peaks_m_s.values()), next(iter(phases.values())).pick.sensor
-            bound: Bound | None = (
-                "upper" if (code, peak_m_s) in taken else None if "S" in peaks_m_s else "lower"
-            )
-            amplitude = Amplitude(
-                "ML", sensor, 0, wood_anderson_of_velocity_m(peak_m_s, away_km), WINDOW_S["S"], bound
-            )
+            ceiling_m_s = MAX_S_OVER_P * peaks_m_s.get("P", peak_m_s)
+            is_anothers = (code, peak_m_s) in taken or peak_m_s > ceiling_m_s
+            bound: Bound | None = "upper" if is_anothers else None if "S" in peaks_m_s else "lower"
+            metres = wood_anderson_of_velocity_m(min(peak_m_s, ceiling_m_s), away_km)
+            amplitude = Amplitude("ML", sensor, 0, metres, WINDOW_S["S"], bound)
             note = {None: FROM_PICKS, "upper": HIDDEN, "lower": ONLY_P}[bound]
             yield Measurement(name, time_ns, code, away_km, [amplitude], note)
 

@@ -21,10 +21,9 @@ LARGER_OVER_MEAN = 1.15
 """The usual ratio of the larger horizontal's peak to the geometric mean of both."""
 DISPLACEMENT_SPREADING = 1.73
 ATTENUATION_RANGES = {"*": (-10.0, 10.0)}
-PERIOD_FIT = -1.5, 0.1, 0.3
+PERIOD_FIT = -1.2, -1.0, 0.2, 0.8
 """The terms of `wood_anderson_of_velocity_m`, which `benchmarks.catalogue.magnitudes` fits."""
 
-_MAX_RATIO_S = 0.07
 _HORIZONTAL_OVER_VERTICAL = 1.4
 # The formula for Mj takes both horizontals together, which is about this much more than the larger one.
 _BOTH_HORIZONTALS = 1.25
@@ -61,9 +60,9 @@ def displacement_magnitude(displacement_m: float, hypocentral_km: float) -> floa
 
 def wood_anderson_of_velocity_m(velocity_m_s: float, hypocentral_km: float) -> float:
     """Estimate ML's amplitude from the peak ground velocity, whose period grows with size and distance."""
-    level, by_size, by_distance = PERIOD_FIT
-    ratio_s = 10**level * (velocity_m_s / 1e-4) ** by_size * (max(hypocentral_km, 1) / 30) ** by_distance
-    return velocity_m_s * min(ratio_s, _MAX_RATIO_S)
+    top, level, by_size, by_distance = PERIOD_FIT
+    rising_s = 10**level * (velocity_m_s / 1e-4) ** by_size * (max(hypocentral_km, 1) / 30) ** by_distance
+    return velocity_m_s / (1 / rising_s + 10**-top)
 
 
 class Reading(NamedTuple):
