@@ -25,7 +25,6 @@ from larzeh.errors import UsageError
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Curves, CurveSource
 from larzeh.picks import Pick, Sensor
-from larzeh.seismology import peak_velocity
 from larzeh.times import NS, iso
 from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.blocks import Packet
@@ -114,6 +113,8 @@ class PickTask(ModelTask):
         for sensor, channels in by_sensor.items():
             curves = collector.take(sensor)
             if self.amplitudes and self.stations is not None:
+                from larzeh.seismology import peak_velocity  # Its filters need numba, which is slow to load.
+
                 picks_of[sensor] = peak_velocity.measure(picks_of[sensor], channels, self.stations, summary)
             if self.curves and curves:
                 write_curves(curves, self.curves / f"{_file_stem(sensor, job)}.mseed")
