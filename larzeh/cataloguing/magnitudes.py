@@ -31,7 +31,10 @@ LARGE = 5.8
 FROM_PICKS = "estimated from the picks' peak velocities"
 ONLY_P = "only its P picks have amplitudes"
 SATURATED = "ML saturates at this size, and too few stations record long periods"
-NO_AMPLITUDES = "there are no waveforms of its stations at that time, and its picks have no amplitudes"
+NO_AMPLITUDES = (
+    "there are no waveforms of its stations at that time, and its picks have no peak velocities "
+    "in a column that names its unit, such as amplitude_m_s"
+)
 TOO_FAR = f"no station within {MAX_DISTANCE_KM:g} km picked it"
 
 _TERM_EARTHQUAKES, _TERM_STATIONS = 1000, 4

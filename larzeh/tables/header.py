@@ -48,7 +48,7 @@ def find_header(
         **{name: (_PROPER, name) for name in (*fallbacks, *required, *aliases)},
     }
     whole = {each.replace("_", ""): meaning for each, meaning in spellings.items()}
-    stems = {re.sub(r"_(km_s|km|m)$|_", "", each): meaning for each, meaning in spellings.items()}
+    stems = {re.sub(r"_(km_s|m_s|km|m)$|_", "", each): meaning for each, meaning in spellings.items()}
     lines = [line[:MAX_HEADER_CHARS] for line in text.split("\n", MAX_LINES_ABOVE_HEADER + 1)]
     candidates = (
         _header(number, delimiter, line, whole, stems)

@@ -98,6 +98,24 @@ def test_weights_are_read_as_shares_or_as_codes(read, column, cells, weights):
     assert [each.pick.weight for each in read(f"station,phase,time,{column}\n{rows}")] == weights
 
 
+@pytest.mark.parametrize(
+    ("column", "value", "velocity_m_s"),
+    [
+        ("Amplitude (m/s)", 3e-6, 3e-6),
+        ("amplitude [µm/s]", 3, 3e-6),
+        ("amplitude_nm_s", 3000, 3e-6),
+        ("phase_amplitude", 3e-6, 3e-6),
+        ("phase_amplitude", 3000, None),
+        ("amplitude", 3e-6, None),
+        ("amplitude (mm)", 0.003, None),
+        ("amplitude (m/s2)", 3e-6, None),
+    ],
+)
+def test_an_amplitudes_unit_is_never_guessed(read, column, value, velocity_m_s):
+    ((pick, *_),) = read(f"station,phase,time,{column}\nA,S,2020-01-01T00:00:00,{value}\n")
+    assert pick.amplitude_m_s == pytest.approx(velocity_m_s)
+
+
 def test_branches_errors_and_amplitudes_are_kept(read):
     text = "station,phase,time,error,amp\nA,iPg,2020-01-01T00:00:00,0.2,3e-6\nA,SN,2020-01-01T00:00:09,0,-1\n"
     found = [(p.phase, p.branch, p.uncertainty_s, p.amplitude_m_s) for p, *_ in read(text)]

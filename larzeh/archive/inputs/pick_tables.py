@@ -8,6 +8,8 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
+from statistics import median
 from typing import NamedTuple
 
 from larzeh.errors import InputError
@@ -52,7 +54,8 @@ _FALLBACKS = {
     "probability": ["phase_score", "prob", "peak_value", "score"],
     "polarity": ["phase_polarity", "first_motion"],
     "uncertainty_s": ["error_s", "error", "sigma_s", "sigma"],
-    "amplitude_m_s": ["phase_amplitude", "phase_amp", "amplitude", "amp"],
+    # GaMMA defines these as peak velocities in m/s. A plain `amplitude` may be anything, and needs a unit.
+    "amplitude_m_s": ["phase_amplitude", "phase_amp", "amp"],
     "date": [],
 }
 _PHASES: dict[str, tuple[Phase, str | None]] = {
@@ -70,6 +73,7 @@ _MODES = {
     "a": "automatic",
     "auto": "automatic",
 }
+_MAX_USUAL_M_S = 0.2
 _PARQUET_ROWS = 50_000
 
 log = logging.getLogger(__name__)
@@ -104,6 +108,11 @@ def read_pick_table(path: str | os.PathLike[str], name: str | None = None) -> It
     are_codes = False
     for table in tables:
         are_codes = are_codes or _holds_weight_codes(table)
+        if _holds_counts(table):
+            log.warning(
+                "%s: the amplitudes are too large to be in m/s, so are not used; name their unit", name
+            )
+            del table.columns["amplitude_m_s"]
         # A lone dash is a missing value, unless its column also uses a plus.
         dash_is_down = any(row.text("polarity") == "+" for row in table)
         for row in table:
@@ -183,6 +192,12 @@ def event_id(row: Row, column: str) -> str:
 def positive(value: float | None) -> float | None:
     """Other programs write 0 or -1 for an error or an amplitude that they do not know."""
     return value if value and value > 0 else None
+
+
+def _holds_counts(table: Table) -> bool:
+    """A picker that was given no gains writes counts in place of velocities."""
+    sizes = [size for row in islice(table, 1000) if (size := positive(_optional(row, "amplitude_m_s")))]
+    return bool(sizes) and median(sizes) > _MAX_USUAL_M_S
 
 
 def _holds_weight_codes(table: Table) -> bool:
