@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from larzeh.errors import UsageError
 
@@ -34,41 +36,72 @@ class Muon(torch.optim.AdamW):
             super().step()
         finally:
             self.param_groups = [others, matrices]
-        by_shape = defaultdict(list)
-        for weight in matrices["params"]:
-            if weight.grad is not None:
-                by_shape[weight.shape].append(weight)
-        for weights in by_shape.values():
+        if weights := [weight for weight in matrices["params"] if weight.grad is not None]:
             self._step_matrices(weights, matrices["lr"], matrices["weight_decay"])
         return loss
 
     @torch.no_grad()
     def _step_matrices(self, weights: list[Any], lr: float, weight_decay: float) -> None:
-        directions = []
-        for weight in weights:
-            if not self.state[weight]:
-                self.state[weight].update(step=torch.tensor(0.0), momentum=torch.zeros_like(weight))
-            momentum = self.state[weight]["momentum"].lerp_(weight.grad, 1 - _MOMENTUM)
-            directions.append(weight.grad.lerp(momentum, _MOMENTUM).flatten(1))
-        steps = _orthogonalised(torch.stack(directions))
-        # This gives the step the size of AdamW's, so that one learning rate serves both.
-        size = 0.2 * math.sqrt(max(steps.shape[1:]))
-        for weight, step in zip(weights, steps, strict=True):
-            weight.mul_(1 - lr * weight_decay).sub_(step.reshape(weight.shape), alpha=lr * size)
+        for weight in (weight for weight in weights if not self.state[weight]):
+            self.state[weight].update(step=torch.tensor(0.0), momentum=torch.zeros_like(weight))
+        gradients, momenta = (
+            [each.grad for each in weights],
+            [self.state[each]["momentum"] for each in weights],
+        )
+        torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+        directions = torch._foreach_lerp(gradients, momenta, _MOMENTUM)
+        stacks = _stacks(tuple(each.shape for each in weights), weights[0].device)
+        torch._foreach_mul_(weights, 1 - lr * weight_decay)
+        torch._foreach_add_(weights, stacks.orthogonalised(directions), alpha=-lr)
+
+
+class _Stacks:
+    """Lays matrices of many shapes out as a few stacks, one for each length of the shorter side.
+
+    Zeros fill up the longer side, which changes no singular vector.
+    """
+
+    def __init__(self, shapes: Sequence[torch.Size], device: torch.device) -> None:
+        self._shapes, self._sizes = shapes, [shape.numel() for shape in shapes]
+        total, by_side, scales = sum(self._sizes), defaultdict(list), []
+        for places, shape in zip(torch.arange(total).split(self._sizes), shapes, strict=True):
+            matrix = places.view(shape[0], -1)
+            by_side[min(matrix.shape)].append(matrix if len(matrix) >= matrix.shape[1] else matrix.T)
+            # This gives the step the size of AdamW's, so that one learning rate serves both.
+            scales.append(torch.full_like(places, 0.2 * math.sqrt(max(matrix.shape)), dtype=torch.float32))
+        # The place after the last holds the zero.
+        stacks = [pad_sequence(each, batch_first=True, padding_value=total).mT for each in by_side.values()]
+        sources = torch.cat([stack.flatten() for stack in stacks])
+        self._stack_shapes = [stack.shape for stack in stacks]
+        self._to_stacks, self._from_stacks = (
+            sources.int().to(device),
+            sources.argsort()[:total].int().to(device),
+        )
+        self._scales = torch.cat(scales).to(device)
+
+    def orthogonalised(self, matrices: Sequence[Tensor]) -> list[Tensor]:
+        flat = torch.cat([*(each.flatten() for each in matrices), matrices[0].new_zeros(1)])
+        stacks = flat.index_select(0, self._to_stacks).split([each.numel() for each in self._stack_shapes])
+        results = [
+            _newton_schulz(a.view(b)).flatten() for a, b in zip(stacks, self._stack_shapes, strict=True)
+        ]
+        flat = torch.cat(results).index_select(0, self._from_stacks).mul_(self._scales)
+        return [part.view(shape) for part, shape in zip(flat.split(self._sizes), self._shapes, strict=True)]
+
+
+_stacks = lru_cache(maxsize=4)(_Stacks)
 
 
 def _is_matrix(weight: Tensor) -> bool:
     return weight.ndim > 1 and min(len(weight), weight[0].numel()) >= _SMALLEST_MATRIX_SIDE
 
 
-def _orthogonalised(matrices: Tensor) -> Tensor:
-    """Five Newton-Schulz steps, which bring every singular value near 1."""
-    if matrices.shape[1] > matrices.shape[2]:
-        return _orthogonalised(matrices.mT).mT
-    result = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
+def _newton_schulz(matrices: Tensor) -> Tensor:
+    """Five steps, which bring every singular value of a stack of wide matrices near 1."""
+    result = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-12)
     for _ in range(5):
-        gram = result @ result.mT
-        result = 3.4445 * result + (2.0315 * gram @ gram - 4.775 * gram) @ result
+        gram = torch.bmm(result, result.mT)
+        result = result.baddbmm(gram.baddbmm(gram, gram, beta=-4.775, alpha=2.0315), result, beta=3.4445)
     return result
 
 
