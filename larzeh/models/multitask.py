@@ -56,7 +56,7 @@ class Recurrent(nn.Module):
         return steps + self.network_in_network(self.lstm(steps)[0])
 
 
-class SelfAttention(nn.Module):
+class NearAttention(nn.Module):
     """Each head prefers near steps to its own degree, which stands in for a code of position."""
 
     nearness: Tensor
@@ -79,7 +79,7 @@ class SelfAttention(nn.Module):
 class Transformer(nn.Module):
     def __init__(self, channels: int, heads: int, steps: int) -> None:
         super().__init__()
-        self.attention = SelfAttention(channels, heads, steps)
+        self.attention = NearAttention(channels, heads, steps)
         self.feed_forward = nn.Sequential(
             nn.LayerNorm(channels),
             nn.Linear(channels, 2 * channels),
@@ -92,7 +92,7 @@ class Transformer(nn.Module):
         return steps + self.feed_forward(steps)
 
 
-class Decoder(nn.Module):
+class CurveDecoder(nn.Module):
     def __init__(self, widths: Sequence[int], channels: int) -> None:
         super().__init__()
         self.from_fine, self.from_middle, self.from_coarse = (nn.Conv2d(each, channels, 1) for each in widths)
@@ -140,9 +140,9 @@ class MultitaskNet(nn.Module):
             Recurrent(coarse, bidirectional=True),
             Recurrent(coarse, bidirectional=False),
             *(Transformer(coarse, heads, steps) for _ in range(transformers)),
-            SelfAttention(coarse, heads, steps),
+            NearAttention(coarse, heads, steps),
         )
-        self.decoders = nn.ModuleList(Decoder(widths, channels) for channels in decoder_widths)
+        self.decoders = nn.ModuleList(CurveDecoder(widths, channels) for channels in decoder_widths)
         self.register_buffer(
             "kernels", mass_kernels(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP), persistent=False
         )

@@ -22,7 +22,7 @@ SMOOTHING_FRAMES = 2
 _VALIDATION_SAMPLES = 6000
 
 
-class Layer(nn.Module):
+class ResidualLayer(nn.Module):
     """A positive `reach` looks that many frames each way; a negative one looks twice as far, back only."""
 
     def __init__(self, channels: int, reach: int) -> None:
@@ -78,8 +78,8 @@ class StreamNet(nn.Module):
         self.bank = FilterBank(bands_hz, steps, horizontal_steps or steps, short_frames, long_frames)
         self.stem = nn.Conv2d(self.bank.features, channels, 1, bias=False)
         self.stem_norm = nn.BatchNorm2d(channels)
-        self.early = nn.Sequential(*(Layer(channels, reach) for reach in early))
-        self.late = nn.Sequential(*(Layer(channels, reach) for reach in late))
+        self.early = nn.Sequential(*(ResidualLayer(channels, reach) for reach in early))
+        self.late = nn.Sequential(*(ResidualLayer(channels, reach) for reach in late))
         self.early_head = nn.Linear(channels, STEPS_PER_FRAME)
         self.late_head = nn.Linear(channels, 3 * STEPS_PER_FRAME)
         for head in (self.early_head, self.late_head):
@@ -115,7 +115,7 @@ class StreamNet(nn.Module):
 
     def graph(self) -> StreamGraph:
         """The same network in the form that is exported, with a state."""
-        layers = [each.folded() for each in self.modules() if isinstance(each, Layer)]
+        layers = [each.folded() for each in self.modules() if isinstance(each, ResidualLayer)]
         stem = FoldedConv(*_folded(self.stem, self.stem_norm), 1)
         heads = self.early_head, self.late_head
         return StreamGraph(self.bank, [stem, *layers], len(self.early), heads, self.kernels)
