@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import obspy
 from numpy.typing import NDArray
 
 from larzeh.datasets.records import RATE_HZ
@@ -24,6 +23,8 @@ def longest_stretch(packets: list[Packet]) -> NDArray[np.float32]:
 
 def write_station(path: Path, samples: NDArray[np.float32], hours: float) -> None:
     """Steim-2 miniSEED of Z, N, E at 100 Hz, mirrored to length so that its seams are no steps."""
+    import obspy
+
     if np.any(samples % 1) or np.abs(samples).max() >= 2**28:
         samples = samples / np.abs(samples).max() * _PEAK_COUNTS
     length = round(hours * 3600 * RATE_HZ)
