@@ -12,6 +12,10 @@ init: null
 output: null
 # Which epoch's weights are exported: best (the lowest dev loss) or last.
 keep: best
+# last.ckpt is saved after each epoch, and after this many steps.
+checkpoint_steps: 1000
+# true, or a mode of torch.compile such as reduce-overhead, compiles the network's logits for training.
+compile: false
 
 data:
   # A folder of continuous noise to mix into the windows.
@@ -20,7 +24,9 @@ data:
   # 0 draws as many windows an epoch, over all devices, as there are training records.
   steps_per_epoch: 0
   max_dev_records: 5000
-  # Processes that make windows. null is none on a CPU, and up to 8 for each GPU.
+  # A split that takes at most this much is decoded once and shared. A larger one is read as it is drawn.
+  memory_gb: 8
+  # Processes that read records. null is none on a CPU, and up to 8 for each GPU.
   workers: null
   select:
     split_by: event

@@ -12,9 +12,10 @@ import pandas as pd
 import yaml
 
 from larzeh.datasets.catalog import open_dataset
+from larzeh.datasets.holding import held
 from larzeh.evaluation.summary import markdown_table
 from larzeh.pickers.model_file import open_model
-from larzeh.training.detector_windows import DetectorWindows
+from larzeh.training.windows.detector import DetectorWindows
 
 
 def scored_runs(folder: Path, windows: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
@@ -51,10 +52,9 @@ def main() -> None:
     parser.add_argument("--windows", type=int, default=3000)
     options = parser.parse_args()
     length = open_model(next(options.runs.glob("*/model.onnx"))).spec.geometry["window_samples"]
-    drawn = DetectorWindows(
-        open_dataset(options.dataset).split("test"), length, options.windows, augment=False
-    )
-    windows, labels = map(np.stack, zip(*drawn, strict=True))
+    drawn = DetectorWindows(held(open_dataset(options.dataset).split("test"), 0), length, augment=False)
+    batch = drawn.finish(*drawn.read(0, options.windows))
+    windows, labels = batch["waveforms"].numpy(), batch["labels"].numpy()
     table = scored_runs(options.runs, windows, labels).pivot_table("f1", "model", "wavelet")
     shown = table.assign(mean=table.mean(axis=1))
     shown.loc["mean"] = shown.mean()

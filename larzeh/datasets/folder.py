@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from larzeh.datasets.hdf5 import Hdf5Source, Layout, read_layout
+from larzeh.datasets.cache import file_stamp
+from larzeh.datasets.hdf5 import FileLayout, Hdf5Source, read_layout
 from larzeh.datasets.metadata import read_metadata
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
@@ -15,19 +16,21 @@ _ADDRESS = ["layout", "key", "components", "rate_hz"]
 
 def read_folder(path: Path) -> Dataset:
     """Every pair in a folder, or the one pair that a CSV or HDF5 file belongs to."""
-    layouts: list[Layout] = []
+    layouts: list[FileLayout] = []
     tables = []
     name = (path if path.is_dir() else path.parent).resolve().name
-    for csv_path, hdf5_path in find_pairs(path):
+    pairs = find_pairs(path)
+    stamp = "\n".join(file_stamp(file) for pair in pairs for file in pair)
+    for csv_path, hdf5_path in pairs:
         table, is_stead = read_metadata(csv_path)
         layout = read_layout(hdf5_path, is_stead)
         tables.append(_completed(table, layout, csv_path, name).assign(layout=len(layouts)))
         layouts.append(layout)
     table = pd.concat(tables, ignore_index=True)
-    return Dataset(name, table.drop(columns=_ADDRESS), Hdf5Source(layouts, table[_ADDRESS]))
+    return Dataset(name, table.drop(columns=_ADDRESS), Hdf5Source(layouts, table[_ADDRESS], stamp))
 
 
-def _completed(table: pd.DataFrame, layout: Layout, csv_path: Path, collection: str) -> pd.DataFrame:
+def _completed(table: pd.DataFrame, layout: FileLayout, csv_path: Path, collection: str) -> pd.DataFrame:
     rate_hz = table["rate_hz"].fillna(float(layout.rate_hz or "nan"))
     if not rate_hz.between(0.1, 100_000).all():
         raise InputError(

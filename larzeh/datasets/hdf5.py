@@ -23,7 +23,7 @@ _COMPONENT_CODES = ("Z3", "N1", "E2")
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """What a file says about all its traces. A row of the metadata may say otherwise."""
 
     path: Path
@@ -43,11 +43,11 @@ def open_hdf5(path: Path) -> h5py.File:
         raise InputError(f"{path}: damaged, or not an HDF5 file; copy or download it again") from error
 
 
-def read_layout(path: Path, is_stead: bool) -> Layout:
+def read_layout(path: Path, is_stead: bool) -> FileLayout:
     with open_hdf5(path) as file:
         stated = {key: _scalar(value[()]) for key, value in file.get("data_format", {}).items()}
     components, dimensions, rate_hz = ("ENZ", "WC", RATE_HZ) if is_stead else ("ZNE", "CW", None)
-    return Layout(
+    return FileLayout(
         path,
         components=stated.get("component_order", components),
         time_first=stated.get("dimension_order", dimensions).startswith("W"),
@@ -65,10 +65,11 @@ class Hdf5Source:
     """Opens files at the first read in each process, because an HDF5 handle does not survive a fork.
 
     `addresses` has one row a record: `layout` (a position in `layouts`), `key`, `components`, `rate_hz`.
+    `stamp` changes with any of the files.
     """
 
-    def __init__(self, layouts: list[Layout], addresses: pd.DataFrame) -> None:
-        self._layouts = layouts
+    def __init__(self, layouts: list[FileLayout], addresses: pd.DataFrame, stamp: str) -> None:
+        self._layouts, self.stamp = layouts, stamp
         self._layout_numbers = addresses["layout"].to_numpy()
         self._keys = addresses["key"].array
         self._components = addresses["components"].astype("category").array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import Protocol
 
 import numpy as np
@@ -10,12 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from larzeh.errors import UsageError
 
+Samples = NDArray[np.float32]
+
 RATE_HZ = 100.0
 SPLITS = ("train", "dev", "test")
 
 
 class WaveformSource(Protocol):
-    def read(self, row: int) -> NDArray[np.float32]:
+    def read(self, row: int) -> Samples:
         """Finite samples of shape (3, n): Z, N, E at 100 Hz. A missing component is zeros."""
         ...
 
@@ -43,9 +46,21 @@ class Dataset:
     def __repr__(self) -> str:
         return f"Dataset({self.name!r}, {len(self)} records)"
 
-    def waveform(self, index: int) -> NDArray[np.float32]:
+    def waveform(self, index: int) -> Samples:
         """One record's samples, (3, n): Z, N, E at 100 Hz. A missing component is zeros."""
         return self._source.read(int(self._rows[index]))
+
+    def waveforms(self, indices: ArrayLike) -> list[Samples]:
+        """Several records' samples. Each is read once, and in the order in which they are stored."""
+        wanted = np.asarray(indices).tolist()
+        found = {index: self.waveform(index) for index in sorted(set(wanted))}
+        return [found[index] for index in wanted]
+
+    @property
+    def stamp(self) -> str:
+        """Text that changes if the waveforms do, without reading them. It is empty unless they are files."""
+        files = getattr(self._source, "stamp", "")
+        return files and f"{files} {hashlib.sha256(self._rows.tobytes()).hexdigest()}"
 
     def select(self, which: ArrayLike) -> Dataset:
         """The records at some positions, or where a mask is true."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.datasets.labels import Arrivals, label_curves
+from larzeh.datasets.labels import P_WIDTH_S, S_WIDTH_S, bump, event_end
 from larzeh.datasets.records import RATE_HZ
 from larzeh.pickers.protocol import Curves
 from larzeh.times import NS
@@ -20,11 +20,15 @@ def correlations(curves: Sequence[Curves], p_s: float, s_s: float) -> list[float
     values = np.concatenate([each.values for each in curves], axis=1)
     times_s = [each.start_ns / NS + np.arange(each.values.shape[1]) / each.rate_hz for each in curves]
     samples = (np.concatenate(times_s) * RATE_HZ).round().astype(int).clip(0)
-    labels, known = label_curves([Arrivals(p_s * RATE_HZ, s_s * RATE_HZ)], samples.max(initial=0) + 1)
-    return [
-        _pearson(curve, label) if mask.all() else math.nan
-        for curve, label, mask in zip(values, labels[:, samples], known, strict=True)
-    ]
+    p, s = p_s * RATE_HZ, s_s * RATE_HZ
+    in_event = (samples >= np.round(p)) & (samples < np.round(event_end(p, s)))
+    labels = in_event * 1.0, _near_bump(samples - p, P_WIDTH_S), _near_bump(samples - s, S_WIDTH_S)
+    return [_pearson(curve, label) for curve, label in zip(values, labels, strict=True)]
+
+
+def _near_bump(offsets: NDArray[Any], width_s: float) -> NDArray[Any]:
+    """A label that is missing, or outside the record, is flat."""
+    return np.where(np.abs(offsets) <= 4 * width_s * RATE_HZ, bump(offsets, width_s), 0)
 
 
 def _pearson(curve: NDArray[Any], label: NDArray[Any]) -> float:

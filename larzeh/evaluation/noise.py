@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from larzeh.datasets.augment import Samples
-from larzeh.datasets.records import RATE_HZ
+from larzeh.datasets.records import RATE_HZ, Samples
 from larzeh.errors import InputError
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Picker

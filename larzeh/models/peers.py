@@ -99,7 +99,9 @@ class _Trainable(nn.Module):
             nn.init.constant_(head.get_parameter("bias"), _RARE_LOGIT)
 
     def logits(self, waveforms: Tensor) -> Tensor:
-        outputs = self.network(self.network.annotate_batch_pre(self.inputs(waveforms), {}), logits=True)
+        with torch.autocast(waveforms.device.type, enabled=False):
+            prepared = self.network.annotate_batch_pre(self.inputs(waveforms), {})
+        outputs = self.network(prepared, logits=True)
         return torch.stack(outputs, dim=1) if isinstance(outputs, tuple) else outputs
 
     def forward(self, waveforms: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Training configs, composed by Hydra from the groups in `configs/` and a user's overrides."""
 
+import copy
 import itertools
 import math
 import os
@@ -32,6 +33,7 @@ _COMMENT = re.compile(r"(?<!\S)#.*")
 _ERRORS = (HydraException, OmegaConfBaseException, YAMLError, UnicodeError)
 _LEAST_WHOLE = {
     "seed": 0,
+    "checkpoint_steps": 1,
     "data.batch_size": 1,
     "data.steps_per_epoch": 0,
     "data.max_dev_records": 1,
@@ -41,11 +43,18 @@ _LEAST_WHOLE = {
     "finetune.min_steps_per_epoch": 0,
 }
 _UPPER_LIMITS = {
+    "data.memory_gb": math.inf,
     "optimizer.lr": math.inf,
     "optimizer.weight_decay": math.inf,
     "finetune.dev_share": 1,
     "finetune.teacher_events": math.inf,
 }
+
+# Lightning's others would cast the weights, and the wavelet front end with them.
+_PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
+_COMPILE_MODES = ("default", "reduce-overhead", "max-autotune", "max-autotune-no-cudagraphs")
+# A config that an earlier run saved lacks these.
+_LATER_KEYS = ("compile", "checkpoint_steps", "data.memory_gb")
 
 
 class TypedConfigs(ConfigSource):
@@ -141,6 +150,9 @@ def _implied(overrides: Sequence[str]) -> list[str]:
 
 def plain_settings(config: DictConfig) -> Settings:
     """A config as plain, checked values."""
+    defaults, config = OmegaConf.load(CONFIGS / "train.yaml"), copy.deepcopy(config)
+    for key in (key for key in _LATER_KEYS if OmegaConf.select(config, key) is None):
+        OmegaConf.update(config, key, OmegaConf.select(defaults, key), force_add=True)
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
@@ -159,6 +171,15 @@ def plain_settings(config: DictConfig) -> Settings:
         raise UsageError("trainer.max_steps must be 1 or more, or -1 for no limit")
     if settings["keep"] not in ("best", "last"):
         raise UsageError(f"keep must be best or last, not {settings['keep']!r}")
+    if settings["compile"] not in (False, True, *_COMPILE_MODES):
+        modes = ", ".join(_COMPILE_MODES)
+        raise UsageError(f"compile must be true, false or a mode ({modes}), not {settings['compile']!r}")
+    precision = str(settings["trainer"].get("precision") or 32)
+    if precision not in (*_PRECISIONS, *(each.partition("-")[0] for each in _PRECISIONS)):
+        raise UsageError(
+            f"trainer.precision={precision} is not supported, since the wavelet front end needs float32; "
+            f"choose {', '.join(_PRECISIONS)}"
+        )
     return settings
 
 

@@ -11,9 +11,8 @@ from torch.nn import functional
 
 from larzeh.datasets.records import Dataset
 from larzeh.evaluation import scoring
-from larzeh.training.detector_windows import DetectorWindows
-
-Batch = Sequence[Tensor]
+from larzeh.training.windows.detector import DetectorWindows
+from larzeh.training.windows.feed import Batch
 
 
 class DetectionTask:
@@ -35,11 +34,11 @@ class DetectionTask:
         return DetectorWindows(dataset, model.window_samples, count, augment=False)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        windows, labels = batch
+        windows, labels = batch["waveforms"], batch["labels"]
         return functional.binary_cross_entropy_with_logits(model.logits(windows).float(), labels)
 
     def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
-        windows, labels = batch
+        windows, labels = batch["waveforms"], batch["labels"]
         logits = model.logits(windows).float()
         probability, is_noise = logits.sigmoid().cpu().numpy(), labels.cpu().numpy() == 0
         sweep = (scoring.match_detections(probability, is_noise, each) for each in scoring.THRESHOLDS)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,24 @@ import yaml
 from larzeh.errors import UsageError
 from larzeh.export.checkpoint import save_checkpoint
 from larzeh.files import atomic_path
+from larzeh.results import not_replaced
 from larzeh.training.config import Settings
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+_WEIGHTS = ("last.ckpt", "model.ckpt", "tuned.ckpt", "model.onnx")
+_RESULTS = (
+    "config.yaml",
+    "metrics.csv",
+    "loss.png",
+    "finetune.md",
+    "finetune.json",
+    "seisbench.json",
+    "seisbench.pt",
+)
+_FREE = ("trainer", "output", "compile", "checkpoint_steps")
+_FREE_DATA = ("workers", "memory_gb")
 
 
 def claim_folder(settings: Settings, inputs: Mapping[str, str]) -> Path:
@@ -30,12 +43,23 @@ def claim_folder(settings: Settings, inputs: Mapping[str, str]) -> Path:
     digest = hashlib.sha256(json.dumps([identity(settings), inputs], sort_keys=True).encode()).hexdigest()
     default = f"runs/{Path(str(settings['name'])).name}-{digest[:8]}"
     folder = Path(str(settings["output"] or default)).expanduser()
-    if any((folder / name).exists() for name in ("last.ckpt", "model.ckpt")):
+    if any((folder / name).exists() for name in _WEIGHTS):
         _check_same_run(folder, settings, inputs)
+    else:
+        require_record(folder / "inputs.json", "sha256", _RESULTS, "train")
+    write_record(folder / "inputs.json", {"sha256": dict(inputs)})
     with atomic_path(folder / "config.yaml") as scratch:
         scratch.write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
-    write_record(folder / "inputs.json", {"sha256": dict(inputs)})
     return folder
+
+
+def require_record(record: Path, key: str, names: Sequence[str], command: str) -> None:
+    """Refuse a folder that has any of a command's files, unless its `record` shows that they are its own."""
+    if record.parent.is_file():
+        raise UsageError(f"{record.parent}: a file, where a folder is needed; name another")
+    if key not in (read_record(record) or ()):
+        for path in (path for name in (record.name, *names) for path in record.parent.glob(name)):
+            raise not_replaced(path, f"not written by {command}")
 
 
 def _check_same_run(folder: Path, settings: Settings, inputs: Mapping[str, str]) -> None:
@@ -54,8 +78,8 @@ def _check_same_run(folder: Path, settings: Settings, inputs: Mapping[str, str])
 
 def identity(settings: Settings) -> Settings:
     """What must stay the same for a run to go on. Its length and its hardware may change."""
-    free = dict.fromkeys(("trainer", "output") if settings["init"] else ("trainer", "output", "finetune"))
-    return without_nulls(settings | free | {"data": settings["data"] | {"workers": None}})
+    free = dict.fromkeys(_FREE if settings["init"] else (*_FREE, "finetune"))
+    return without_nulls(settings | free | {"data": settings["data"] | dict.fromkeys(_FREE_DATA)})
 
 
 def without_nulls(section: Settings) -> Settings:
@@ -92,10 +116,18 @@ def write_record(path: Path, content: Mapping[str, Any]) -> None:
 
 
 class Checkpoints(pl.Callback):
-    """After each epoch, saves `last.ckpt` to resume from, and the weights that are kept as `kept`."""
+    """Saves the weights that are kept as `kept`, and `last.ckpt` after each epoch and every `steps` steps."""
 
-    def __init__(self, kept: Path, keep: str) -> None:
-        self._kept, self._keep, self._lowest_loss = kept, keep, math.inf
+    def __init__(self, kept: Path, keep: str, steps: int) -> None:
+        self._kept, self._keep, self._steps, self._lowest_loss = kept, keep, steps, math.inf
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, index: int
+    ) -> None:
+        has_stepped = (index + 1) % trainer.accumulate_grad_batches == 0
+        epoch_ends = index + 1 == trainer.num_training_batches or trainer.should_stop
+        if has_stepped and trainer.global_step % self._steps == 0 and not epoch_ends:
+            self._save_last(trainer)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         description = pl_module.description
@@ -104,6 +136,9 @@ class Checkpoints(pl.Callback):
             self._lowest_loss = loss
             if trainer.is_global_zero:
                 save_checkpoint(pl_module.model, description, self._kept)
+        self._save_last(trainer)
+
+    def _save_last(self, trainer: pl.Trainer) -> None:
         # Every process must take part in saving, though only the first writes.
         last = self._kept.with_name("last.ckpt")
         with atomic_path(last) if trainer.is_global_zero else nullcontext(last) as path:

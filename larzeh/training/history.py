@@ -11,18 +11,31 @@ from matplotlib.figure import Figure
 from larzeh.files import atomic_path
 
 
-class History(pl.Callback):
-    """The rows travel in the checkpoint, so a resumed run neither loses nor repeats an epoch."""
+class EpochLog(pl.Callback):
+    """Its state travels in the checkpoint, so a resumed run neither loses nor repeats a step."""
+
+    # Checkpoints hold the state under this name.
+    state_key = "History"
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self.rows: list[dict[str, float]] = []
+        # The sum stays on the device until the epoch ends.
+        self._loss_sum: Any = 0.0
+        self._batches, self._earlier_s, self._started_s = 0, 0.0, time.process_time()
 
-    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._started_s = time.process_time()
 
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
+        self._loss_sum = outputs["loss"] + self._loss_sum
+        self._batches += 1
+
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        spent_s = time.process_time() - self._started_s + (self.rows[-1]["cpu_s"] if self.rows else 0)
+        # Lightning divides each loss among the batches of a step.
+        loss = self._loss_sum * (trainer.accumulate_grad_batches / max(self._batches, 1))
+        pl_module.log("train/loss", loss, prog_bar=True, sync_dist=True)
+        self._loss_sum, self._batches, spent_s = 0.0, 0, self._spent_s()
         # Lightning keeps the last dev scores through epochs that were not validated.
         is_validated = bool(pl_module.description.dev_metrics)
         metrics = {
@@ -41,10 +54,16 @@ class History(pl.Callback):
             self._plot()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows}
+        epoch = {"loss_sum": float(self._loss_sum), "batches": self._batches}
+        return {"rows": self.rows, "cpu_s": self._spent_s(), **epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rows = state_dict["rows"]
+        self._earlier_s = state_dict.get("cpu_s", self.rows[-1]["cpu_s"] if self.rows else 0)
+        self._loss_sum, self._batches = state_dict.get("loss_sum", 0.0), state_dict.get("batches", 0)
+
+    def _spent_s(self) -> float:
+        return self._earlier_s + time.process_time() - self._started_s
 
     def _write_table(self) -> None:
         with atomic_path(self._folder / "metrics.csv") as scratch, scratch.open("w", newline="") as file:

@@ -1,9 +1,8 @@
 """The Lightning module: a plain model, its task, and the examples of each epoch."""
 
 import math
-import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +11,21 @@ import pytorch_lightning as pl
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from larzeh.errors import UsageError
 from larzeh.export.checkpoint import DESCRIPTION_KEY, Description
 from larzeh.training import optimizers
-from larzeh.training.task import Task
+from larzeh.training.task import TrainingTask
+from larzeh.training.windows.feed import (
+    Batch,
+    Blocks,
+    DevFeed,
+    FixedSource,
+    TrainingFeed,
+    WindowSource,
+    default_workers,
+)
 
-MAX_WORKERS = 8
 _DRAWN_KEY = "examples_drawn"
 
 
@@ -27,8 +33,8 @@ _DRAWN_KEY = "examples_drawn"
 class Examples:
     """What a run learns from, and in what portions."""
 
-    training: Any
-    validation: Any
+    training: WindowSource
+    validation: FixedSource
     records: int
     batch_size: int
     steps_per_epoch: int
@@ -41,88 +47,96 @@ class Examples:
         return self.steps_per_epoch or max(one_pass, self.min_steps_per_epoch)
 
 
-class _NextIndices:
-    """Each epoch goes on where the last ended, so no example comes twice and workers need no restart."""
+class _Compiled:
+    """A model whose `logits` is compiled. The model itself is not touched, so it saves as ever."""
 
-    def __init__(self, learner: "Learner") -> None:
-        self._learner, self._processes = learner, learner.trainer.world_size
+    def __init__(self, model: Any, mode: str | None) -> None:
+        self._model, self.logits = model, torch.compile(model.logits, mode=mode, dynamic=False)
 
-    def __len__(self) -> int:
-        return self._learner.examples.steps(self._processes) * self._learner.examples.batch_size
-
-    def __iter__(self) -> Iterator[int]:
-        first = self._learner.drawn + self._learner.global_rank
-        return iter(range(first, first + len(self) * self._processes, self._processes))
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
 
 
 class Learner(pl.LightningModule):
     def __init__(
         self,
         model: nn.Module,
-        task: Task,
+        task: TrainingTask,
         description: Description,
         examples: Examples,
         optimizer: Mapping[str, Any],
         max_steps: int = -1,
+        compiled: bool | str = False,
     ) -> None:
-        """`max_steps` is applied here, since with it Lightning would resume in the epoch that has ended."""
+        """`max_steps` is applied here, since with it Lightning would resume in the epoch that has ended.
+
+        `compiled` may name a mode of `torch.compile`.
+        """
         super().__init__()
         self.model, self.task, self.description = model, task, description
-        self.examples, self._optimizer = examples, optimizer
+        self.examples, self._optimizer, self._compiled = examples, optimizer, compiled
         self._max_steps = max_steps if max_steps > 0 else sys.maxsize
         self.drawn = 0
+        self._compiled_model: _Compiled | None = None
+        self._feed: TrainingFeed | None = None
         self._dev_batches: list[tuple[int, float, NDArray[np.float64]]] = []
 
-    def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.examples.training, _NextIndices(self), persistent=True)
+    def train_dataloader(self) -> TrainingFeed:
+        examples, processes = self.examples, self.trainer.world_size
+        steps, step = examples.steps(processes), self.drawn // (examples.batch_size * processes)
+        blocks = self._blocks(examples.training)
+        self._feed = TrainingFeed(blocks, examples.batch_size, steps, step, self.global_rank, processes)
+        return self._feed
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        indices, processes = range(len(self.examples.validation)), self.trainer.world_size
-        # Lightning's own sampler would repeat records to even out the processes, and so bend the metrics.
-        share = indices[self.global_rank :: processes] if len(indices) >= processes else indices
-        return self._loader(self.examples.validation, share, persistent=False)
+    def val_dataloader(self) -> DevFeed:
+        dev, size = self.examples.validation, self.examples.batch_size
+        return DevFeed(self._blocks(dev), len(dev), size, self.global_rank, self.trainer.world_size)
 
-    def _loader(self, examples: Any, sampler: Any, persistent: bool) -> DataLoader[Any]:
-        device, workers = self.trainer.strategy.root_device.type, self.examples.workers
+    def _blocks(self, source: WindowSource) -> Blocks:
+        device, workers = self.trainer.strategy.root_device, self.examples.workers
         if workers is None:
-            workers = 0 if device == "cpu" else default_workers(self.trainer.num_devices)
-        return DataLoader(
-            examples,
-            self.examples.batch_size,
-            sampler=sampler,
-            num_workers=workers,
-            collate_fn=getattr(examples, "collate", None),
-            pin_memory=device == "cuda",
-            persistent_workers=persistent and workers > 0,
-            # Starting a loader draws a seed, which must not move the generator that dropout uses.
-            generator=torch.Generator(),
-        )
+            workers = 0 if device.type == "cpu" else default_workers(self.trainer.num_devices)
+        return Blocks(source, device, workers)
 
-    def on_train_epoch_start(self) -> None:
-        # Dropout then repeats in a resumed run.
-        torch.manual_seed(hash((self.description.provenance["seed"], self.current_epoch, self.global_rank)))
+    def stop_workers(self) -> None:
+        if self._feed is not None:
+            self._feed.close()
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
-        loss = self.task.loss(self.model, batch)
-        self.log(
-            "train/loss", loss, on_step=False, on_epoch=True, prog_bar=True, sync_dist=True, batch_size=1
-        )
-        return loss
+    def on_train_start(self) -> None:
+        for lstm in (each for each in self.model.modules() if isinstance(each, nn.LSTM)):
+            lstm.register_forward_pre_hook(_cast_early)
+        if self._compiled:
+            self._compiled_model = _Compiled(self.model, None if self._compiled is True else self._compiled)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        # Dropout then repeats in a resumed run. torch.manual_seed would seed every kind of device, slowly.
+        seed = hash((self.description.provenance["seed"], self.drawn, self.global_rank))
+        torch.default_generator.manual_seed(seed)
+        if self.device.type != "cpu":
+            torch.get_device_module(self.device).manual_seed(seed)
+        self.drawn += self.examples.batch_size * self.trainer.world_size
+        return self.task.loss(self._compiled_model or self.model, batch)
+
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        """Callbacks, and the checkpoints that they save, then see the step that has just been taken."""
+        steps = self.description.provenance["steps"] = self.trainer.global_step + 1
+        super().optimizer_step(*arguments, **keywords)
+        self.description.dev_metrics = {}
+        self.trainer.should_stop |= steps >= self._max_steps
 
     def on_train_batch_end(self, *_: Any) -> None:
         trainer = self.trainer
-        self.drawn += self.examples.batch_size * trainer.world_size
-        self.description.provenance["steps"] = trainer.global_step
-        self.description.dev_metrics = {}
-        last_epoch_ends = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
-        if trainer.should_stop or last_epoch_ends or trainer.global_step >= self._max_steps:
+        if trainer.should_stop or (trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs):
             # Lightning validates off its schedule only when asked to stop, and the last weights need a score.
             trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
 
-    def validation_step(self, batch: Any, index: int) -> None:
-        loss, counts = self.task.validate(self.model, batch)
-        size = len(next(iter(batch.values() if isinstance(batch, dict) else batch)))
-        self._dev_batches.append((size, float(loss), counts.cpu().numpy().astype(np.float64)))
+    def validation_step(self, batch: Batch, index: int) -> None:
+        # Thresholds are chosen for the exported model, which runs in float32.
+        with torch.autocast(self.device.type, enabled=False):
+            loss, counts = self.task.validate(self.model, batch)
+        self._dev_batches.append(
+            (len(batch["waveforms"]), float(loss), counts.cpu().numpy().astype(np.float64))
+        )
 
     def on_validation_epoch_end(self) -> None:
         # The sums stay in numpy, since an Apple GPU has no float64.
@@ -152,7 +166,8 @@ class Learner(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         trainer, steps, epochs = self.trainer, checkpoint["global_step"], checkpoint["epoch"] + 1
-        if epochs > (trainer.max_epochs or epochs) or steps > self._max_steps:
+        is_unscored = not checkpoint[DESCRIPTION_KEY]["dev_metrics"]
+        if epochs > (trainer.max_epochs or epochs) or steps + is_unscored > self._max_steps:
             raise UsageError(
                 f"{trainer.default_root_dir}: holds a longer run, of {steps} steps in {epochs} epochs; "
                 "set output= anew"
@@ -161,7 +176,8 @@ class Learner(pl.LightningModule):
         self.drawn = checkpoint.get(_DRAWN_KEY, steps * self.examples.batch_size * trainer.world_size)
 
 
-def default_workers(devices: int) -> int:
-    """The cores that each device may have, less one for its own process."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(max(cores // devices - 1, 1), MAX_WORKERS)
+def _cast_early(lstm: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """torch chooses an LSTM's kernel before autocast casts, and so fails on a processor without bfloat16."""
+    if inputs and isinstance(inputs[0], Tensor) and torch.is_autocast_enabled("cpu"):
+        return inputs[0].to(torch.get_autocast_dtype("cpu")), *inputs[1:]
+    return inputs

@@ -11,14 +11,15 @@ from torch.nn import functional
 
 from larzeh.datasets.labels import EVENT, P, S
 from larzeh.datasets.records import RATE_HZ, Dataset
-from larzeh.datasets.windows import Augmentation, Sampling, TrainingWindows, ValidationWindows
 from larzeh.evaluation import scoring
 from larzeh.evaluation.noise import noise_stretches
 from larzeh.pickers.outputs import CURVES
 from larzeh.training.labelling import Labeller, read_sequence
 from larzeh.training.teacher import Teacher
+from larzeh.training.windows.feed import Batch
+from larzeh.training.windows.picker import PickerDevWindows, PickerWindows
+from larzeh.training.windows.picker_pieces import Augmentation, PickerPieces, Sampling
 
-Batch = dict[str, Tensor]
 # A streaming model's fourth curve, the provisional P, learns the P label.
 _LABEL_OF_CURVE = (EVENT, P, S, P)
 _CURVE_NAMES = CURVES["stream"]
@@ -50,29 +51,30 @@ class PickingTask:
         self._labellers, self._sequences, self._artefacts = labellers, sequences, artefacts
         self._teacher = Teacher(**teacher) if teacher else None
         self._weights = torch.tensor(
-            [[each[name] for name in _CURVE_NAMES] for each in (bce_weights, l1_weights)]
+            [[each[name] for name in _CURVE_NAMES] for each in (bce_weights, l1_weights)], dtype=torch.float32
         )
         self._augmentation = Augmentation(**augmentation or {})
         self._sampling = Sampling(**sampling) if sampling else Sampling(noise_share=None)
 
     def training_examples(
         self, dataset: Dataset, model: Any, noise: Sequence[NDArray[Any]], seed: int
-    ) -> TrainingWindows:
+    ) -> PickerWindows:
         labeller = Labeller(self._labellers)
-        return TrainingWindows(
+        pieces = PickerPieces(
             dataset,
             model.window_samples,
             [*noise, *(stretch for source in self._artefacts for stretch in noise_stretches(source))],
             self._augmentation,
             self._sampling,
             seed,
-            labeller.other_onsets(dataset),
+            labeller.of_rows if self._labellers else None,
             [each for folder in self._sequences for each in read_sequence(folder, labeller)],
         )
+        return PickerWindows(pieces, self._augmentation)
 
-    def validation_examples(self, dataset: Dataset, model: Any) -> ValidationWindows:
+    def validation_examples(self, dataset: Dataset, model: Any) -> PickerDevWindows:
         length, tail = getattr(model, "validation_window", (model.window_samples, 0))
-        return ValidationWindows(dataset, length, tail)
+        return PickerDevWindows(dataset, length, tail)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         if self._teacher:
@@ -82,10 +84,17 @@ class PickingTask:
 
     def _loss(self, model: Any, logits: Tensor, batch: Batch) -> Tensor:
         _, curves, steps = logits.shape
-        rows, step = list(_LABEL_OF_CURVE[:curves]), getattr(model, "curve_step", 1)
-        labels, mask = (batch[key][:, :, : steps * step : step][:, rows] for key in ("labels", "mask"))
+        step = getattr(model, "curve_step", 1)
+        labels, mask = (
+            torch.stack(
+                [batch[key][:, row, : steps * step : step] for row in _LABEL_OF_CURVE[:curves]], dim=1
+            )
+            for key in ("labels", "mask")
+        )
+        if self._weights.device != labels.device:
+            self._weights = self._weights.to(labels.device)
         with torch.autocast(logits.device.type, enabled=False):
-            return six_term_loss(logits, labels, mask, *self._weights[:, :curves].to(labels))
+            return six_term_loss(logits, labels, mask, *self._weights[:, :curves])
 
     def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         logits = model.logits(batch["waveforms"])

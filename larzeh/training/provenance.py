@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 
 from larzeh import __version__
+from larzeh.datasets.cache import cache_key, remembered
 from larzeh.datasets.records import Dataset
 from larzeh.export.checkpoint import Description
 from larzeh.training.config import Settings
@@ -33,13 +34,22 @@ _FIRST_COLLECTIONS = (
 
 
 def dataset_sha256(dataset: Dataset) -> str:
-    """A hash of all labels and splits, and of the waveforms; in a very large set, of an even sample."""
+    """A hash of all labels and splits, and of the waveforms; in a very large set, of an even sample.
+
+    The waveforms of files that have not changed are read only for the first run.
+    """
     # A collection may be named for its folder, which may move.
     table = dataset.metadata.assign(collection=pd.factorize(dataset.metadata["collection"])[0])
-    digest = hashlib.sha256(pd.util.hash_pandas_object(table, categorize=False).to_numpy().tobytes())
-    for row in np.linspace(0, len(dataset) - 1, min(len(dataset), HASHED_WAVEFORMS)).round():
-        digest.update(dataset.waveform(int(row)).tobytes())
-    return digest.hexdigest()
+    labels = pd.util.hash_pandas_object(table, categorize=False).to_numpy().tobytes()
+
+    def hashed() -> bytes:
+        digest = hashlib.sha256(labels)
+        for row in np.linspace(0, len(dataset) - 1, min(len(dataset), HASHED_WAVEFORMS)).round():
+            digest.update(dataset.waveform(int(row)).tobytes())
+        return digest.digest()
+
+    key = cache_key(dataset.stamp, labels)
+    return (remembered({key: hashed})[key] if dataset.stamp else hashed()).hex()
 
 
 def arrays_sha256(arrays: Iterable[NDArray[Any]]) -> str:
@@ -62,6 +72,7 @@ def describe_run(settings: Settings, dataset: Dataset, parents: Mapping[str, Des
     `parents` are the starting model, under `init`, and the teacher.
     """
     data = {**settings["data"], "source": dataset.name}
+    data.pop("memory_gb")
     data["noise"] = data["noise"] and Path(os.path.normpath(data["noise"])).name
     provenance = {
         "larzeh": __version__,

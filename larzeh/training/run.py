@@ -3,20 +3,24 @@
 import copy
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from torch._dynamo.exc import TorchDynamoException
 
 from larzeh.datasets.catalog import open_dataset
+from larzeh.datasets.holding import held
 from larzeh.datasets.records import Dataset
 from larzeh.datasets.splits import with_dev
 from larzeh.errors import InputError, UsageError
@@ -36,7 +40,7 @@ from larzeh.training.detection import DetectionTask
 from larzeh.training.finetuning.result import CANDIDATE, finish
 from larzeh.training.finetuning.start import HeldTask, freeze, held_thresholds, load_start, own_name
 from larzeh.training.folder import Checkpoints, claim_folder
-from larzeh.training.history import History
+from larzeh.training.history import EpochLog
 from larzeh.training.module import Examples, Learner
 from larzeh.training.picking import PickingTask
 from larzeh.training.provenance import arrays_sha256, dataset_sha256, describe_run, model_sha256
@@ -89,8 +93,9 @@ def train(config: DictConfig, dataset: Dataset | None = None) -> Path:
         freeze(model, finetune["freeze"])
     folder = claim_folder(settings, input_hashes(dataset, noise, parents))
     kept = folder / (CANDIDATE if finetune else "model.ckpt")
+    max_steps = settings["trainer"]["max_steps"]
     learner = Learner(
-        model, task, description, examples, settings["optimizer"], settings["trainer"]["max_steps"]
+        model, task, description, examples, settings["optimizer"], max_steps, settings["compile"]
     )
     if not _fit(learner, settings, kept):
         return folder
@@ -188,10 +193,10 @@ def _held_task(task: Any, start: tuple[Any, Description], dataset: Dataset, teac
 def _examples(
     settings: Settings, task: Any, model: Any, training: Dataset, dev: Dataset, noise: list[Any]
 ) -> Examples:
-    data = settings["data"]
+    data, room = settings["data"], settings["data"]["memory_gb"] * 1e9
     return Examples(
-        task.training_examples(training, model, noise, settings["seed"]),
-        task.validation_examples(dev, model),
+        task.training_examples(held(training, room), model, noise, settings["seed"]),
+        task.validation_examples(held(dev, room), model),
         records=len(training),
         batch_size=data["batch_size"],
         steps_per_epoch=data["steps_per_epoch"],
@@ -223,10 +228,25 @@ def _fit(learner: Learner, settings: Settings, kept: Path) -> bool:
         warnings.filterwarnings("ignore", module="pytorch_lightning")
         trainer = _trainer(settings, kept)
         try:
-            trainer.fit(learner, ckpt_path=last if last.exists() else None, weights_only=True)
+            with _whole_float32():
+                trainer.fit(learner, ckpt_path=last if last.exists() else None, weights_only=True)
         except MisconfigurationException as error:
             raise UsageError(f"trainer: {error}") from error
+        except TorchDynamoException as error:
+            raise UsageError(f"compile: {first_line(error)}; set compile=false") from error
+        finally:
+            learner.stop_workers()
     return trainer.is_global_zero
+
+
+@contextmanager
+def _whole_float32() -> Iterator[None]:
+    """cuDNN convolves float32 with 10 bits by default, which would leak the microseism into every wavelet."""
+    usual, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = usual
 
 
 def _trainer(settings: Settings, kept: Path) -> pl.Trainer:
@@ -248,7 +268,11 @@ def _trainer(settings: Settings, kept: Path) -> pl.Trainer:
         return pl.Trainer(
             **(defaults | options | {"max_steps": -1}),
             logger=loggers,
-            callbacks=[*callbacks, History(folder), Checkpoints(kept, settings["keep"])],
+            callbacks=[
+                EpochLog(folder),
+                *callbacks,
+                Checkpoints(kept, settings["keep"], settings["checkpoint_steps"]),
+            ],
             use_distributed_sampler=False,
         )
     except (TypeError, ValueError, MisconfigurationException) as error:

@@ -7,24 +7,25 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from larzeh.datasets.records import Dataset
+from larzeh.training.windows.feed import Batch, FixedSource, WindowSource
 
 
-class Task(Protocol):
+class TrainingTask(Protocol):
     """`model` is a `larzeh.models.protocol.Network`."""
 
     def training_examples(
         self, dataset: Dataset, model: Any, noise: Sequence[NDArray[Any]], seed: int
-    ) -> Any:
-        """Something that gives an example for any index from 0 up, the same one every time."""
+    ) -> WindowSource:
+        """An endless series of examples."""
         ...
 
-    def validation_examples(self, dataset: Dataset, model: Any) -> Any:
-        """A fixed sequence of examples."""
+    def validation_examples(self, dataset: Dataset, model: Any) -> FixedSource: ...
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        """It must not wait for the device, as reading a value or copying from the host would."""
         ...
 
-    def loss(self, model: Any, batch: Any) -> Tensor: ...
-
-    def validate(self, model: Any, batch: Any) -> tuple[Tensor, Tensor]:
+    def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         """The loss, and counts that add up over batches and processes."""
         ...
 

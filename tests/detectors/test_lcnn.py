@@ -9,7 +9,8 @@ from larzeh.errors import UsageError
 from larzeh.models.attention import ATTENTION_BLOCKS
 from larzeh.models.dwt import WaveletDecomposition
 from larzeh.models.lcnn import FRAME_SAMPLES, BandEnergy, Lcnn
-from larzeh.training.detector_windows import DetectorWindows
+from larzeh.training.windows.detector import DetectorWindows
+from tests.support.windows import block
 
 WAVELETS = ["db10", "db4", "sym7", "coif4"]
 
@@ -74,8 +75,8 @@ class Marked:
 
 def test_only_the_earthquake_tells_the_classes_apart():
     table = open_dataset("simulated:40").metadata
-    drawn = list(DetectorWindows(Dataset("marked", table, Marked(table)), 2560, 400, augment=False))
-    windows, labels = np.stack([window[0] for window, _ in drawn]), np.array([label for _, label in drawn])
+    drawn = block(DetectorWindows(Dataset("marked", table, Marked(table)), 2560, augment=False), 400)
+    windows, labels = drawn["waveforms"][:, 0], drawn["labels"]
     windows /= np.percentile(np.abs(windows), 99, axis=1, keepdims=True)
     np.testing.assert_array_equal(windows.max(axis=1) > 50, labels)
     onsets = windows[labels == 1].argmax(axis=1)

@@ -12,7 +12,6 @@ from click.testing import CliRunner
 import larzeh
 from larzeh.cli import cli
 from larzeh.datasets.catalog import open_dataset
-from larzeh.datasets.labels import Arrivals, label_curves
 from larzeh.evaluation.correlation import correlations
 from larzeh.evaluation.noise import Noise, confirmed_picks
 from larzeh.evaluation.records import score_picker
@@ -20,6 +19,7 @@ from larzeh.pickers.model_file import model_path, open_model
 from larzeh.pickers.protocol import Curves
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
+from tests.support.windows import curves_of
 
 SOURCE = "simulated:84"
 ODD_NAME = "=<b>mine|$x$"
@@ -81,7 +81,7 @@ def test_finished_models_are_kept_unless_the_data_changes(bench, tmp_path):
 
 
 def test_pearson_is_1_for_the_labels_own_curve_and_low_for_a_late_one():
-    curves = [Curves(Sensor("", "", "", ""), 0, 100.0, label_curves([Arrivals(500, 900)], 3000)[0])]
+    curves = [Curves(Sensor("", "", "", ""), 0, 100.0, curves_of(500, 900, 3000)[0])]
     assert correlations(curves, 5, 9) == pytest.approx([1, 1, 1])
     # Two Gaussians of 0.1 s, 0.2 s apart, overlap by 1/e.
     assert correlations(curves, 5.2, 9)[1] == pytest.approx(np.exp(-1), abs=0.02)

@@ -52,3 +52,12 @@ class Spectral(Tiny):
 
     def logits(self, waveforms):
         return super().logits(torch.fft.irfft(torch.fft.rfft(waveforms)))
+
+
+class Recurrent(Tiny):
+    def __init__(self):
+        super().__init__()
+        self.lstm = torch.nn.LSTM(3, 3, batch_first=True)
+
+    def logits(self, waveforms):
+        return super().logits(waveforms) + self.lstm(waveforms[:, :, :4].mT)[0][:, -1, :, None]

@@ -7,14 +7,17 @@ import pandas as pd
 import pytest
 import torch
 from click.testing import CliRunner
-from torch.utils.data import DataLoader
 
 from larzeh.cli import cli
 from larzeh.datasets.catalog import open_dataset
+from larzeh.datasets.holding import held
 from larzeh.datasets.splits import fold_splits
 from larzeh.errors import UsageError
+from larzeh.evaluation.records import score_picker
 from larzeh.export.checkpoint import Description, load_checkpoint
+from larzeh.pickers.registry import load_picker
 from larzeh.training.crossvalidation.folds import run_folds
+from larzeh.training.crossvalidation.scores import held_out_scores
 from larzeh.training.detection import DetectionTask
 from larzeh.training.module import Learner
 from larzeh.training.provenance import overlap
@@ -49,11 +52,14 @@ def test_two_processes_make_one_pass_and_report_the_metrics_that_one_finds(tmp_p
     task = DetectionTask(**{k: v for k, v in description.provenance["task"].items() if k != "_target_"})
     # Nine windows do not divide between two processes.
     with torch.no_grad():
-        loss, counts = task.validate(model, next(iter(DataLoader(task.validation_examples(dev, model), 9))))
+        windows = task.validation_examples(held(dev, 0), model)
+        loss, counts = task.validate(model, windows.finish(*windows.read(0, 9)))
     last = pd.read_csv(tmp_path / "fold-2/metrics.csv").iloc[-1]
     for name, value in (task.summarise(counts.numpy())[0] | {"loss": float(loss)}).items():
         assert last[f"dev/{name}"] == pytest.approx(value, abs=1e-5, nan_ok=True)
     assert last["step"] == 2 * np.ceil(len(dataset.split("train")) / 4)
+    shared = json.loads((tmp_path / "fold-2/scores.json").read_text())["metrics"]
+    assert shared == held_out_scores(tmp_path / "fold-2", dataset.split("test"), 0)["metrics"]
 
 
 def test_finished_folds_survive_a_crash_and_the_report_covers_all(tmp_path, monkeypatch):
@@ -111,3 +117,20 @@ def test_a_model_has_seen_what_its_start_saw_and_nothing_else(tiny, tmp_path):
     assert overlap(second, c) is None
     assert "does not say what it saw" in overlap(Description("peer", {}), c)
     assert "vietnam_north" in overlap(load_checkpoint("multitask")[1], c.assign(collection="vietnam_north"))
+
+
+@pytest.mark.slow
+def test_a_fold_scored_in_parts_by_a_worker_has_the_scores_of_the_whole(run, monkeypatch):
+    monkeypatch.setattr("larzeh.training.crossvalidation.scores.PART_RECORDS", 4)
+    records = open_dataset("simulated:7")
+    whole = score_picker(load_picker(run / "model.onnx"), records)
+    parts = held_out_scores(run, records, workers=1)["metrics"]
+    expected = {f"{phase.lower()}_{key}": value for phase, row in whole.items() for key, value in row.items()}
+    assert pd.Series(parts, dtype=float).to_dict() == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_summary_that_no_cross_validation_wrote_is_not_replaced(tiny, tmp_path):
+    (tmp_path / "summary.md").write_text("mine")
+    with pytest.raises(UsageError, match=r"summary\.md: not written by crossvalidate"):
+        run_folds(tiny("output=null"), tmp_path, 2, "event", ())
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

@@ -29,6 +29,7 @@ def test_a_shipped_model_was_trained_by_its_recipe(name, monkeypatch):
     assert description.provenance["task"]["sequences"] == ["ridgecrest_training"]
     for key in ("seed", "optimizer"):
         assert description.provenance[key] == recipe[key]
+    del recipe["data"]["memory_gb"]
     assert without_nulls(description.provenance["data"] | {"workers": None}) == without_nulls(recipe["data"])
     assert (
         description.provenance["steps"] == recipe["data"]["steps_per_epoch"] * recipe["trainer"]["max_epochs"]

@@ -1,7 +1,8 @@
+import multiprocessing
 import shutil
+import subprocess
+import sys
 
-import h5py
-import numpy as np
 import pandas as pd
 import pytest
 import pytorch_lightning as pl
@@ -10,7 +11,6 @@ import yaml
 from click.testing import CliRunner
 
 from larzeh.cli import cli
-from larzeh.datasets.simulated import simulated_dataset
 from larzeh.errors import InputError, UsageError
 from larzeh.export.checkpoint import load_checkpoint, save_checkpoint
 from larzeh.pickers.model_file import open_model
@@ -18,6 +18,8 @@ from larzeh.training.config import compose
 from larzeh.training.folder import without_nulls
 from larzeh.training.module import Examples, Learner
 from larzeh.training.run import train
+from tests.support.labelled_sets import write_set
+from tests.support.networks import Tiny
 
 
 def weights(folder):
@@ -60,17 +62,76 @@ def test_a_run_that_died_ends_with_the_weights_of_an_unbroken_one(run, small, tm
     assert history(tmp_path)["epoch"].tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("accumulated", "saved"), [(1, 8), (2, 4)])
+def test_a_run_that_died_within_an_epoch_goes_on_from_there(tiny, tmp_path, monkeypatch, accumulated, saved):
+    """The network has dropout. The resumed run starts within a block of windows, and reaches the next."""
+    plain = ["data.steps_per_epoch=6", "data.batch_size=30", "keep=last", "task.augmentation=null"]
+    plain += [f"+trainer.accumulate_grad_batches={accumulated}"]
+    unbroken = train(tiny(*plain, f"output={tmp_path / 'unbroken'}"))
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        crash_at(saved + 1, patch)
+        train(tiny(*plain, "checkpoint_steps=4"))
+    assert torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] == saved
+    resumed = train(tiny(*plain, "checkpoint_steps=5", "data.memory_gb=0"))
+    torch.testing.assert_close(weights(resumed), weights(unbroken), atol=0, rtol=0)
+    pd.testing.assert_frame_equal(*(history(each).drop(columns="cpu_s") for each in (resumed, unbroken)))
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true", "64"])
+def test_a_precision_that_would_cast_the_front_end_is_refused(tiny, precision):
+    with pytest.raises(UsageError, match=f"^trainer.precision={precision} is not supported.*bf16-mixed"):
+        train(tiny(f"trainer.precision={precision}"))
+
+
+@pytest.mark.slow
+def test_steps_alone_are_compiled_and_in_half_precision(tiny, monkeypatch):
+    """The network has an LSTM, which torch cannot cast on every processor."""
+    seen, usual = set(), Tiny.logits
+
+    def compiled(function, **_):
+        return lambda waveforms: seen.add("compiled") or function(waveforms)
+
+    def watching(model, waveforms):
+        seen.add((model.training, (logits := usual(model, waveforms)).dtype))
+        return logits
+
+    monkeypatch.setattr(torch, "compile", compiled)
+    monkeypatch.setattr(Tiny, "logits", watching)
+    assert (
+        train(tiny("trainer.precision=bf16-mixed", "compile=true", kind="Recurrent")) / "model.onnx"
+    ).exists()
+    assert seen == {"compiled", (True, torch.bfloat16), (False, torch.float32)}
+
+
+@pytest.mark.slow
+def test_training_from_hdf5_needs_no_obspy(tmp_path):
+    program = "import sys; sys.modules['obspy'] = None; from larzeh.cli import main; main(sys.argv[1:])"
+    overrides = [
+        write_set(tmp_path / "set", 3),
+        "model.channels=8",
+        "data.batch_size=2",
+        "trainer.max_steps=1",
+    ]
+    overrides += ["task.labellers=[stream]", f"output={tmp_path / 'run'}"]
+    done = subprocess.run(
+        [sys.executable, "-c", program, "train", *overrides], capture_output=True, text=True
+    )
+    assert done.returncode == 0 and (tmp_path / "run/model.onnx").exists(), done.stderr
+
+
 def test_workers_change_nothing_and_last_through_the_epochs(tiny, tmp_path, monkeypatch):
     expected, processes, usual = weights(train(tiny())), set(), Learner.training_step
+    before = set(multiprocessing.active_children())
 
     def watching(learner, *given):
-        processes.add(learner.trainer.train_dataloader._iterator._workers[0].pid)
+        processes.update(each.pid for each in set(multiprocessing.active_children()) - before)
         return usual(learner, *given)
 
     monkeypatch.setattr(Learner, "training_step", watching)
     folder = train(tiny("data.workers=1", f"output={tmp_path / 'other'}"))
     torch.testing.assert_close(weights(folder), expected, atol=0, rtol=0)
-    assert len(processes) == 1
+    assert len(processes) == 1 and set(multiprocessing.active_children()) <= before
 
 
 def test_a_run_by_steps_exports_its_last_step_and_can_be_made_longer_but_not_shorter(tiny):
@@ -128,20 +189,6 @@ def test_callbacks_and_loggers_come_from_the_config(tiny, tmp_path):
     assert load_checkpoint(next(folder.rglob("epoch=*.ckpt")))[1].name == "tiny"
 
 
-def write_set(folder, events, gain=1, shift=0):
-    folder.mkdir(exist_ok=True)
-    records = simulated_dataset(8 * events).select(np.arange(events) * 8)
-    table = records.metadata
-    columns = {"trace_name": table["name"], "source_id": table["event"], "trace_sampling_rate_hz": 100}
-    pd.DataFrame(columns | {"trace_p_arrival_sample": table["p_sample"] + shift}).to_csv(
-        folder / "metadata.csv"
-    )
-    with h5py.File(folder / "waveforms.hdf5", "w") as file:
-        for index, name in enumerate(table["name"]):
-            file[f"data/{name}"] = records.waveform(index) * (gain if index == 1 else 1)
-    return f"data.source={folder}"
-
-
 def test_other_labels_or_waveforms_under_the_same_path_are_another_run(tiny, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     source = write_set(tmp_path / "set", 3)
@@ -173,6 +220,14 @@ def test_a_folder_with_another_runs_weights_is_not_overwritten(run, small, tmp_p
     shutil.copy(run / "model.ckpt", tmp_path)
     with pytest.raises(UsageError, match="holds weights but no readable"):
         train(compose([*small, f"output={tmp_path}"]))
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "metrics.csv", "inputs.json", "model.onnx"])
+def test_a_file_that_no_run_wrote_is_not_replaced(tiny, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(UsageError, match=r"not written by train|holds weights but no readable"):
+        train(tiny("data.source=simulated:8", f"output={tmp_path}"))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
 def test_a_run_that_the_first_release_began_goes_on(tiny):

@@ -8,24 +8,30 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from omegaconf import DictConfig
 from pytorch_lightning.utilities import rank_zero_only
 
 from larzeh.datasets.records import Dataset
 from larzeh.datasets.splits import assign_folds, fold_splits
 from larzeh.errors import UsageError
-from larzeh.evaluation.records import score_model
 from larzeh.tables.writing import write_csv
-from larzeh.training.architecture import open_any
 from larzeh.training.config import Settings, plain_settings
 from larzeh.training.crossvalidation.report import Fold, write_report
-from larzeh.training.folder import differences, identity, read_record, without_nulls, write_record
+from larzeh.training.crossvalidation.scores import held_out_scores
+from larzeh.training.folder import (
+    differences,
+    identity,
+    read_record,
+    require_record,
+    without_nulls,
+    write_record,
+)
 from larzeh.training.provenance import overlap
 from larzeh.training.run import input_hashes, load_parents, open_data, open_noise, train, training_splits
 
 logger = logging.getLogger(__name__)
 
+_RESULTS = ("records.csv", "metrics.csv", "summary.md", "loss.csv", "loss.png")
 _ROLES = {"init": "starting model", "teacher": "teacher"}
 
 
@@ -83,6 +89,7 @@ def _plan(settings: Settings, dataset: Dataset, folds: int, by: str) -> dict[str
 
 def _claim(output: Path, plan: dict[str, Any], inputs: dict[str, str]) -> None:
     path = output / "plan.json"
+    require_record(path, "folds", _RESULTS, "crossvalidate")
     if not any(output.glob("fold-*/*.ckpt")) and not any(output.glob("fold-*/scores.json")):
         write_record(path, plan | {"inputs_sha256": inputs})
         return
@@ -97,19 +104,14 @@ def _run_fold(config: DictConfig, dataset: Dataset, output: Path, number: int, b
     config = copy.deepcopy(config)
     config.output = str(output / f"fold-{number}").replace("${", r"\${")
     folder = train(config, dataset)
-    if rank_zero_only.rank != 0:  # type: ignore[attr-defined]
-        return
-    subject, held_out = open_any(str(folder)), dataset.split("test")
+    held_out = dataset.split("test")
     scores = {
         "held_out": sorted(held_out.metadata[by].unique()) if by == "collection" else [],
         "records": {split: len(dataset.split(split)) for split in ("train", "dev", "test")},
-        "thresholds": subject.thresholds,
-        "metrics": {
-            name: value if np.isfinite(value) else None
-            for name, value in score_model(subject, held_out).items()
-        },
+        **held_out_scores(folder, held_out, config.data.workers),
     }
-    write_record(folder / "scores.json", scores)
+    if rank_zero_only.rank == 0:  # type: ignore[attr-defined]
+        write_record(folder / "scores.json", scores)
 
 
 def _finished(output: Path, number: int) -> Fold | None:

@@ -30,7 +30,7 @@ class Change(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class F1Comparison:
     events: int
     f1: dict[str, Change]
     """For P, S or detection, where there are labels, and for their `mean`."""
@@ -55,10 +55,10 @@ def event_counts(model: Subject, dataset: Dataset) -> dict[str, Floats]:
     }
 
 
-def compare(before: dict[str, Floats], after: dict[str, Floats]) -> Comparison:
+def compare(before: dict[str, Floats], after: dict[str, Floats]) -> F1Comparison:
     """Both models meet the same draws, so the interval of the gain is narrower than those of the scores."""
     if not before:
-        return Comparison(0, {}, 0.0)
+        return F1Comparison(0, {}, 0.0)
     events = int((sum(counts[:, 2] for counts in before.values()) > 0).sum())  # type: ignore[union-attr]
     groups = len(next(iter(before.values())))
     draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES)
@@ -69,7 +69,7 @@ def compare(before: dict[str, Floats], after: dict[str, Floats]) -> Comparison:
         task: Change(*(_estimate(values, events) for values in (*pair, pair[1] - pair[0])))
         for task, pair in scores.items()
     }
-    return Comparison(events, f1, float(np.mean(scores["mean"][1, 1:] > scores["mean"][0, 1:])))
+    return F1Comparison(events, f1, float(np.mean(scores["mean"][1, 1:] > scores["mean"][0, 1:])))
 
 
 def _f1(totals: Floats) -> Floats:

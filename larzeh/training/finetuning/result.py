@@ -13,7 +13,7 @@ from larzeh.evaluation.summary import markdown_table
 from larzeh.export.checkpoint import Description, export_checkpoint, load_checkpoint, save_checkpoint
 from larzeh.files import atomic_path
 from larzeh.training.architecture import open_any
-from larzeh.training.finetuning.comparison import MIN_EVENTS, Comparison, Estimate, compare, event_counts
+from larzeh.training.finetuning.comparison import MIN_EVENTS, Estimate, F1Comparison, compare, event_counts
 from larzeh.training.folder import write_record
 
 logger = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ def finish(
     _report(folder, start[1], kept, is_tuned, reason, scores)
 
 
-def judge(dev: Comparison) -> tuple[bool, str]:
+def judge(dev: F1Comparison) -> tuple[bool, str]:
     """Whether the new weights beat the start, and why, as a sentence."""
     if not dev.f1:
         return False, "Dev needs picks, and for a detector noise records, to tell which is better."
@@ -86,7 +86,7 @@ def _report(
     kept: Description,
     is_tuned: bool,
     reason: str,
-    scores: Mapping[str, Comparison],
+    scores: Mapping[str, F1Comparison],
 ) -> None:
     rows = [
         {

@@ -14,7 +14,7 @@ from larzeh.datasets.records import Dataset
 from larzeh.errors import UsageError
 from larzeh.export.checkpoint import Description, load_checkpoint
 from larzeh.training.config import CONFIGS
-from larzeh.training.task import Task
+from larzeh.training.task import TrainingTask
 
 # With fewer of these on dev, the best threshold is luck. Without noise, it is always too low.
 THRESHOLD_LABELS = 100
@@ -72,9 +72,12 @@ def held_thresholds(start: Description, dev: Dataset) -> dict[str, float]:
 class HeldTask:
     """A task in which the starting model teaches too, with a `share` of the loss, and thresholds are held."""
 
-    def __init__(self, task: Task, start: nn.Module, share: float, thresholds: dict[str, float]) -> None:
+    def __init__(
+        self, task: TrainingTask, start: nn.Module, share: float, thresholds: dict[str, float]
+    ) -> None:
         self._task, self._share, self._thresholds = task, share, thresholds
         self._start: Any = copy.deepcopy(start).eval().requires_grad_(False)
+        self._device = torch.device("cpu")
         self.training_examples, self.validation_examples = task.training_examples, task.validation_examples
         self.validate = task.validate
 
@@ -84,7 +87,9 @@ class HeldTask:
         watched = _Watched(model)
         labelled = self._task.loss(watched, batch)
         waveforms, logits = watched.first_call
-        taught = self._start.to(waveforms.device).logits(waveforms).float().sigmoid()
+        if self._device != waveforms.device:
+            self._start, self._device = self._start.to(waveforms.device), waveforms.device
+        taught = self._start.logits(waveforms).float().sigmoid()
         entropy = functional.binary_cross_entropy_with_logits(logits.float(), taught, reduction="none")
         if entropy.ndim == 3:
             entropy = _EVENT_CURVE_WEIGHT * entropy[:, 0] + entropy[:, 1:].sum(dim=1)

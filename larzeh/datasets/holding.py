@@ -1,0 +1,119 @@
+"""A data set's waveforms made ready for training: normalised and, if they fit, decoded only once."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from larzeh.datasets.cache import cache_folder, cache_key, warn_of_no_cache
+from larzeh.datasets.records import Dataset, Samples, WaveformSource
+from larzeh.files import atomic_path
+from larzeh.signal.compiled import compiled
+
+_SIZED_RECORDS = 32
+
+
+def held(dataset: Dataset, max_bytes: float) -> Dataset:
+    """The same records, normalised. If they take at most `max_bytes`, they are all decoded now.
+
+    Records from files go into a file of the cache, which is mapped into memory. The system then keeps one
+    copy for all workers and devices, and later runs find it ready.
+    """
+    source: WaveformSource = _Normalising(dataset)
+    if len(dataset) and _estimated_bytes(dataset) <= max_bytes:
+        try:
+            source = _mapped(dataset, max_bytes) if dataset.stamp else _Listed(dataset)
+        except OSError as error:
+            warn_of_no_cache(error.strerror or str(error))
+    return Dataset(dataset.name, dataset.metadata, source)
+
+
+def _estimated_bytes(dataset: Dataset) -> float:
+    rows = np.unique(np.linspace(0, len(dataset) - 1, _SIZED_RECORDS).astype(int))
+    return len(dataset) * float(np.mean([dataset.waveform(row).nbytes for row in rows]))
+
+
+class _Normalising:
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+
+    def read(self, row: int) -> Samples:
+        return normalised(self._dataset.waveform(row))
+
+
+class _Listed:
+    def __init__(self, dataset: Dataset) -> None:
+        self._records = [normalised(dataset.waveform(row)) for row in range(len(dataset))]
+
+    def read(self, row: int) -> Samples:
+        return self._records[row]
+
+
+class _Mapped:
+    """A file of all records' samples, and then of where each one starts and the last ends."""
+
+    def __init__(self, path: Path, records: int) -> None:
+        self._path = path
+        stored, split = np.asarray(np.memmap(path, mode="r")), -8 * (records + 1)
+        self._samples, self._bounds = stored[:split].view(np.float32), stored[split:].view(np.int64)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Mapped, (self._path, len(self._bounds) - 1)
+
+    def read(self, row: int) -> Samples:
+        return self._samples[self._bounds[row] : self._bounds[row + 1]].reshape(3, -1)
+
+
+def _mapped(dataset: Dataset, max_bytes: float) -> _Mapped:
+    folder = cache_folder() / "waveforms"
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / cache_key(dataset.stamp)
+    # Of the devices' processes, one decodes and the others wait.
+    with FileLock(folder.with_suffix(".lock")):
+        if not path.exists():
+            _drop_least_used(folder, max_bytes)
+            _decode(dataset, path)
+        path.touch()
+        return _Mapped(path, len(dataset))
+
+
+def _decode(dataset: Dataset, path: Path) -> None:
+    bounds = np.zeros(len(dataset) + 1, np.int64)
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        for row in range(len(dataset)):
+            bounds[row + 1] = bounds[row] + file.write(normalised(dataset.waveform(row)).data) // 4
+        file.write(bounds.data)
+
+
+def _drop_least_used(folder: Path, kept_bytes: float) -> None:
+    for path in sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime):
+        kept_bytes -= path.stat().st_size
+        if kept_bytes < 0:
+            # Windows keeps a file that another run has mapped.
+            with suppress(PermissionError):
+                path.unlink()
+
+
+def normalised(samples: Samples) -> Samples:
+    """Each component about its mean, and all scaled together to a peak of 1. The result is read-only."""
+    result = _normalised(np.ascontiguousarray(samples, np.float32))
+    result.flags.writeable = False
+    return result
+
+
+@compiled
+def _normalised(samples: Samples) -> Samples:
+    result, peak = np.empty_like(samples), 0.0
+    means = np.zeros(len(samples))
+    for row in range(len(samples)):
+        for value in samples[row]:
+            means[row] += value
+        means[row] /= max(samples.shape[1], 1)
+        for value in samples[row]:
+            peak = max(peak, abs(value - means[row]))
+    for row in range(len(samples)):
+        for i in range(samples.shape[1]):
+            result[row, i] = (samples[row, i] - means[row]) * (1 / peak if peak else 1.0)
+    return result

@@ -1,0 +1,1 @@
+"""Training windows: cut from records on the host, then augmented and labelled in batches on the device."""
