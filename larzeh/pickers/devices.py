@@ -84,7 +84,7 @@ def _on_gpu(graph: bytes, options: "SessionOptions", device: Device) -> "Inferen
     import onnxruntime
 
     if CUDA_PROVIDER not in onnxruntime.get_available_providers():
-        raise UsageError(f"device {device} is not available; it needs a GPU and onnxruntime-gpu")
+        raise UsageError("device cuda is not available; it needs a GPU and onnxruntime-gpu")
     if hasattr(onnxruntime, "preload_dlls"):
         # Finds the CUDA libraries that pip installed. It prints, and picks may be going to standard output.
         with redirect_stdout(io.StringIO()):

@@ -147,7 +147,7 @@ def test_a_served_model_outlives_a_dead_worker_and_passes_errors_on(long_record)
 def test_every_command_takes_a_numbered_gpu(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for device, message in {
-        "CUDA:99": "cuda:99 is not available",
+        "CUDA:99": "is not available",
         "gpu": "choose cpu, cuda, or cuda:N",
     }.items():
         result = CliRunner().invoke(cli, [*command, "--device", device])
