@@ -60,4 +60,4 @@ class Recurrent(Tiny):
         self.lstm = torch.nn.LSTM(3, 3, batch_first=True)
 
     def logits(self, waveforms):
-        return super().logits(waveforms) + self.lstm(waveforms[:, :, :4].mT)[0][:, -1, :, None]
+        return super().logits(waveforms) + self.lstm(waveforms[:, :, :4].transpose(1, 2))[0][:, -1, :, None]
