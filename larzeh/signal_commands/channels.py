@@ -21,6 +21,7 @@ from larzeh.signal.gaps import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.formats.miniseed_records import V2_CODE_LENGTHS, source_id_of
+from larzeh.waveforms.joining import joined
 from larzeh.waveforms.reading import NotWaveformError, find_files, read_packets
 
 _STEIM_2_STEP = 2**29
@@ -74,7 +75,9 @@ def read_recordings(inputs: Sequence[str], selection: Selection, zero_run: int |
                     pieces[name_of(packet), packet.rate_hz].append(piece)
     if not pieces:
         raise InputError(f"{', '.join(inputs)}: no samples to work on; check the files and any selection")
-    recordings.channels = [_joined(pieces[key]) for key in sorted(pieces)]
+    for key in sorted(pieces):
+        pieces[key].sort(key=lambda piece: (piece.start_ns, -len(piece.samples)))
+        recordings.channels.append(joined(pieces[key]))
     return recordings
 
 
@@ -117,33 +120,6 @@ def _sound_pieces(packet: Packet, zero_run: int | None) -> list[Packet]:
             if stop - start >= zero_run:
                 sound[start:stop] = False
     return [replace(packet, samples=samples).part(*ends) for ends in find_gaps(sound)]
-
-
-def _joined(pieces: list[Packet]) -> list[Packet]:
-    """Pieces that touch, or that overlap and agree, as one. One that disagrees stays apart."""
-    runs: list[tuple[Packet, list[NDArray[Any]]]] = []
-    apart, length = [], 0
-    for piece in sorted(pieces, key=lambda piece: (piece.start_ns, -len(piece.samples))):
-        overlap = length - index_of(runs[-1][0], piece.start_ns) if runs else -1
-        if overlap < 0:
-            runs.append((piece, [piece.samples]))
-            length = len(piece.samples)
-        elif not overlap or _agrees(runs[-1][1], overlap, piece.samples):
-            runs[-1][1].append(piece.samples[overlap:])
-            length += len(runs[-1][1][-1])
-        else:
-            apart.append(piece)
-    whole = [replace(first, samples=np.concatenate(parts)) for first, parts in runs]
-    return sorted(whole + apart, key=lambda stretch: stretch.start_ns)
-
-
-def _agrees(parts: list[NDArray[Any]], overlap: int, samples: NDArray[Any]) -> bool:
-    first, held = len(parts), 0
-    while held < overlap:
-        first -= 1
-        held += len(parts[first])
-    tail = np.concatenate([parts[first][held - overlap :], *parts[first + 1 :]])
-    return np.array_equal(tail[: len(samples)], samples[:overlap])
 
 
 def write_miniseed(stretches: Sequence[Packet], path: Path) -> None:
