@@ -13,7 +13,6 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from larzeh.pickers import onnx_format
 from larzeh.pickers.onnx_format import FLOAT, UINT8, array_of, parse_model, whole_attributes
@@ -42,15 +41,15 @@ class _Builder:
         self._graph, self._names = graph, (f"gpu/{number}" for number in count())
         self.constants: dict[str, Any] = {each.name: array_of(each) for each in graph.initializer}
 
-    def constant(self, values: NDArray[Any]) -> str:
-        name = next(self._names)
+    def constant(self, values: Any) -> str:
+        name, values = next(self._names), np.asarray(values, getattr(values, "dtype", np.int64))
         self._graph.initializer.add(**onnx_format.tensor_fields(name, values))
         self.constants[name] = values
         return name
 
     def add(self, operator: str, *inputs: Any, **attributes: int | list[int]) -> str:
         """Add a node, and return its output's name. An input is a name, an array or whole numbers."""
-        names = [each if isinstance(each, str) else self.constant(np.asarray(each)) for each in inputs]
+        names = [each if isinstance(each, str) else self.constant(each) for each in inputs]
         fields = [onnx_format.attribute_fields(*each) for each in attributes.items()]
         node = self._graph.node.add(
             op_type=operator, input=names, output=[next(self._names)], attribute=fields
