@@ -13,8 +13,7 @@ import numpy as np
 from larzeh.datasets.catalog import open_dataset
 from larzeh.datasets.records import RATE_HZ
 from larzeh.evaluation.noise import Noise, confirmed_picks
-from larzeh.evaluation.records import score_model
-from larzeh.evaluation.subjects import open_subject
+from larzeh.evaluation.records import Labels, pick_records
 from larzeh.pickers.detector import load_detector
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
@@ -30,9 +29,10 @@ def main():
         print(f"| `{name}` | {threshold} | {recall:.1%} | {precision:.3f} | {false / noise.hours:.1f} |")
 
     for name in ("lcnn", "lcnn-sa", "lcnn-cbam", "lcnn-se", "lcnn-ag"):
-        scores, detector = score_model(open_subject(name), test), load_detector(name)
+        detector = load_detector(name)
+        scores = pick_records(detector, test).matches("event", Labels.of(test), detector.threshold).score()
         confirmed_picks(detector, noise.packets)
-        row(name, f"{detector.threshold:g}", scores["recall"], scores["precision"], len(detector.take()))
+        row(name, f"{detector.threshold:g}", scores.recall, scores.precision, len(detector.take()))
     trigger, is_quake = load_picker("stalta"), ~test.metadata["is_noise"].to_numpy(bool)
     called = np.array([bool(pick_array(trigger, test.waveform(i), RATE_HZ)) for i in range(len(test))])
     false = len(confirmed_picks(trigger, noise.packets))

@@ -10,7 +10,6 @@ from tqdm import tqdm
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.evaluation.correlation import correlations
 from larzeh.evaluation.scoring import (
-    TIGHT_TOLERANCE_S,
     TOLERANCE_S,
     Candidates,
     Floats,
@@ -19,7 +18,6 @@ from larzeh.evaluation.scoring import (
     match,
     match_detections,
 )
-from larzeh.evaluation.subjects import Subject
 from larzeh.pickers.detector import Detector
 from larzeh.pickers.pipeline import Pipeline, record_packets
 from larzeh.pickers.protocol import Curves, CurveSource, Picker
@@ -136,22 +134,3 @@ def _answers(picker: Picker, packets: list[Packet]) -> list[tuple[int, _Answer]]
     for found in picker.take() if isinstance(picker, Detector) else ():
         answers[found.sensor.station].detections.append(found)
     return [(int(station), answer) for station, answer in answers.items()]
-
-
-def score_picker(picker: Picker, dataset: Dataset) -> dict[str, dict[str, float]]:
-    """Precision, recall, f1, mae_s and f1_tight (at 0.1 s) for P and S, at the picker's own thresholds."""
-    labels, found, scores = Labels.of(dataset), pick_records(picker, dataset), {}
-    for phase in PHASES:
-        tight = found.matches(phase, labels, tolerance_s=TIGHT_TOLERANCE_S).score()
-        scores[str(phase)] = {**found.matches(phase, labels).score()._asdict(), "f1_tight": tight.f1}
-    return scores
-
-
-def score_model(subject: Subject, dataset: Dataset) -> dict[str, float]:
-    """A picker's or a detector's scores at its own thresholds, under names such as p_f1."""
-    if not subject.is_detector:
-        by_phase = score_picker(subject.load({}), dataset).items()
-        return {f"{phase.lower()}_{key}": value for phase, row in by_phase for key, value in row.items()}
-    found = pick_records(subject.load({}), dataset)
-    score = found.matches("event", Labels.of(dataset), subject.thresholds["event"]).score()
-    return {"precision": score.precision, "recall": score.recall, "f1": score.f1}

@@ -14,11 +14,11 @@ from larzeh.cli import cli
 from larzeh.datasets.catalog import open_dataset
 from larzeh.evaluation.correlation import correlations
 from larzeh.evaluation.noise import Noise, confirmed_picks
-from larzeh.evaluation.records import score_picker
 from larzeh.pickers.model_file import model_path, open_model
 from larzeh.pickers.protocol import Curves
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
+from tests.support.scores import score_picker
 from tests.support.windows import curves_of
 
 SOURCE = "simulated:84"

@@ -13,7 +13,6 @@ from larzeh.datasets.catalog import open_dataset
 from larzeh.datasets.holding import held
 from larzeh.datasets.splits import fold_splits
 from larzeh.errors import UsageError
-from larzeh.evaluation.records import score_picker
 from larzeh.export.checkpoint import Description, load_checkpoint
 from larzeh.pickers.registry import load_picker
 from larzeh.training.crossvalidation.folds import run_folds
@@ -22,6 +21,7 @@ from larzeh.training.detection import DetectionTask
 from larzeh.training.module import Learner
 from larzeh.training.provenance import overlap
 from larzeh.training.run import train
+from tests.support.scores import score_picker
 
 SOURCE = "simulated:30"
 SMALL = [

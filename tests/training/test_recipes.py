@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from larzeh.datasets.simulated import simulated_dataset
-from larzeh.evaluation.records import score_picker
 from larzeh.export.checkpoint import load_checkpoint
 from larzeh.pickers.registry import load_picker
 from larzeh.training.config import compose, plain_settings
@@ -10,6 +9,7 @@ from larzeh.training.folder import without_nulls
 from larzeh.training.provenance import without_folders
 from larzeh.training.run import train
 from larzeh.training.teacher import Teacher
+from tests.support.scores import score_picker
 
 
 def test_the_streaming_picker_learns_simulated_earthquakes(tmp_path):

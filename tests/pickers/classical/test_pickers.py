@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.errors import UsageError
-from larzeh.evaluation.records import score_picker
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Block
 from tests.support.classical import SETTINGS
+from tests.support.scores import score_picker
 from tests.support.signals import WAVELET_RATE_HZ, hidden_wavelet
 
 every_picker = pytest.mark.parametrize("name", SETTINGS)
