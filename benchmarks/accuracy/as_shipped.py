@@ -13,9 +13,9 @@ import pandas as pd
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.datasets.records import RATE_HZ, Dataset
-from larzeh.evaluation.noise import Noise
+from larzeh.evaluation.noise import ContinuousNoise
 from larzeh.evaluation.records import PHASES, Labels
-from larzeh.evaluation.scoring import Candidates, match
+from larzeh.evaluation.scoring import RecordPicks, match
 
 START = "2020-01-01T00:00:00Z"
 
@@ -46,7 +46,7 @@ def main() -> None:
     parser.add_argument("--noise", type=Path, default=data / "noise/test")
     options = parser.parse_args()
     records = open_dataset(options.dataset, collections=options.collection).split("test")
-    labels, hours = Labels.of(records), Noise.read([options.noise]).hours
+    labels, hours = Labels.of(records), ContinuousNoise.read([options.noise]).hours
     print("| model | P F1 | S F1 | P error, s | S error, s | false an hour |\n|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         write_records(records, Path(folder) / "records.mseed")
@@ -55,7 +55,7 @@ def main() -> None:
             picks["time_s"] = (pd.to_datetime(picks["time"]) - pd.Timestamp(START)).dt.total_seconds()
             for phase in PHASES:
                 rows = picks.loc[picks["phase"] == phase, ["station", "time_s", "probability"]].to_numpy()
-                scores.append(match(Candidates.of(rows), labels.time_s[phase], labels.is_noise).score())
+                scores.append(match(RecordPicks.of(rows), labels.time_s[phase], labels.is_noise).score())
             cells = [f"{getattr(score, name):.3f}" for name in ("f1", "mae_s") for score in scores]
             print(f"| {model} | {' | '.join(cells)} | {len(picked(options.noise, model)) / hours:.1f} |")
 

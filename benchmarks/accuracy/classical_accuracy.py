@@ -11,7 +11,7 @@ from scipy import signal
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.evaluation.records import Labels, pick_records
-from larzeh.evaluation.scoring import Candidates, match
+from larzeh.evaluation.scoring import RecordPicks, match
 from larzeh.pickers.classical.filter_picker import NoisyFilterSettings
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
@@ -54,7 +54,7 @@ def p_f1(picker, verticals, labels):
         samples[0] = vertical - vertical[0]
         picks = picker.feed([Block(SENSOR, 0, 100.0, samples)]) + picker.flush(SENSOR)
         rows += [(row, pick.time_ns / NS, 1) for pick in picks]
-    return match(Candidates.of(rows), labels.time_s["P"], labels.is_noise).score().f1
+    return match(RecordPicks.of(rows), labels.time_s["P"], labels.is_noise).score().f1
 
 
 def added_noise(dataset, noise_folder, plot):

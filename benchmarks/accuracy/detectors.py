@@ -12,7 +12,7 @@ import numpy as np
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.datasets.records import RATE_HZ
-from larzeh.evaluation.noise import Noise, confirmed_picks
+from larzeh.evaluation.noise import ContinuousNoise, confirmed_picks
 from larzeh.evaluation.records import Labels, pick_records
 from larzeh.pickers.detector import load_detector
 from larzeh.pickers.pipeline import pick_array
@@ -21,7 +21,7 @@ from larzeh.pickers.registry import load_picker
 
 def main():
     data = Path(os.environ.get("LARZEH_DATA", "."))
-    test, noise = open_dataset(data / "corpus").split("test"), Noise.read([data / "noise/test"])
+    test, noise = open_dataset(data / "corpus").split("test"), ContinuousNoise.read([data / "noise/test"])
     print("| model | threshold | earthquakes found | precision | false detections an hour |")
     print("|---" * 5 + "|")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.errors import UsageError
-from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, Candidates, match
+from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, RecordPicks, match
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
 from larzeh.times import NS
@@ -48,7 +48,7 @@ class Objective:
             picker = load_picker(self.name, parameters=parameters)
         except UsageError:
             return -1, "refused"
-        picks = Candidates.of(
+        picks = RecordPicks.of(
             (row, pick.time_ns / NS, 1)
             for row, samples in enumerate(self.records)
             for pick in picks_of(picker, samples)

@@ -18,7 +18,7 @@ import pandas as pd
 
 from larzeh.datasets.catalog import open_dataset
 from larzeh.datasets.splits import assign_splits
-from larzeh.evaluation.noise import Noise, confirmed_picks
+from larzeh.evaluation.noise import ContinuousNoise, confirmed_picks
 from larzeh.evaluation.summary import markdown_table
 from larzeh.training.architecture import open_any
 from larzeh.training.config import compose
@@ -116,7 +116,7 @@ def main():
     for how in filter(None, (overlap(description, collection) for collection in collections)):
         parser.error(f"{arguments.start} {how}; choose another start, or other collections")
     logging.disable(logging.WARNING)
-    noise, trials = arguments.noise and Noise.read([arguments.noise]), []
+    noise, trials = arguments.noise and ContinuousNoise.read([arguments.noise]), []
     for collection in collections:
         scorer = Scorer(collection, noise, arguments.start)
         for count in arguments.events:

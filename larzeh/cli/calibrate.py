@@ -44,7 +44,7 @@ def command(
     if bool(noise) != (budget is not None) or not (data or noise) or not math.isfinite(budget or 0):
         raise UsageError("give --data DATASET, or --noise INPUT with --false-per-hour N, or all three")
     from larzeh.evaluation.calibration import threshold_for_budget, write_calibrated
-    from larzeh.evaluation.noise import Noise
+    from larzeh.evaluation.noise import ContinuousNoise
     from larzeh.evaluation.subjects import open_subject
     from larzeh.pickers.model_file import open_model
 
@@ -53,7 +53,7 @@ def command(
     thresholds = _from_labels(subject, data, split) if data else {}
     record: dict[str, Any] = {"dataset": Path(data).name, "split": split} if data else {}
     if budget is not None:
-        quiet = Noise.read(noise)
+        quiet = ContinuousNoise.read(noise)
         floor = threshold_for_budget(subject, quiet, budget)
         tuned = subject.thresholds | thresholds if data else {}
         thresholds = {key: max(floor, tuned.get(key, 0)) for key in subject.thresholds}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from larzeh.errors import InputError
-from larzeh.evaluation.noise import Noise, confirmed_picks
+from larzeh.evaluation.noise import ContinuousNoise, confirmed_picks
 from larzeh.evaluation.records import PHASES, Labels, Predictions
 from larzeh.evaluation.scoring import THRESHOLDS, best_of
 from larzeh.evaluation.subjects import Subject
@@ -43,7 +43,7 @@ def thresholds_from_labels(subject: Subject, outputs: Predictions, labels: Label
     }
 
 
-def threshold_for_budget(subject: Subject, noise: Noise, per_hour: float) -> float:
+def threshold_for_budget(subject: Subject, noise: ContinuousNoise, per_hour: float) -> float:
     """The lowest threshold, shared by P and S, that keeps false picks or detections within the budget."""
     allowed = per_hour * noise.hours
     if allowed < 3:
@@ -65,7 +65,7 @@ def threshold_for_budget(subject: Subject, noise: Noise, per_hour: float) -> flo
     return _BUDGET_THRESHOLDS[index]
 
 
-def _flagged(subject: Subject, noise: Noise, threshold: float) -> int:
+def _flagged(subject: Subject, noise: ContinuousNoise, threshold: float) -> int:
     """Detections, counted in window lengths: at a low threshold they would all merge into one."""
     detector = subject.load({"event": threshold})
     assert isinstance(detector, Detector)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
-from larzeh.evaluation.noise import Noise
+from larzeh.evaluation.noise import ContinuousNoise
 from larzeh.pickers.peaks import snr_db
 
 logger = logging.getLogger(__name__)
@@ -27,14 +27,18 @@ class Material:
     dev: Dataset
     test: Dataset
     split: str
-    noise: Noise | None
+    noise: ContinuousNoise | None
     groups: dict[str, pd.Categorical]
     noise_record_hours: float
     sha256: str
 
     @classmethod
     def gather(
-        cls, dataset: Dataset, split: str = "test", noise: Noise | None = None, limit: int | None = None
+        cls,
+        dataset: Dataset,
+        split: str = "test",
+        noise: ContinuousNoise | None = None,
+        limit: int | None = None,
     ) -> "Material":
         test = sample(require_split(dataset, split), limit)
         dev = dataset.select([]) if split == "all" else sample(dataset.split("dev"), limit)

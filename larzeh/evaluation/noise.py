@@ -22,13 +22,13 @@ MAX_HOURS = 100
 
 
 @dataclass(frozen=True)
-class Noise:
+class ContinuousNoise:
     packets: list[Packet]
     hours: float
     sha256: str
 
     @classmethod
-    def read(cls, inputs: Sequence[str | Path]) -> "Noise":
+    def read(cls, inputs: Sequence[str | Path]) -> "ContinuousNoise":
         packets = [packet for file in _files(inputs) for packet in file]
         hours = sum(block.samples.shape[1] / block.rate_hz for block in segments(packets)) / 3600
         if not hours:

@@ -11,10 +11,10 @@ from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.evaluation.correlation import correlations
 from larzeh.evaluation.scoring import (
     TOLERANCE_S,
-    Candidates,
     Floats,
     Mask,
     Matches,
+    RecordPicks,
     match,
     match_detections,
 )
@@ -42,19 +42,19 @@ class Labels:
         time_s = {phase: table[f"{phase.lower()}_sample"].to_numpy(float) / RATE_HZ for phase in PHASES}
         return cls(time_s, table["is_noise"].to_numpy(bool))
 
-    def near(self, picks: Candidates) -> Candidates:
+    def near(self, picks: RecordPicks) -> RecordPicks:
         """Keep the picks around a record's own earthquake, and all on noise. Others may be real too."""
         first_s, last_s = (end(*self.time_s.values())[picks.record] for end in (np.fmin, np.fmax))
         inside = (first_s - NEAR_BEFORE_S <= picks.time_s) & (picks.time_s <= last_s + NEAR_AFTER_S)
         keep = inside | self.is_noise[picks.record]
-        return Candidates(picks.record[keep], picks.time_s[keep], picks.probability[keep])
+        return RecordPicks(picks.record[keep], picks.time_s[keep], picks.probability[keep])
 
 
 @dataclass(frozen=True)
 class Predictions:
     """What a model made of each record."""
 
-    picks: dict[Phase, Candidates]
+    picks: dict[Phase, RecordPicks]
     event_probability: Floats
     """The top of the event curve, or of a detector's windows; or else the likeliest pick's probability."""
     pearson: Floats
@@ -99,7 +99,7 @@ def pick_records(
             )
     if not event_curve:
         pearson[:, 0] = np.nan
-    return Predictions({phase: Candidates.of(rows[phase]) for phase in PHASES}, event_probability, pearson)
+    return Predictions({phase: RecordPicks.of(rows[phase]) for phase in PHASES}, event_probability, pearson)
 
 
 @dataclass

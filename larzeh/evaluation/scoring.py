@@ -25,7 +25,7 @@ _SLACK_S = 1e-6
 
 
 @dataclass(frozen=True)
-class Candidates:
+class RecordPicks:
     """One phase's picks on a set of records. A pick with no probability has 1."""
 
     record: NDArray[np.intp]
@@ -33,13 +33,13 @@ class Candidates:
     probability: Floats
 
     @classmethod
-    def of(cls, rows: Iterable[Iterable[float]]) -> "Candidates":
+    def of(cls, rows: Iterable[Iterable[float]]) -> "RecordPicks":
         """From rows of record number, seconds into the record, probability."""
         table = np.array(list(rows), dtype=np.float64).reshape(-1, 3)
         return cls(table[:, 0].astype(np.intp), table[:, 1], table[:, 2])
 
     @classmethod
-    def from_curves(cls, curves: Iterable[NDArray[Any]], rate_hz: float) -> "Candidates":
+    def from_curves(cls, curves: Iterable[NDArray[Any]], rate_hz: float) -> "RecordPicks":
         """The peaks of one probability curve a record."""
         radius = max(round(PEAK_RADIUS_S * rate_hz), 1)
         return cls.of(
@@ -48,9 +48,9 @@ class Candidates:
             for index in find_peaks(curve, THRESHOLDS[0], radius)
         )
 
-    def above(self, threshold: float) -> "Candidates":
+    def above(self, threshold: float) -> "RecordPicks":
         keep = self.probability >= np.float32(threshold)
-        return Candidates(self.record[keep], self.time_s[keep], self.probability[keep])
+        return RecordPicks(self.record[keep], self.time_s[keep], self.probability[keep])
 
 
 class Score(NamedTuple):
@@ -80,7 +80,7 @@ class Matches:
         return Score(*ratios(self.counts()[where].sum(axis=0)).tolist())
 
 
-def match(picks: Candidates, label_s: Floats, is_noise: Mask, tolerance_s: float = TOLERANCE_S) -> Matches:
+def match(picks: RecordPicks, label_s: Floats, is_noise: Mask, tolerance_s: float = TOLERANCE_S) -> Matches:
     """Give each label its nearest pick. `label_s` has one time a record, NaN where there is none."""
     label_s = np.where(is_noise, np.nan, label_s)
     labelled = np.isfinite(label_s)
@@ -113,7 +113,7 @@ def nearest_threshold(threshold: float) -> int:
     return int(np.abs(np.subtract(THRESHOLDS, threshold)).argmin())
 
 
-def best_threshold(picks: Candidates, label_s: Floats, is_noise: Mask) -> tuple[float, Score]:
+def best_threshold(picks: RecordPicks, label_s: Floats, is_noise: Mask) -> tuple[float, Score]:
     return best_of([match(picks.above(threshold), label_s, is_noise).score() for threshold in THRESHOLDS])
 
 

@@ -53,7 +53,7 @@ def benchmark(
     from larzeh.datasets.catalog import open_dataset
     from larzeh.evaluation.benchmark import run_benchmark
     from larzeh.evaluation.material import Material
-    from larzeh.evaluation.noise import Noise
+    from larzeh.evaluation.noise import ContinuousNoise
     from larzeh.training.architecture import open_any
 
     if limit is not None and not (isinstance(limit, int) and limit >= 1):
@@ -62,7 +62,9 @@ def benchmark(
     if not subjects:
         raise UsageError("name at least one model to benchmark, such as stream")
     records = open_dataset(dataset, split_by=split_by) if isinstance(dataset, str | os.PathLike) else dataset
-    material = Material.gather(records, split, Noise.read(noise_files) if noise_files else None, limit)
+    material = Material.gather(
+        records, split, ContinuousNoise.read(noise_files) if noise_files else None, limit
+    )
     return run_benchmark(subjects, material, Path(output), fresh)
 
 

@@ -106,7 +106,7 @@ class PickingTask:
         highest = np.array([each[EVENT].max(initial=0) for each in recorded])
         matches = [[scoring.match_detections(highest, is_noise, each) for each in scoring.THRESHOLDS]]
         for row in range(1, curves.shape[1]):
-            picks = scoring.Candidates.from_curves((each[row] for each in recorded), RATE_HZ / step)
+            picks = scoring.RecordPicks.from_curves((each[row] for each in recorded), RATE_HZ / step)
             labels = label_s[_LABEL_OF_CURVE[row] - P]
             matches.append(
                 [scoring.match(picks.above(each), labels, is_noise) for each in scoring.THRESHOLDS]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from larzeh.cli import cli
 from larzeh.datasets.catalog import open_dataset
-from larzeh.evaluation.noise import Noise, confirmed_picks
+from larzeh.evaluation.noise import ContinuousNoise, confirmed_picks
 from larzeh.evaluation.records import Labels, pick_records
 from larzeh.pickers.detector import Detector, load_detector
 from larzeh.pickers.model_file import ModelSpec
@@ -112,6 +112,6 @@ def test_a_wrong_call_is_explained(folder, options, cause):
 def test_each_finds_95_percent_of_real_earthquakes_with_few_false_detections(name, data):
     test, model = open_dataset(data / "corpus").split("test"), load_detector(name)
     assert pick_records(model, test).matches("event", Labels.of(test), model.threshold).score().recall >= 0.95
-    noise, detector = Noise.read([data / "noise/test"]), load_detector(name)
+    noise, detector = ContinuousNoise.read([data / "noise/test"]), load_detector(name)
     confirmed_picks(detector, noise.packets)
     assert len(detector.take()) / noise.hours <= 3

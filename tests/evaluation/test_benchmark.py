@@ -13,7 +13,7 @@ import larzeh
 from larzeh.cli import cli
 from larzeh.datasets.catalog import open_dataset
 from larzeh.evaluation.correlation import correlations
-from larzeh.evaluation.noise import Noise, confirmed_picks
+from larzeh.evaluation.noise import ContinuousNoise, confirmed_picks
 from larzeh.pickers.model_file import model_path, open_model
 from larzeh.pickers.protocol import Curves
 from larzeh.pickers.registry import load_picker
@@ -117,7 +117,7 @@ def test_a_budget_gives_the_lowest_threshold_that_keeps_it(restless, tmp_path):
     assert (
         len(larzeh.pick(restless, model=output))
         <= 4
-        < len(confirmed_picks(picker, Noise.read([restless]).packets))
+        < len(confirmed_picks(picker, ContinuousNoise.read([restless]).packets))
     )
 
 

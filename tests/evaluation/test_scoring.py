@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from larzeh.evaluation.scoring import Candidates, best_threshold, bootstrap, match, match_detections
+from larzeh.evaluation.scoring import RecordPicks, best_threshold, bootstrap, match, match_detections
 
 NAN = np.nan
 
 
 def score(rows, labels, noise=None, **options):
     is_noise = np.array(noise or [False] * len(labels))
-    return match(Candidates.of(rows), np.array(labels, float), is_noise, **options).score()
+    return match(RecordPicks.of(rows), np.array(labels, float), is_noise, **options).score()
 
 
 def test_a_label_takes_one_hit_and_it_is_the_nearest():
@@ -29,14 +29,16 @@ def test_no_picks_score_zero_and_have_no_precision():
 
 
 def test_residual_is_label_less_pick():
-    matches = match(Candidates.of([(0, 5.2, 1)]), np.array([5.0]), np.array([False]))
+    matches = match(RecordPicks.of([(0, 5.2, 1)]), np.array([5.0]), np.array([False]))
     assert matches.residual_s == pytest.approx([-0.2])
 
 
 def test_best_threshold_parts_true_peaks_from_false_ones():
     curve = np.zeros(1000, np.float32)
     curve[[200, 600]] = 0.62, 0.48
-    threshold, best = best_threshold(Candidates.from_curves([curve], 100), np.array([2.0]), np.array([False]))
+    threshold, best = best_threshold(
+        RecordPicks.from_curves([curve], 100), np.array([2.0]), np.array([False])
+    )
     assert (threshold, best.f1) == (0.55, 1)
 
 
@@ -49,6 +51,6 @@ def test_detection_counts_whole_records():
 @pytest.mark.parametrize(("per_event", "events"), [(1, 400), (16, 25)])
 def test_intervals_are_as_wide_as_the_number_of_events_implies(per_event, events):
     event = np.arange(400) // per_event
-    picks = Candidates.of((record, 5, 1) for record in np.flatnonzero(event % 2))
+    picks = RecordPicks.of((record, 5, 1) for record in np.flatnonzero(event % 2))
     low, high = bootstrap(match(picks, np.full(400, 5.0), np.zeros(400, bool)), event)
     assert high.recall - low.recall == pytest.approx(2 * 1.96 * 0.5 / np.sqrt(events), rel=0.15)
