@@ -118,7 +118,7 @@ def export_model(
     Examples:
         >>> picks = larzeh.pick(obspy.read(), model=larzeh.export_model("multitask", "mine.onnx"))
     """
-    from larzeh.export.checkpoint import checkpoint_path, export_checkpoint
+    from larzeh.export.checkpoint import export_checkpoint
     from larzeh.pickers.model_file import is_model_file
     from larzeh.results import require_own
 
@@ -128,8 +128,6 @@ def export_model(
         from larzeh.export.seisbench import export_seisbench
 
         export_seisbench(source, path)
-    elif path.resolve() == checkpoint_path(source).resolve():
-        raise UsageError(f"{path}: that is the checkpoint itself; give another name, ending in .onnx")
     else:
         export_checkpoint(source, path, quantise=quantise, polarity=polarity)
     return path

@@ -88,9 +88,10 @@ def test_a_selection_that_ends_before_the_earthquake_finds_none(folder):
 
 
 def test_a_mistyped_input_leaves_earlier_detections(folder):
-    (folder / "out.csv").write_text("network,kept")
+    earlier = "network,station,location,channel,start,end,probability,model\nkept"
+    (folder / "out.csv").write_text(earlier)
     assert detect("nonesuch", "--output", "out.csv").exit_code == 1
-    assert (folder / "out.csv").read_text() == "network,kept"
+    assert (folder / "out.csv").read_text() == earlier
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ def test_export_gives_the_runs_own_picks_and_never_overwrites_the_checkpoint(run
     files = larzeh.export_model(run, tmp_path / "mine.onnx"), run / "model.onnx"
     ours, theirs = ([p.time_ns for p in larzeh.pick(obspy.read(), each, parameters=low)] for each in files)
     assert ours == theirs != []
-    with pytest.raises(larzeh.LarzehError, match="the checkpoint itself"):
+    with pytest.raises(larzeh.LarzehError, match="not written by larzeh export"):
         larzeh.export_model(run, run / "model.ckpt")
 
 
