@@ -18,6 +18,8 @@ RATIO_MARK = 5.0
 # One step of the streaming picker's curves.
 SAME_PICK_NS = 20_000_000
 DAYS_A_CORE, PEER_DAYS_A_PROCESS = 8, 3
+# Each takes about 15 MB of scratch space.
+MOST_DAYS = 256
 _barrier: Any = None
 
 
@@ -114,18 +116,16 @@ def speed(setup: Setup) -> dict[str, Any]:
     device = _picking_device(setup)
     short, files, days = _archive(setup)
 
-    def seconds(source: Path, where: str, cores: int) -> float:
-        output, started = setup.folder / f"{source.stem}-{where.replace(':', '')}.csv", time.perf_counter()
-        options = ["--device", where, "--threads", str(cores), "--output", str(output)]
-        if cli(["pick", str(source), *options], standalone_mode=False):
+    def seconds(paths: list[Path], where: str) -> float:
+        output, started = setup.folder / f"{len(paths)}-{where}.csv", time.perf_counter()
+        options = ["--device", where, "--threads", str(min(setup.cores, len(paths))), "--output", str(output)]
+        if cli(["pick", *map(str, paths), *options], standalone_mode=False):
             raise RuntimeError("larzeh pick could not use all of its input")
         return time.perf_counter() - started
 
-    start_up_s = seconds(short, device, 1)
-    rates = {
-        where: round(days * len(files) / seconds(files[0].parent, where, setup.cores), 3)
-        for where in ([device] if setup.toy else [device, "cpu"])
-    }
+    start_up_s = seconds([short], device)
+    shares = {device: files} if setup.toy else {device: files, "cpu": files[: 2 * setup.cores]}
+    rates = {where: round(days * len(paths) / seconds(paths, where), 3) for where, paths in shares.items()}
     (setup.folder / "speed.json").write_text(json.dumps(rates[device]))
     return {
         "station_days": round(days * len(files), 2),
@@ -142,7 +142,7 @@ def ratio(setup: Setup) -> dict[str, Any]:
         raise ImportError("it needs the result of picking.speed")
     short, files, days = _archive(setup)
     context, rates = multiprocessing.get_context("fork"), {}
-    for count in [1] if setup.toy else sorted({1, setup.cores}):
+    for count in [1] if setup.toy else sorted({1, min(setup.cores, len(files))}):
         global _barrier
         _barrier = context.Barrier(count)
         shares = [files[worker::count][:PEER_DAYS_A_PROCESS] for worker in range(count)]
@@ -225,7 +225,7 @@ def _archive(setup: Setup) -> tuple[Path, list[Path], float]:
     """Two minutes to warm up on, a file for each station, and the days in each. All hold the same samples."""
     from larzeh.evaluation.speed import write_station
 
-    hours, count = (0.2, 2) if setup.toy else (24, DAYS_A_CORE * setup.cores)
+    hours, count = (0.2, 2) if setup.toy else (24, min(DAYS_A_CORE * setup.cores, MOST_DAYS))
     short, folder = setup.folder / "short.mseed", setup.folder / "archive"
     files = [folder / f"S{number:04}.mseed" for number in range(count)]
     if not folder.exists():
