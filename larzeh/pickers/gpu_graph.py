@@ -1,6 +1,6 @@
 """A streaming graph rewritten, as it is loaded, into the form that ONNX Runtime runs fast on a GPU.
 
-- Integer layers become float ones. CUDA has no kernel for them, so it would round between float layers.
+- Integer layers become float ones. CUDA has no kernel for them, and would convert to bytes and back at each.
 - Convolutions become matrix products. cuDNN is asked for a new plan whenever a convolution's input changes
   shape, which a stream's does with nearly every call.
 - Running sums are taken in blocks. The CUDA kernel adds up each output from the start, in quadratic time.
@@ -69,10 +69,10 @@ class _Builder:
 
 
 def _quantise(graph: _Builder, node: Any) -> str:
-    """Codes that are not rounded. Their limits stay, since the lower one is a layer's ReLU."""
+    """The same codes, as floats. Without the rounding, one pick in a hundred would differ from the CPU's."""
     scale, zero = (graph.constants[name] for name in node.input[1:])
     codes, limits = _linear(graph, node.input[0], 1 / scale, zero), np.iinfo(zero.dtype)
-    return graph.add("Clip", codes, np.float32(limits.min), np.float32(limits.max))
+    return graph.add("Round", graph.add("Clip", codes, np.float32(limits.min), np.float32(limits.max)))
 
 
 def _dequantise(graph: _Builder, node: Any) -> str:

@@ -9,7 +9,7 @@ import torch
 import larzeh
 from larzeh.errors import UsageError
 from larzeh.peers.annotating import Larzeh
-from larzeh.pickers.devices import CPU_AS_GPU
+from larzeh.pickers.devices import CPU_AS_GPU, Device
 from larzeh.pickers.model_file import model_path
 
 
@@ -77,4 +77,5 @@ def test_it_moves_to_a_device_or_refuses_and_stays_where_it_was(quake):
             move()
     assert model.to(torch.float16).cpu().device == torch.device("cpu")
     on_cpu, on_gpu = model.annotate(quake)[1].data, model.to(CPU_AS_GPU).annotate(quake)[1].data
-    assert 0 < abs(on_cpu - on_gpu).max() < 0.05
+    assert model._load({}).batch_samples == Device(CPU_AS_GPU).batch_samples
+    assert on_gpu == pytest.approx(on_cpu, abs=0.02)

@@ -61,13 +61,13 @@ def keyed(picks):
     return [((pick.sensor, pick.phase), pick.time_ns) for pick in picks]
 
 
-def test_the_graph_has_no_rounding_and_no_convolution_and_keeps_its_metadata():
+def test_the_graph_has_no_integer_layers_and_no_convolution_and_keeps_its_metadata():
     stored, rewritten = (
         onnx.load_from_string(f(model_path("stream").read_bytes())) for f in (bytes, for_gpu)
     )
     onnx.checker.check_model(rewritten, full_check=True)
     operators = {node.op_type for node in rewritten.graph.node}
-    assert operators.isdisjoint({"QuantizeLinear", "DequantizeLinear", "Round", "Conv"})
+    assert operators.isdisjoint({"QuantizeLinear", "DequantizeLinear", "Conv"})
     assert rewritten.metadata_props == stored.metadata_props
 
 
@@ -100,7 +100,7 @@ def test_the_float_graph_agrees_with_the_integer_one_on_real_aftershocks(data):
     packets = [packet for path in files for packet in read_packets(path)]
     picks = [keyed(confirmed_picks(load_picker(device=device), packets)) for device in ("cpu", CPU_AS_GPU)]
     assert len(picks[0]) > 700
-    assert agreeing_share(*picks) >= 0.99
+    assert agreeing_share(*picks) >= 0.998
 
 
 def test_a_detector_is_always_given_one_shape_and_finds_the_same(long_record, calls):
