@@ -39,7 +39,7 @@ def benchmark(
         split: The records to score: `test`, `dev`, `train` or `all`.
         split_by: How a data set with no splits of its own is split: by `event` or by `trace`.
         limit: The most records to use of each split.
-        device: `cpu` or `cuda`.
+        device: Where networks run: `cpu`, `cuda` or `cuda:N`.
         fresh: Measure again the models whose results are already in `output`.
 
     Returns:
