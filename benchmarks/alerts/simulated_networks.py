@@ -66,8 +66,8 @@ def unknown_crust(rng: np.random.Generator) -> TravelTimes:
     """Up to 6% faster or slower, 25% thicker or thinner, with vp/vs up to 3% off."""
     speed, thickness, ratio = 1 + rng.uniform(-1, 1, 3) * (0.06, 0.25, 0.03)
     layers = []
-    for layer in DEFAULT_LAYERS:
-        scale = 1 + (speed - 1) / 3 if layer is DEFAULT_LAYERS[-1] else speed
+    for layer in DEFAULT_LAYERS[:5]:
+        scale = 1 + (speed - 1) / 3 if layer is DEFAULT_LAYERS[4] else speed
         layers.append(Layer(layer.depth_km * thickness, layer.vp_km_s * scale, layer.vs_km_s * scale * ratio))
     return TravelTimes(layers)
 

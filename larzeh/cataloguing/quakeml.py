@@ -33,7 +33,7 @@ def _event(earthquake: Earthquake) -> Any:
 
 
 def _quantity(tag: str, value: float, error: float | None = None) -> Any:
-    return E(tag, E.value(f"{value:.7g}"), *([] if error is None else [E.uncertainty(f"{error:.3g}")]))
+    return E(tag, E.value(f"{value:.9g}"), *([] if error is None else [E.uncertainty(f"{error:.3g}")]))
 
 
 def _numbers(**values: float) -> list[Any]:
@@ -47,6 +47,8 @@ def _origin(earthquake: Earthquake, name: str) -> Any:
         _quantity("latitude", origin.latitude),
         _quantity("longitude", origin.longitude),
         _quantity("depth", 1000 * origin.depth_km, 1000 * origin.depth_error_km),
+        E.depthType("from location" if origin.depth_constrained else "other"),
+        *([] if origin.depth_constrained else [E.comment(E.text("the picks do not constrain the depth"))]),
         E.originUncertainty(
             *_numbers(
                 minHorizontalUncertainty=1000 * origin.minor_error_km,
@@ -74,7 +76,7 @@ def _arrival(phase: Phase, name: str) -> Any:
     pick, _, arrival = phase
     return E.arrival(
         E.pickID(identifier("pick", pick.id)),
-        E.phase(pick.phase),
+        E.phase(pick.phase + arrival.branch),
         *_numbers(
             timeCorrection=arrival.correction_s,
             azimuth=arrival.azimuth_deg,

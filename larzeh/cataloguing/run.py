@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -112,7 +113,10 @@ def _write(stages: Stages, folder: Path, reference: list[Entry] | None) -> list[
     sites, calibration = (task.sites, task.calibration) if task else ((), Calibration())
     provenance = stages.provenance | {
         "format_version": FORMAT_VERSION,
-        "velocity_model": plan.layers,
+        "velocity_model": [layer if any(layer[3:]) else layer[:3] for layer in plan.layers],
+        "speed_factors": {
+            name: round(math.exp(-each), 4) for name, each in calibration.slowing._asdict().items()
+        },
         "association": asdict(plan.thresholds),
         "attenuation": asdict(plan.attenuation),
     }

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,23 +13,29 @@ import numpy as np
 
 from larzeh.archive.jobs.task import Result, Task
 from larzeh.cataloguing.association.associator import Group, associate
+from larzeh.cataloguing.association.calibration import calibrate
 from larzeh.cataloguing.association.grid import Grid
-from larzeh.cataloguing.association.network import Calibration, Network, Site
+from larzeh.cataloguing.association.network import Calibration, Network, Site, width_km
 from larzeh.cataloguing.association.origins import Solutions
 from larzeh.cataloguing.association.picks import PickArrays
 from larzeh.cataloguing.association.thresholds import Thresholds
 from larzeh.cataloguing.records import Earthquake, Phase
-from larzeh.picks import Pick
-from larzeh.seismology.least_squares import Rays
+from larzeh.picks import Pick, station_code
+from larzeh.seismology.duplicates import one_per_station
 from larzeh.seismology.travel_times import Layer
 from larzeh.times import NS, iso
+from larzeh.waveforms.stations import Stations
 from larzeh.waveforms.summary import Summary
 
 MARGIN_NS = 900 * NS
 """No pick further than this outside a span has a say in the span's earthquakes."""
-_CALIBRATION_EARTHQUAKES = 500
-_SOLVED_TOGETHER = 200
-_USUAL_PROBABILITY = 0.7
+TILE_NS = 60 * NS
+# The first pass goes on until it has seen so many spans and picks, and then takes the best earthquakes.
+_CALIBRATION_SPANS, _CALIBRATION_PICKS = 4, 5000
+_CALIBRATION_EARTHQUAKES, _EARLIEST_PICKS = 500, 100
+_SOLVED_PICKS = 10_000
+_USUAL_PROBABILITY, _SURE_QUANTILE = 0.7, 0.9
+_SAME_PLACE_SHARE = 0.01
 
 _worker = threading.local()
 
@@ -52,13 +60,16 @@ class AssociateTask(Task):
     sites: tuple[Site, ...]
     layers: tuple[Layer, ...]
     thresholds: Thresholds
+    branches: tuple[str, ...] = ()
+    """Those that picks name."""
+    sure_probability: float = 1.0
+    """What the picker gives a clear arrival."""
     calibration: Calibration = Calibration()  # noqa: RUF009 (it is frozen)
 
     def do(self, job: Span, summary: Summary) -> Result:
         network, arrays, groups = self._groups(job)
         found = []
-        for first in range(0, len(groups), _SOLVED_TOGETHER):
-            solutions = Solutions(network, arrays, groups[first : first + _SOLVED_TOGETHER])
+        for solutions in _solved(network, arrays, groups):
             for (origin, arrivals), is_local in zip(solutions.origins(), solutions.is_local(), strict=True):
                 if is_local and job.start_ns <= origin.time_ns < job.end_ns:
                     phases = [
@@ -69,43 +80,107 @@ class AssociateTask(Task):
         return Result(found, summary)
 
     def calibrated(self, spans: Iterable[Span]) -> AssociateTask:
-        """The same task with the station corrections that the best earthquakes of these spans give."""
+        """The same task with what the best earthquakes of the first of these spans teach."""
         parts: list[PickArrays] = []
         groups: list[Group] = []
         for span in spans:
-            _, arrays, found = self._groups(span)
+            network, arrays, found = self._groups(span)
             offset = sum(len(part.time_us) for part in parts)
-            own = (group for group in found if span.start_ns <= 1000 * group.time_us < span.end_ns)
+            own = [group for group in found if span.start_ns <= 1000 * group.time_us < span.end_ns]
             groups += [group._replace(picks=group.picks + offset) for group in own]
             parts.append(arrays)
+            if len(parts) >= _CALIBRATION_SPANS and offset >= _CALIBRATION_PICKS:
+                break
         if not groups:
             return self
-        network, joined = self._search()[0], PickArrays._make(map(np.concatenate, zip(*parts, strict=True)))
-        groups = sorted(groups, key=lambda group: -group.score)[:_CALIBRATION_EARTHQUAKES]
-        is_local = Solutions(network, joined, groups).is_local()
-        groups = [group for group, kept in zip(groups, is_local, strict=True) if kept]
-        return replace(self, calibration=Solutions(network, joined, groups).calibrate()) if groups else self
+        joined = PickArrays._make(map(np.concatenate, zip(*parts, strict=True)))
+        best = sorted(groups, key=lambda group: -group.score)[:_CALIBRATION_EARTHQUAKES]
+        groups = [
+            group._replace(picks=group.picks[:_EARLIEST_PICKS], waves=group.waves[:_EARLIEST_PICKS])
+            for solutions in _solved(network, joined, best)
+            for group in itertools.compress(solutions.groups(), solutions.is_local())
+        ]
+        return replace(self, calibration=calibrate(network, joined, groups)) if groups else self
 
     def _groups(self, span: Span) -> tuple[Network, PickArrays, list[Group]]:
-        (network, grid), arrays = self._search(), _arrays(span.picks, span.sites, self.thresholds)
+        (network, grid), arrays = self._search(), self._arrays(span)
         return network, arrays, associate(network, grid, arrays)
 
     def _search(self) -> tuple[Network, Grid]:
         """A worker keeps its grid from one span to the next."""
         if getattr(_worker, "task", None) != self:
-            datum_km = max(float(np.median([site.elevation_m for site in self.sites])) / 1000, 0)
-            network = Network(self.sites, Rays(self.layers, datum_km), self.thresholds, self.calibration)
+            _worker.task = _worker.search = None
+            network = Network(self.sites, self.layers, self.branches, self.thresholds, self.calibration)
             _worker.task, _worker.search = self, (network, Grid(network))
         return _worker.search
 
+    def _arrays(self, span: Span) -> PickArrays:
+        picks, branches = span.picks, (None, *self.branches)
+        usual_s = dict(zip("PS", self.thresholds.pick_error_s, strict=True))
+        shares = [
+            _USUAL_PROBABILITY if p.probability is None else p.probability / self.sure_probability
+            for p in picks
+        ]
+        return PickArrays(
+            np.array([pick.time_ns // 1000 for pick in picks], np.int64),
+            np.array(span.sites, np.intp),
+            np.array([2 * branches.index(pick.branch) + (pick.phase == "S") for pick in picks], np.intp),
+            np.clip(shares, 0.001, 1),
+            np.array([(pick.uncertainty_s or usual_s[pick.phase]) / (pick.weight or 1) for pick in picks]),
+            np.array([bool(pick.uncertainty_s) for pick in picks], bool),
+        )
 
-def _arrays(picks: Sequence[Pick], sites: Sequence[int], limits: Thresholds) -> PickArrays:
-    phases = [int(pick.phase == "S") for pick in picks]
-    errors_s = [max(p.uncertainty_s or 0, limits.pick_error_s[k]) for p, k in zip(picks, phases, strict=True)]
-    return PickArrays(
-        np.array([pick.time_ns // 1000 for pick in picks], np.int64),
-        np.array(sites, np.intp),
-        np.array(phases, np.intp),
-        np.clip([_USUAL_PROBABILITY if p.probability is None else p.probability for p in picks], 0.001, 1),
-        np.array(errors_s),
-    )
+
+def _solved(network: Network, picks: PickArrays, groups: Sequence[Group]) -> Iterator[Solutions]:
+    """Groups of about one size are located together."""
+    left = sorted(groups, key=lambda group: -len(group.picks))
+    while left:
+        count = max(1, _SOLVED_PICKS // len(left[0].picks))
+        yield Solutions(network, picks, left[:count])
+        left = left[count:]
+
+
+class Survey:
+    """What a run's picks are like: their sensors' places, their times, and what their picker says of them."""
+
+    def __init__(self, picks: Iterable[Pick], stations: Stations, leave_out: Callable[[str], None]) -> None:
+        self._stations, sites = stations, set()
+        self.tiles: Counter[int] = Counter()
+        """The number of picks in each minute."""
+        self._branches: set[str] = set()
+        self._probabilities: Counter[float] = Counter()
+        for pick in picks:
+            if site := self._site(pick):
+                sites.add(site)
+                self.tiles[pick.time_ns // TILE_NS] += 1
+                self._branches.add(pick.branch or "")
+                self._probabilities[float(f"{pick.probability or 0:.2g}")] += 1
+            else:
+                leave_out(station_code(pick.sensor))
+        self.sites = {site: number for number, site in enumerate(sorted(sites))}
+        # A station's sensors are one witness, unless they lie as far apart as those of a mine's borehole.
+        near_km, self._witness = _SAME_PLACE_SHARE * width_km(list(sites)) if sites else 0, {}
+        for _, group in itertools.groupby(self.sites, lambda site: site.code):
+            own = list(group)
+            self._witness |= {a: next(b for b in own if b is a or width_km([a, b]) <= near_km) for a in own}
+
+    def task(self, layers: tuple[Layer, ...], thresholds: Thresholds, are_given: bool) -> AssociateTask:
+        """Given picks have passed their picker's threshold, and their probabilities have its own scale."""
+        task = AssociateTask(tuple(self.sites), layers, thresholds, tuple(sorted(self._branches - {""})))
+        values = sorted(value for value in self._probabilities if value > 0)
+        if not (are_given and values):
+            return task
+        counts = np.cumsum([self._probabilities[value] for value in values])
+        sure = values[counts.searchsorted(_SURE_QUANTILE * counts[-1])]
+        return replace(task, thresholds=replace(thresholds, anchor_probability=0), sure_probability=sure)
+
+    def span(self, start_ns: int, end_ns: int, picks: Iterable[Pick]) -> Span:
+        """The span with these picks, less those with no weight and the lesser of two of one arrival."""
+        placed = {id(pick): (pick, site) for pick in picks if pick.weight != 0 and (site := self._site(pick))}
+        every = (pick for pick, _ in placed.values())
+        kept = list(one_per_station(every, lambda pick: self._witness[placed[id(pick)][1]]))
+        return Span(start_ns, end_ns, kept, [self.sites[placed[id(pick)][1]] for pick in kept])
+
+    def _site(self, pick: Pick) -> Site | None:
+        at = self._stations.sensor_at(station_code(pick.sensor), pick.time_ns, *pick.sensor[2:])
+        return at and Site(at.code, at.latitude, at.longitude, at.elevation_m)

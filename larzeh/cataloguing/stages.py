@@ -20,19 +20,17 @@ from larzeh.archive.jobs.plan import Index, Job
 from larzeh.archive.jobs.runner import KeyedJob, Run
 from larzeh.archive.pick import PICKS, Picking, PickTask
 from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
-from larzeh.cataloguing.association.network import Site
 from larzeh.cataloguing.association.thresholds import Thresholds
 from larzeh.cataloguing.magnitudes import Magnitudes, measured
 from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Earthquake, Measurement
-from larzeh.cataloguing.spans import MARGIN_NS, AssociateTask, Span
+from larzeh.cataloguing.spans import MARGIN_NS, TILE_NS, AssociateTask, Span, Survey
 from larzeh.errors import UsageError
 from larzeh.pickers.choice import PickerChoice
-from larzeh.picks import Pick, station_code
-from larzeh.seismology.duplicates import one_per_station
+from larzeh.picks import Pick
 from larzeh.seismology.magnitudes import Attenuation
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer
 from larzeh.times import NS
-from larzeh.waveforms.stations import Station, Stations
+from larzeh.waveforms.stations import Stations
 from larzeh.waveforms.summary import Summary
 
 WEAK_PROBABILITY = 0.08
@@ -40,8 +38,7 @@ WEAK_PROBABILITY = 0.08
 SPAN_LIMITS_S = 60.0, 7 * 86_400.0
 DEFAULT_SPAN_S = 6 * 3600.0
 # Station corrections come from the busiest few of these fixed spans, whatever the run's own spans are.
-_CALIBRATION_NS, _CALIBRATION_SPANS = 1800 * NS, 4
-_TILE_NS = 60 * NS
+_CALIBRATION_NS, _MAX_CALIBRATION_SPANS = 1800 * NS, 200
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,6 @@ class Stages:
         self.magnitudes = Magnitudes(plan.stations, plan.attenuation)
         self._index: Index | None = None
         self._usual_thresholds: Mapping[str, float] = {}
-        self._sites: dict[Site, int] = {}
         self._stamp = _digest(plan.stations.epochs())
         self.provenance: dict[str, Any] = {}
         self.task: AssociateTask | None = None
@@ -110,34 +106,36 @@ class Stages:
         self._index = self.run.find(inputs, self.plan.selection, outputs) if inputs else None
 
     def associate(self) -> None:
-        tiles: Counter[int] = Counter()
-        sites: set[Site] = set()
-        for pick in self._picks.records():
-            if station := self.plan.stations.at(station_code(pick.sensor), pick.time_ns):
-                sites.add(_site(station))
-                tiles[pick.time_ns // _TILE_NS] += 1
-            else:
-                self._leave_out(station_code(pick.sensor))
-        self.picked_ns = min(tiles, default=0) * _TILE_NS, (max(tiles, default=0) + 1) * _TILE_NS
-        if (count := len({site.code for site in sites})) < self.plan.thresholds.min_stations:
+        survey = Survey(self._picks.records(), self.plan.stations, self._leave_out)
+        tiles = survey.tiles
+        self.picked_ns = min(tiles, default=0) * TILE_NS, (max(tiles, default=0) + 1) * TILE_NS
+        if (count := len({site.code for site in survey.sites})) < self.plan.thresholds.min_stations:
             self.run.summary.warn(f"only {count} stations have picks, too few to locate any earthquake")
             return
-        self._sites = {site: number for number, site in enumerate(sorted(sites))}
-        task = AssociateTask(tuple(self._sites), self.plan.layers, self.plan.thresholds)
+
+        def span(number: int, length_ns: int, margin_ns: int) -> Span:
+            start_ns, end_ns = number * length_ns, (number + 1) * length_ns
+            return survey.span(
+                start_ns, end_ns, self._picks.records(start_ns - margin_ns, end_ns + margin_ns)
+            )
+
+        task = survey.task(self.plan.layers, self.plan.thresholds, "picks" in self.provenance)
         counts: Counter[int] = Counter()
         for tile, count in tiles.items():
-            counts[tile * _TILE_NS // _CALIBRATION_NS] += count
-        busiest = sorted(number for number, _ in counts.most_common(_CALIBRATION_SPANS))
-        self.task = task = task.calibrated(self._span(number, _CALIBRATION_NS) for number in busiest)
+            counts[tile * TILE_NS // _CALIBRATION_NS] += count
+        busiest = (number for number, _ in counts.most_common(_MAX_CALIBRATION_SPANS))
+        self.task = task = task.calibrated(
+            span(number, _CALIBRATION_NS, MARGIN_NS // 3) for number in busiest
+        )
         span_ns, settings = round(self.plan.span_s * NS), _digest(task)
         # An origin comes before its picks, and so may lie in the span before theirs.
         numbers = {
-            (tile * _TILE_NS + shift) // span_ns
+            (tile * TILE_NS + shift) // span_ns
             for tile in tiles
-            for shift in range(-3 * _TILE_NS, 2 * _TILE_NS, _TILE_NS)
+            for shift in range(-5 * TILE_NS, 2 * TILE_NS, TILE_NS)
         }
-        spans = (self._span(number, span_ns) for number in sorted(numbers))
-        jobs = ((_digest([settings, *span]), span) for span in spans)
+        spans = (span(number, span_ns, MARGIN_NS) for number in sorted(numbers))
+        jobs = ((_digest([settings, *each]), each) for each in spans)
         self.run.execute(task, jobs, len(numbers), self._events)
 
     def measure(self) -> None:
@@ -173,15 +171,6 @@ class Stages:
         """Whether the picker would not have made it at its own thresholds."""
         return (pick.probability or 1) < self._usual_thresholds.get(pick.phase, 0)
 
-    def _span(self, number: int, length_ns: int) -> Span:
-        start_ns, end_ns, margin_ns = number * length_ns, (number + 1) * length_ns, MARGIN_NS
-        span = Span(start_ns, end_ns, [], [])
-        for pick in one_per_station(self._picks.records(start_ns - margin_ns, end_ns + margin_ns)):
-            if station := self.plan.stations.at(station_code(pick.sensor), pick.time_ns):
-                span.picks.append(pick)
-                span.sites.append(self._sites[_site(station)])
-        return span
-
     def _is_selected(self, pick: Pick) -> bool:
         selection, (network, station, location, channel) = self.plan.selection, pick.sensor
         is_wanted = any(selection.wants(network, station, location, channel + end) for end in ("", "Z"))
@@ -197,10 +186,6 @@ class Stages:
                 f"{where} {count} station{'s' * (count != 1)}, and locating an earthquake takes {needed}; "
                 "add stations, or use `larzeh pick`"
             )
-
-
-def _site(station: Station) -> Site:
-    return Site(station.code, station.latitude, station.longitude, station.elevation_m)
 
 
 def _digest(values: object) -> str:

@@ -20,11 +20,13 @@ EVENT_COLUMNS = (
     "id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations", "magnitude_type",
     "magnitude_scatter", "magnitude_stations", "p_picks", "s_picks", "rms_s", "gap_deg", "major_error_km",
     "minor_error_km", "error_azimuth_deg", "depth_error_km", "time_error_s", "nearest_km", "score",
-    "magnitude_bound", "local_magnitude", "magnitude_note",
+    "magnitude_bound", "local_magnitude", "magnitude_note", "depth_constrained",
 )  # fmt: skip
 _ARRIVAL_COLUMNS = "residual_s", "correction_s", "weight", "distance_km", "azimuth_deg", "takeoff_deg"
 # A pick comes after its origin, but for the error of a location right under the station.
 _EARLY_NS = 5 * NS
+# To the metre and the millisecond, for a mine.
+_DIGITS = {"latitude": 5, "longitude": 5, "km": 3, "s": 3}
 
 
 def event_row(earthquake: Earthquake) -> dict[str, Any]:
@@ -45,9 +47,7 @@ def event_row(earthquake: Earthquake) -> dict[str, Any]:
         "s_picks": sum(phase.pick.phase == "S" for phase in phases),
         "nearest_km": min(phase.arrival.distance_km for phase in phases),
     }
-    return {
-        name: _rounded(values[name], 4 if name in ("latitude", "longitude") else 2) for name in EVENT_COLUMNS
-    }
+    return {name: _rounded(values[name], _DIGITS.get(name.rpartition("_")[2], 2)) for name in EVENT_COLUMNS}
 
 
 def _rounded(value: Any, digits: int) -> Any:
@@ -74,9 +74,9 @@ def write_picks(
             event_id, phase = taken.pop(pick.id, (None, None))
             if phase or not is_weak(pick):
                 fit = [phase and _rounded(getattr(phase.arrival, name), 3) for name in _ARRIVAL_COLUMNS]
-                yield [*(column.text(pick) for column in columns), event_id, *fit]
+                yield [*(column.text(pick) for column in columns), event_id, *fit, pick.branch]
 
-    write_csv(path, [*(column.name for column in columns), "event_id", *_ARRIVAL_COLUMNS], rows())
+    write_csv(path, [*(column.name for column in columns), "event_id", *_ARRIVAL_COLUMNS, "branch"], rows())
 
 
 def write_corrections(path: Path, calibration: Calibration) -> None:
@@ -149,8 +149,10 @@ def write_hypodd(
                 f"{origin.longitude:9.4f} {origin.depth_km:7.2f} {earthquake.magnitude or 0:5.2f} "
                 f"{origin.major_error_km:5.2f} {origin.depth_error_km:5.2f} {origin.rms_s:5.2f} {number:9}"
             ]
+            # hypoDD takes one P and one S at a station, as first arrivals.
+            first = {(phase.station, phase.pick.phase): phase for phase in reversed(earthquake.phases)}
             lines += [
                 f"{labels[code]:<7} {(pick.time_ns - origin_ns) / NS:8.3f} {fit.weight:5.3f} {pick.phase}"
-                for pick, code, fit in earthquake.phases
+                for pick, code, fit in sorted(first.values(), key=lambda phase: phase.pick.time_ns)
             ]
             file.write(("\n".join(lines) + "\n").encode(errors="replace"))

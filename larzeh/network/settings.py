@@ -24,8 +24,8 @@ from larzeh.network.association.thresholds import MIN_P_STATIONS, Thresholds
 from larzeh.network.magnitude import Relation
 from larzeh.network.plugin_options import Choice, make_plugin
 from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
-from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, TravelTimes, check_layers
-from larzeh.seismology.velocity_model import VP_OVER_VS, read_layers
+from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, TravelTimes
+from larzeh.seismology.velocity_model import layer_of, model_of, read_layers
 from larzeh.tables.schema import (
     LOWER_CASE,
     Number,
@@ -131,17 +131,12 @@ class _Layer(Section):
     depth_km: Annotated[Number, between(-10, 1000)]
     vp_km_s: Number
     vs_km_s: Number | None = None
+    vp_gradient: Number | None = None
+    vs_gradient: Number | None = None
 
 
 def _layers(given: list[_Layer]) -> tuple[Layer, ...]:
-    layers = [
-        Layer(
-            each.depth_km, each.vp_km_s, each.vp_km_s / VP_OVER_VS if each.vs_km_s is None else each.vs_km_s
-        )
-        for each in given
-    ]
-    check_layers(layers)
-    return tuple(layers)
+    return model_of([layer_of(**dict(each)) for each in given])
 
 
 class _Algorithm(Section):

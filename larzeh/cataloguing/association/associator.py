@@ -12,7 +12,8 @@ from larzeh.cataloguing.association.candidates import FROM_FIT, FROM_GRID, Candi
 from larzeh.cataloguing.association.grid import Grid, Seeds
 from larzeh.cataloguing.association.network import Indices, Network
 from larzeh.cataloguing.association.picks import US, PickArrays, PickPool, microseconds
-from larzeh.seismology.least_squares import Floats, density
+from larzeh.seismology.least_squares import Floats
+from larzeh.seismology.likelihoods import density
 
 # Candidates are fitted in batches of about this many stations in all, which bounds the memory.
 _BATCH_STATIONS = 20_000
@@ -25,7 +26,10 @@ class Group(NamedTuple):
     """The picks of one earthquake, and its origin as the search left it."""
 
     picks: Indices
+    waves: Indices
+    """What each is fitted as."""
     score: float
+    s_odds: float
     time_us: int
     vector: Floats
     depth_km: float
@@ -42,7 +46,7 @@ def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
     limits, groups = network.thresholds, []
     if len(picks.time_us) < limits.min_picks:
         return []
-    pool = PickPool(picks, len(network), limits.background_windows_s)
+    pool = PickPool(picks, network)
     is_hopeful = picks.probability >= limits.anchor_probability
     anchors = np.flatnonzero(is_hopeful)
     for _ in range(limits.max_rounds):
@@ -91,15 +95,18 @@ def _claims(network: Network, pool: PickPool, seeds: Seeds) -> Iterator[_Claim]:
     """Each origin fitted to the whole network, with the picks that lie around its arrivals."""
     limits = network.thresholds
     for batch in _fitted(network, pool, seeds, len(network), FROM_FIT):
-        width_s = np.sqrt(network.model_variance(batch.fit.travel_s) + (2 * limits.pick_error_s[1]) ** 2)
+        width_s = np.sqrt(network.model_variance(batch.fit.travel_s) + (2 * network.least_error_s[1]) ** 2)
         for row in np.flatnonzero(batch.score >= limits.min_score).tolist():
-            times_us, widths_s = batch.predicted_us[row].ravel(), width_s[row].ravel()
-            stations, chance = np.tile(batch.stations[row], 2), batch.chance[row].ravel()
+            times_us, widths_s = batch.predicted_us[row, :2].ravel(), width_s[row, :2].ravel()
+            stations, chance = np.tile(batch.stations[row], 2), batch.chance[row, :2].ravel()
             arrival, near = pool.around(stations, times_us, microseconds(_CODA_SIGMAS * widths_s))
             offset_s = (pool.picks.time_us[near] - times_us[arrival]) / US
+            picks, first = np.unique(batch.pick[row][batch.is_used[row]], return_index=True)
             group = Group(
-                np.unique(batch.pick[row][batch.is_used[row]]),
+                picks,
+                np.nonzero(batch.is_used[row])[0][first],
                 float(batch.score[row]),
+                float(batch.s_odds[row]),
                 int(batch.reference_us[row]) + round(batch.fit.time_s[row] * US),
                 batch.vectors[row],
                 float(batch.fit.depth_km[row]),

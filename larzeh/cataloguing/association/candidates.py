@@ -5,7 +5,8 @@ import numpy as np
 from larzeh.cataloguing.association.grid import Seeds
 from larzeh.cataloguing.association.network import Network
 from larzeh.cataloguing.association.picks import PickPool, microseconds
-from larzeh.seismology.least_squares import Floats, density, robust_weight
+from larzeh.seismology.least_squares import Floats
+from larzeh.seismology.likelihoods import USUAL_DEPTH_KM, density, depth_prior, robust_weight
 
 # The extra error allowed at each step, as a share of the time to cross a grid cell. It shrinks, so that a
 # rough origin first finds its picks and then fits them.
@@ -18,24 +19,28 @@ _NEAR_CHANCES = np.array([(0.85, 0.85), (0.4, 0.6), (0.8, 0.2), (0.15, 0.4)])
 _HALVING_RANKS = (3, 5, 8, 14, 40, 1000)
 _MAX_RESIDUAL_SIGMAS = 4.0
 _STEP_SHARE = 0.5
+# A pick that names no branch may be a later Pg or Sg, at these odds, if that is so far behind the first wave.
+_LATER_ODDS, _LATER_SIGMAS = 0.3, 1.5
 
 
 class Candidates:
-    """Arrays by pick have the shape (candidates, P and S, stations), with the nearest stations first."""
+    """Arrays by pick have the shape (candidates, waves, stations), with the nearest stations first."""
 
     def __init__(
         self, network: Network, pool: PickPool, seeds: Seeds, stations: int, slack: tuple[float, ...]
     ) -> None:
+        # Later arrivals that no pick names are sought only for an origin that is already fitted.
+        self._waves = waves = network.named_waves + 2 * (slack == FROM_FIT)
         self._network, self._pool, self.reference_us = network, pool, seeds.reference_us
         self.stations, distance_km = network.nearest(seeds.vectors, stations)
         self._scale_km = network.scale_km(distance_km, seeds.depth_km)
-        self._delay_s = network.delay_s(self.stations)
-        self.fit = network.hypocentres(seeds.vectors, seeds.depth_km, seeds.time_s, self.stations)
+        self._delay_s = network.delay_s(self.stations, waves)
+        self.fit = network.hypocentres(seeds.vectors, seeds.depth_km, seeds.time_s, self.stations, waves)
         self._find_clustering()
         chance = 0.6 / (1 + (np.arange(self.stations.shape[1]) / 10) ** 2)
         cell_km = network.thresholds.grid_spacing * self._scale_km[:, None, None]
         for share in slack:
-            self._match(share * cell_km * network.rays.top_s_km[:, None])
+            self._match(share * cell_km * np.tile(network.travel.top_s_km, waves // 2)[:, None])
             self.fit.step(self.residual_s, self._weight(chance), _STEP_SHARE * self._scale_km)
         self._scale_km = network.scale_km(np.sort(self.fit.distance_km, axis=1), self.fit.depth_km)
         self._find_clustering()
@@ -49,17 +54,23 @@ class Candidates:
     def _find_clustering(self) -> None:
         self.vectors = self.fit.vectors
         self._clustering = self._network.clustering(self.vectors, self.fit.depth_km, self._scale_km)
-        self._variance_left = self._network.variance_left(self.stations, self._clustering)
+        self._variance_left = self._network.variance_left(self.stations, self._waves, self._clustering)
 
     def _match(self, slack_s: Floats | float) -> None:
         predicted_s = self.fit.time_s[:, None, None] + self.fit.travel_s + self._delay_s
         self.predicted_us = self.reference_us[:, None, None] + microseconds(predicted_s)
         self.pick, self.residual_s = self._pool.nearest(self.stations, self.predicted_us)
         variance = self._network.model_variance(self.fit.travel_s) * self._variance_left
-        self.sigma_s = np.sqrt(variance + self._pool.picks.sigma_s[self.pick] ** 2 + slack_s**2)
+        self.sigma_s = np.sqrt(variance + self._pool.sigma_s[self.pick] ** 2 + slack_s**2)
         # How much likelier each pick is if it is this earthquake's than if it is chance.
         self._ratio = density(self.residual_s, self.sigma_s) * self._pool.odds_s[self.pick]
         self._ratio[np.abs(self.residual_s) > _MAX_RESIDUAL_SIGMAS * self.sigma_s] = 0
+        if self._waves > self._network.named_waves:
+            is_apart = predicted_s[:, -2:] - predicted_s[:, :2] > _LATER_SIGMAS * self.sigma_s[:, -2:]
+            is_same = self.pick[:, -2:] == self.pick[:, :2]
+            is_first = is_same & (self._ratio[:, :2] >= _LATER_ODDS * self._ratio[:, -2:])
+            self._ratio[:, -2:] *= _LATER_ODDS * (is_apart & ~is_first)
+            self._ratio[:, :2] *= ~(is_same & (self._ratio[:, -2:] > 0))
 
     def _belonging(self, chance: Floats) -> Floats:
         return chance * self._ratio / (1 - chance + chance * self._ratio)
@@ -69,19 +80,21 @@ class Candidates:
 
     def _score(self) -> None:
         limits, rows = self._network.thresholds, np.arange(len(self.stations))
-        p_ratio, s_ratio = self._ratio[:, 0], self._ratio[:, 1]
+        p_ratio, s_ratio = self._ratio[:, ::2].max(axis=1), self._ratio[:, 1::2].max(axis=1)
         pair = p_ratio * s_ratio / (1 + np.minimum(p_ratio, s_ratio) / limits.second_phase_odds)
         chances = self._chances()
         p, s = chances[:, :, 0], chances[:, :, 1]
         evidence = np.log((1 - p) * (1 - s + s * s_ratio) + p * ((1 - s) * p_ratio + s * pair)).sum(axis=2)
         best = evidence.argmax(axis=0)
-        self.chance = chances[best, rows]
+        self.chance = np.tile(chances[best, rows], (self._waves // 2, 1))
+        self.s_odds = np.log(1 + self.chance[:, 1] * (s_ratio - 1)).sum(axis=1)
+        """The log odds that S waves followed the P."""
         self.is_used = self._belonging(self.chance) > 0.5
         # The odds are those of all the origins that fit about as well as this one.
-        precision = self.fit.precision(self._weight(self.chance), self._scale_km)
+        precision = self.fit.precision(self.fit.weighted(self._weight(self.chance)), self._scale_km)
         volume = (2 * np.pi) ** 2 / np.sqrt(np.linalg.det(precision))
         rate = limits.event_rate_per_s * (1 + limits.cluster_odds * self._clustering) / self._scale_km**3
-        rate /= (1 + (self.fit.depth_km / limits.crust_km) ** 2) ** 2
+        rate *= depth_prior(np.maximum(self.fit.depth_km, USUAL_DEPTH_KM))
         self.score = evidence[best, rows] + np.log(volume * rate)
         is_enough = self.is_used.sum(axis=(1, 2)) >= limits.min_picks
         is_enough &= self.is_used.any(axis=1).sum(axis=1) >= limits.min_stations
@@ -89,7 +102,11 @@ class Candidates:
 
     def _chances(self) -> Floats:
         """The chance of a pick under each profile, of shape (profiles, candidates, P and S, stations)."""
-        limits, squares = self._network.thresholds, self.fit.distance_km**2 + self.fit.depth_km[:, None] ** 2
+        limits, below_km = (
+            self._network.thresholds,
+            self.fit.depth_km[:, None] - self._network.depth_km[self.stations],
+        )
+        squares = self.fit.distance_km**2 + below_km**2
         # A station that picks less than its neighbours counts as further away, and a silent one as absent.
         counts = self._pool.activity(self.stations, self.predicted_us[:, 0])
         squares = squares / (counts + 1e-9) ** limits.activity_power

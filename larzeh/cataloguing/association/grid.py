@@ -1,13 +1,16 @@
 """The first search: for a pick, the grid node at which most other picks agree with it."""
 
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.cataloguing.association.network import Indices, Network
-from larzeh.cataloguing.association.picks import US, Integers, PickPool, ranges
+from larzeh.cataloguing.association.picks import US, Integers, PickPool
 from larzeh.seismology.least_squares import Floats, moved
+from larzeh.seismology.travel_times import MAX_DEPTH_KM
+from larzeh.signal.compiled import compiled
 
 Singles = NDArray[np.float32]
 
@@ -18,7 +21,9 @@ _PICK_ODDS, _HALVING_RANK = 1.5, 5
 _TOLERANCE_SIGMAS = 2.5
 _MIN_PARTNERS = 3
 _MAX_CELLS = 400_000
-_BATCH_VALUES = 200_000
+# A pick is tried only at the blocks of nodes where it may fit.
+_BLOCK = 128
+_KEPT_STATIONS = 150
 
 
 class Seeds(NamedTuple):
@@ -30,18 +35,18 @@ class Seeds(NamedTuple):
     depth_km: Floats
 
 
-class _Table(NamedTuple):
-    """The nodes near one station. Arrays have the shape (channels, nodes), for the channels near those."""
+class _Nodes(NamedTuple):
+    """The nodes near one station. Arrays have the shape (channels, blocks, nodes of a block)."""
 
     nodes: Indices
-    row: Indices
-    """Each of the network's channels' row, or -1."""
+    channels: Indices
+    """Those near the nodes."""
     travel_s: Singles
     sharpness: Singles
     log_peak: Singles
-    earliest_s: Floats
-    latest_s: Floats
-    """The limits of each channel's delay after the station's own P and S, of shape (2, channels)."""
+    earliest_s: Singles
+    latest_s: Singles
+    """The limits of the delays after each of the station's own waves, of shape (waves, channels, blocks)."""
 
 
 class Grid:
@@ -50,109 +55,132 @@ class Grid:
     def __init__(self, network: Network) -> None:
         self._network, limits = network, network.thresholds
         self.vectors, self.depth_km, self._size_km = _cells(network)
-        self._stations, self._distance_km = network.nearest(self.vectors, limits.grid_stations)
-        self._tables: dict[int, _Table] = {}
+        nearest = network.nearest(self.vectors, limits.anchor_stations)[0][:, : limits.anchor_stations]
+        order = np.argsort(nearest.ravel(), kind="stable")
+        ends = nearest.ravel()[order].searchsorted(np.arange(1, len(network)))
+        self._nodes = np.split(order // nearest.shape[1], ends)
+        self._near = lru_cache(_KEPT_STATIONS)(self._make_nodes)
 
     def search(self, pool: PickPool, anchors: Indices) -> tuple[Floats, Seeds]:
         """For each anchor pick, the best node's score and origin."""
         score, time_s = np.zeros((2, len(anchors)))
-        node, free = np.zeros(len(anchors), np.intp), np.flatnonzero(pool.is_free)
-        stations = pool.picks.station[anchors]
+        node, free, picks = np.zeros(len(anchors), np.intp), np.flatnonzero(pool.is_free), pool.picks
+        partners = picks.time_us[free], pool.channel[free], np.log(pool.odds_s[free]).astype(np.float32)
+        stations = picks.station[anchors]
         for station in np.unique(stations).tolist():
-            own = np.flatnonzero(stations == station)
-            if len((table := self._table(station)).nodes):
-                score[own], best = _best_nodes(table, pool, anchors[own], free)
-                node[own] = table.nodes[best]
-                time_s[own] = -table.travel_s[table.row[pool.channel[anchors[own]]], best]
-        return score, Seeds(pool.picks.time_us[anchors], time_s, self.vectors[node], self.depth_km[node])
+            if not len(self._nodes[station]):
+                continue
+            near, own = self._near(station), np.flatnonzero(stations == station)
+            row = np.full(self._network.named_waves * len(self._network), -1)
+            row[near.channels] = np.arange(len(near.channels))
+            time_us, rows = picks.time_us[anchors[own]], row[pool.channel[anchors[own]]]
+            limits_s = near.earliest_s.min(), near.latest_s.max()
+            first, stop = (partners[0].searchsorted(time_us + round(US * float(each))) for each in limits_s)
+            sought = np.column_stack([time_us, rows, picks.wave[anchors[own]], first, stop])
+            score[own], best = _best_nodes(sought, *partners, row, *near[2:])
+            node[own], time_s[own] = (
+                near.nodes[best],
+                -near.travel_s.reshape(len(near.channels), -1)[rows, best],
+            )
+        return score, Seeds(picks.time_us[anchors], time_s, self.vectors[node], self.depth_km[node])
 
-    def _table(self, station: int) -> _Table:
-        if station not in self._tables:
-            self._tables[station] = self._make_table(station)
-        return self._tables[station]
-
-    def _make_table(self, station: int) -> _Table:
-        network, limits = self._network, self._network.thresholds
-        nodes = np.flatnonzero((self._stations[:, : limits.anchor_stations] == station).any(axis=1))
-        stations, distance_km, depth_km = (
-            self._stations[nodes],
-            self._distance_km[nodes],
-            self.depth_km[nodes],
+    def _make_nodes(self, station: int) -> _Nodes:
+        network, limits, waves = self._network, self._network.thresholds, self._network.named_waves
+        nodes = np.pad(self._nodes[station], (0, -len(self._nodes[station]) % _BLOCK), "edge")
+        vectors, depth_km = self.vectors[nodes], self.depth_km[nodes]
+        stations, distance_km = network.nearest(
+            vectors, max(limits.grid_stations, limits.anchor_stations + 2)
         )
-        travel_s, *slopes = network.rays.times(distance_km, depth_km, network.height_km[stations])
-        scale_km = network.scale_km(distance_km, depth_km)
-        clustering = network.clustering(self.vectors[nodes], depth_km, scale_km)
-        variance = network.model_variance(travel_s) * network.variance_left(stations, clustering)
+        sensors = network.sensors[stations.T].copy()
+        travel_s, *slopes = network.travel.times(distance_km.T.copy(), depth_km, sensors, waves, 3).swapaxes(
+            1, 3
+        )
+        clustering = network.clustering(vectors, depth_km, network.scale_km(distance_km, depth_km))
+        variance = network.model_variance(travel_s) * network.variance_left(stations, waves, clustering)
         variance += (_CELL_ERROR * self._size_km[nodes, None, None] * np.hypot(*slopes)) ** 2
         # The anchor's own error enters every delay.
         variance = 2 * (variance + limits.pick_error_s[1] ** 2)
         odds = _PICK_ODDS / (1 + (np.arange(stations.shape[1]) / _HALVING_RANK) ** 2)
-
-        channels, rows = np.unique(stations[:, None] + np.array([[0], [len(network)]]), return_inverse=True)
-        row = np.full(2 * len(network), -1)
-        row[channels] = np.arange(len(channels))
+        first_channels = len(network) * np.arange(waves)
+        neighbours = np.union1d(stations, station)
+        channels = (first_channels[:, None] + neighbours).ravel()
+        rows = neighbours.searchsorted(stations)[:, None] + len(neighbours) * np.arange(waves)[:, None]
 
         def by_channel(values: Floats, elsewhere: float) -> Singles:
             spread = np.full((len(channels), len(nodes)), elsewhere, np.float32)
-            spread[rows.reshape(travel_s.shape), np.arange(len(nodes))[:, None, None]] = values
-            return spread
+            spread[rows, np.arange(len(nodes))[:, None, None]] = values
+            return spread.reshape(len(channels), -1, _BLOCK)
 
-        times_s = by_channel(travel_s + network.delay_s(stations), 0)
-        delays_s = times_s - times_s[row[[station, station + len(network)]], None] if len(nodes) else times_s
+        times_s = by_channel(travel_s + network.delay_s(stations, waves), 0)
+        delays_s = times_s - times_s[channels.searchsorted(first_channels + station), None]
         slack_s = by_channel(_TOLERANCE_SIGMAS * np.sqrt(variance), -np.inf)
-        return _Table(
+        return _Nodes(
             nodes,
-            row,
+            channels,
             times_s,
             by_channel(1 / (2 * variance), 0),
             by_channel(np.log(odds / np.sqrt(2 * np.pi * variance)), -np.inf),
-            (delays_s - slack_s).min(axis=-1, initial=np.inf).astype(float),
-            (delays_s + slack_s).max(axis=-1, initial=-np.inf).astype(float),
+            (delays_s - slack_s).min(axis=-1),
+            (delays_s + slack_s).max(axis=-1),
         )
 
 
-def _best_nodes(table: _Table, pool: PickPool, anchors: Indices, free: Indices) -> tuple[Floats, Indices]:
-    """Sums the evidence of every other pick near each anchor, at every node."""
-    picks, others = pool.picks, free[table.row[pool.channel[free]] >= 0]
-    times_us, anchor_us = picks.time_us[others], picks.time_us[anchors]
-    limits_us = round(table.earliest_s.min() * US), round(table.latest_s.max() * US)
-    owner, place = ranges(*(times_us.searchsorted(anchor_us + limit_us) for limit_us in limits_us))
-    partner, delay_s = others[place], (times_us[place] - anchor_us[owner]) / US
-    at = picks.phase[anchors][owner], table.row[pool.channel[partner]]
-    fits = (table.earliest_s[at] < delay_s) & (delay_s < table.latest_s[at])
-    fits &= pool.channel[partner] != pool.channel[anchors][owner]
-    counts = np.bincount(owner[fits], minlength=len(anchors))
-    fits &= counts[owner] >= _MIN_PARTNERS
-    rows, delay_s = at[1][fits], delay_s[fits].astype(np.float32)
-    log_odds = np.log(pool.odds_s[partner[fits]]).astype(np.float32)
-    hopeful = np.flatnonzero(counts >= _MIN_PARTNERS)
-    score, best = np.zeros(len(anchors)), np.zeros(len(anchors), np.intp)
-    stops = np.cumsum(counts[hopeful]).tolist()
-    for anchor, first, stop in zip(hopeful.tolist(), [0, *stops], stops, strict=False):
-        own = rows[first:stop]
-        misfit = table.travel_s[own]
-        misfit -= table.travel_s[table.row[pool.channel[anchors[anchor]]]]
-        misfit -= delay_s[first:stop, None]
-        misfit *= misfit
-        misfit *= table.sharpness[own]
-        evidence = table.log_peak[own]
-        evidence -= misfit
-        evidence += log_odds[first:stop, None]
-        totals = np.maximum(evidence, 0, out=evidence).sum(axis=0)
-        best[anchor] = totals.argmax()
-        score[anchor] = totals[best[anchor]]
-    return score, best
+@compiled
+def _best_nodes(
+    anchors: Any,
+    times_us: Any,
+    channels: Any,
+    log_odds: Any,
+    rows: Any,
+    travel_s: Any,
+    sharpness: Any,
+    log_peak: Any,
+    earliest_s: Any,
+    latest_s: Any,
+) -> tuple[Any, Any]:
+    """Sums the evidence of the other picks near each anchor, at every node, and gives the best node.
+
+    An anchor is its time, its channel's row, its wave, and the range of the picks that are near it.
+    """
+    scores, best = np.zeros(len(anchors)), np.zeros(len(anchors), np.intp)
+    for i in range(len(anchors)):
+        own, wave, partners = anchors[i, 1], anchors[i, 2], 0
+        totals = np.zeros(travel_s.shape[1] * _BLOCK, np.float32)
+        for pick in range(anchors[i, 3], anchors[i, 4]):
+            row, delay_s, odds = (
+                rows[channels[pick]],
+                np.float32((times_us[pick] - anchors[i, 0]) / US),
+                log_odds[pick],
+            )
+            fits = False
+            for block in range(0 if row < 0 or row == own else travel_s.shape[1]):
+                if earliest_s[wave, row, block] < delay_s < latest_s[wave, row, block]:
+                    fits, part = True, totals[block * _BLOCK :]
+                    for node in range(_BLOCK):
+                        misfit = travel_s[row, block, node] - travel_s[own, block, node] - delay_s
+                        evidence = (
+                            log_peak[row, block, node] + odds - misfit * misfit * sharpness[row, block, node]
+                        )
+                        part[node] += max(evidence, np.float32(0))
+            partners += fits
+        for node in range(len(totals) if partners >= _MIN_PARTNERS else 0):
+            if totals[node] > scores[i]:
+                scores[i], best[i] = totals[node], node
+    return scores, best
 
 
 def _cells(network: Network) -> tuple[Floats, Floats, Floats]:
     """The centres, depths and widths of the octree's leaves."""
     limits, middle = network.thresholds, network.vectors.sum(axis=0, keepdims=True)
     middle = middle / np.linalg.norm(middle) if middle.any() else network.vectors[:1]
-    size_km = 2 * (network.width_km + network.max_distance_km)
-    centres_km = np.array([[0, 0, size_km / 2]])
+    size_km, deepest_km = (
+        2 * (network.width_km + network.max_distance_km),
+        min(limits.max_depth_km, MAX_DEPTH_KM),
+    )
+    while network.top_km + size_km < deepest_km:
+        size_km *= 2
+    centres_km = np.array([[0, 0, network.top_km + size_km / 2]])
     corners = np.array([[east, north, down] for east in (-1, 1) for north in (-1, 1) for down in (-1, 1)])
-    # A small network cannot tell a deep earthquake from a distant one.
-    deepest_km = min(limits.max_depth_km, network.rays.max_depth_km, network.max_distance_km)
     leaves = []
     while len(centres_km):
         vectors = moved(np.repeat(middle, len(centres_km), axis=0), centres_km[:, 0], centres_km[:, 1])

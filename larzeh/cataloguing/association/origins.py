@@ -1,26 +1,41 @@
-"""Final locations of associated picks, their errors, and station corrections from their residuals."""
+"""Final locations of associated picks, and their errors."""
 
+import copy
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from larzeh.cataloguing.association.associator import Group
-from larzeh.cataloguing.association.network import Calibration, Correction, Network
+from larzeh.cataloguing.association.network import Network
 from larzeh.cataloguing.association.picks import US, PickArrays
-from larzeh.seismology.geometry import largest_gap_deg
-from larzeh.seismology.least_squares import Floats, coordinates, density, robust_weight
+from larzeh.seismology.geometry import EARTH_RADIUS_KM, largest_gap_deg
+from larzeh.seismology.least_squares import Floats, Hypocentres, coordinates
+from larzeh.seismology.likelihoods import (
+    INFORMATION,
+    depth_prior,
+    depth_weight,
+    fit_plane_wave,
+    log_bell,
+    robust_weight,
+)
+from larzeh.seismology.travel_times import MAX_DEPTH_KM, Slowing
 
 # The longest move at each step, as a share of the distance to the fourth station. The last are short, since
 # a first arrival changes path abruptly and a fit could otherwise swing across such a place for ever.
-_STEPS = (0.5, 0.5, 0.3, 0.2, 0.1, 0.05, 0.03, 0.01)
-_CALIBRATION_ROUNDS = 8
-# A correction from n picks is n / (n + this) of their mean residual.
-_SHRINKAGE_PICKS = 1.0
-_MIN_CORRECTION_PICKS = 3
-_MIN_VARIANCE_LEFT = 0.02
+_STEPS = (0.5, 0.3, 0.15, 0.07, 0.03, 0.01)
 # 68% of a Gaussian's mass in a plane lies within this many standard deviations.
 _RADIUS_68 = 1.515
+# Student's t holds 68% within one stated error if its scale is this share of it.
+_STATED_SCALE = 0.9
+# So many depths are tried above the first fit, and as many below. The misfit between them is interpolated.
+_TRIAL_DEPTHS, _BETWEEN = 7, (np.arange(8)[:, None, None] + 0.5) / 8
+# The log odds against a source above the sensors around it, where a mine may have rock but most have air.
+_AIR_ODDS = 4.0
+# The log odds that a local source needs over a plane wave, for its one more unknown.
+_PLANE_WAVE_ODDS = 3.0
+_TRIAL_SLOWING = 0.04
 
 
 class Arrival(NamedTuple):
@@ -34,6 +49,8 @@ class Arrival(NamedTuple):
     azimuth_deg: float
     takeoff_deg: float
     """From straight down."""
+    branch: str = ""
+    """g, b or n, if it was not fitted as whichever wave comes first."""
 
 
 class Origin(NamedTuple):
@@ -51,142 +68,184 @@ class Origin(NamedTuple):
     rms_s: float
     gap_deg: float
     score: float
+    depth_constrained: bool = True
+    """False if the depth owes more to where earthquakes usually are than to the picks."""
 
 
 class Solutions:
-    """Groups of picks, located together. Arrays by pick have the shape (earthquakes, P and S, stations)."""
+    """Groups of picks, located together. Arrays by pick have the shape (earthquakes, waves, stations).
 
-    def __init__(self, network: Network, picks: PickArrays, groups: Sequence[Group]) -> None:
-        self._network, self._groups = network, groups
-        self._pick = np.full((len(groups), 2, len(network)), -1)
-        for row, group in enumerate(groups):
-            self._pick[row, picks.phase[group.picks], picks.station[group.picks]] = group.picks
-        self._is_used = self._pick >= 0
+    An earthquake's stations are those that picked it. Rough solutions try no other depths, and lack errors.
+    """
+
+    def __init__(
+        self, network: Network, picks: PickArrays, groups: Sequence[Group], is_rough: bool = False
+    ) -> None:
+        self.network, self._groups, waves = network, groups, 2 * len(network.branches)
+        listed = [np.unique(picks.station[group.picks], return_inverse=True) for group in groups]
+        self.stations = np.empty((len(groups), max(len(own) for own, _ in listed)), np.intp)
+        self._pick = np.full((len(groups), waves, self.stations.shape[1]), -1)
+        for row, (group, (own, column)) in enumerate(zip(groups, listed, strict=True)):
+            self.stations[row], self._pick[row, group.waves, column] = own[0], group.picks
+            self.stations[row, : len(own)] = own
+        self.is_used = self._pick >= 0
         self._reference_us = np.array([group.time_us for group in groups])
-        self._observed_s = (picks.time_us[self._pick] - self._reference_us[:, None, None]) / US
-        self._pick_variance = picks.sigma_s[self._pick] ** 2
-        self._stations = np.broadcast_to(np.arange(len(network)), (len(groups), len(network)))
+        self.delay_s, is_stated = network.delay_s(self.stations, waves), picks.is_stated[self._pick]
+        self._observed_s = (picks.time_us[self._pick] - self._reference_us[:, None, None]) / US - self.delay_s
+        self.stated_variance = is_stated * (_STATED_SCALE * picks.sigma_s[self._pick]) ** 2
+        self.usual_variance = ~is_stated * picks.sigma_s[self._pick] ** 2
         vectors, depth_km = np.array([g.vector for g in groups]), np.array([g.depth_km for g in groups])
-        self._scale_km = network.scale_km(network.nearest(vectors, 1)[1], depth_km)
-        clustering = network.clustering(vectors, depth_km, self._scale_km)
-        self._variance_left = network.variance_left(self._stations, clustering)
-        self._delay_s = network.delay_s(self._stations)
-        self._fit = network.hypocentres(vectors, depth_km, np.zeros(len(groups)), self._stations)
-        self._relocate(_STEPS)
+        self.scale_km = network.scale_km(network.nearest(vectors, 1)[1], depth_km)
+        self.fit = fit = network.hypocentres(vectors, depth_km, np.zeros(len(groups)), self.stations, waves)
+        known, foreign = network.calibration, 1 - network.clustering(vectors, depth_km, self.scale_km)
+        self._path_share = known.path_variance + known.foreign_variance * foreign[:, None, None]
+        is_near = fit.distance_km <= np.maximum(2 * self.scale_km, fit.distance_km.min(axis=1))[:, None]
+        self._ground_km = np.where(is_near, network.depth_km[self.stations], np.inf).min(axis=1)
+        # Level sensors cannot tell a source from its mirror image, so the fit starts from the lower one.
+        start_km = depth_km if is_rough else self._ground_km + np.abs(depth_km - self._ground_km)
+        fit.top_km = np.where(start_km < self._ground_km, network.top_km, self._ground_km)
+        self._move(fit, 0.5, start_km)
+        for share in _STEPS:
+            self._move(fit, share)
+        if not is_rough:
+            self._depths_km, self._misfits = self._try_depths()
+
+    def groups(self) -> list[Group]:
+        """The same groups, with the origins that they now have."""
+        times_us = self._reference_us + np.rint(self.fit.time_s * US).astype(np.int64)
+        moved = zip(
+            self._groups, times_us.tolist(), self.fit.vectors, self.fit.depth_km.tolist(), strict=True
+        )
+        return [group._replace(time_us=t, vector=vector, depth_km=z) for group, t, vector, z in moved]
+
+    def misfit(self, fit: Hypocentres) -> tuple[Floats, Floats]:
+        """The residuals, and the errors that they are expected to have."""
+        variance = self.stated_variance + self.usual_variance * self.network.calibration.pick_variance
+        variance += self.network.model_variance(self.fit.travel_s) * self._path_share
+        return self.is_used * (self._observed_s - fit.time_s[:, None, None] - fit.travel_s), np.sqrt(variance)
+
+    def weight(self) -> Floats:
+        """What each pick tells, in 1/s²."""
+        return INFORMATION * self.is_used * robust_weight(*self.misfit(self.fit))
+
+    def by_slowing(self) -> Floats:
+        """The change of each time with the parts of a `Slowing`, along a new last axis."""
+        plain_s, slower_s = (
+            self.fit.times_in(self.network.slowed(Slowing(c)))[0] for c in (0, _TRIAL_SLOWING)
+        )
+        in_crust, is_s = np.log(slower_s / plain_s) / _TRIAL_SLOWING, np.arange(plain_s.shape[1])[:, None] % 2
+        return self.fit.travel_s[..., None] * np.stack(np.broadcast_arrays(in_crust, 1 - in_crust, is_s), -1)
 
     def origins(self) -> list[tuple[Origin, list[Arrival]]]:
-        fit, (residual_s, sigma_s) = self._fit, self._misfit()
-        weight = self._weight()
-        # Corrections sharpen the fit, but cannot show how far the model has moved all earthquakes alike.
-        unknown = np.maximum(self._variance_left, self._network.calibration.model_variance)
-        variance = self._pick_variance + self._network.model_variance(fit.travel_s) * unknown
-        covariance = np.linalg.inv(fit.precision(weight * sigma_s**2 / variance, 2 * self._scale_km))
+        fit, residual_s, weight = self.fit, self.misfit(self.fit)[0], self.weight()
+        covariance, is_constrained = self._errors()
         squares, axes = np.linalg.eigh(covariance[:, :2, :2])
         azimuth_deg = np.degrees(np.arctan2(fit.east_km, fit.north_km)) % 360
-        takeoff_deg = np.degrees(np.arctan2(fit.by_distance, -fit.by_depth))
+        radius = 1 - fit.depth_km[:, None, None] / EARTH_RADIUS_KM
+        takeoff_deg = np.degrees(np.arctan2(fit.by_distance / radius, -fit.by_depth))
         columns = (
             *coordinates(fit.vectors),
-            fit.depth_km - self._network.rays.datum_km,
+            fit.depth_km,
             *(_RADIUS_68 * np.sqrt(squares[:, ::-1].T)),
             np.degrees(np.arctan2(axes[:, 0, 1], axes[:, 1, 1])) % 180,
             np.sqrt(covariance[:, 2, 2]),
             np.sqrt(covariance[:, 3, 3]),
-            np.sqrt((residual_s**2).sum(axis=(1, 2)) / self._is_used.sum(axis=(1, 2))),
+            np.sqrt((residual_s**2).sum(axis=(1, 2)) / self.is_used.sum(axis=(1, 2))),
         )
         located = []
-        for row, values in enumerate(np.array(columns).T.tolist()):
-            at = phases, stations = np.nonzero(self._is_used[row])
-            time_us = int(self._reference_us[row]) + round(fit.time_s[row] * US)
-            gap_deg = largest_gap_deg(azimuth_deg[row, stations])
+        for row, (group, values) in enumerate(zip(self.groups(), np.array(columns).T.tolist(), strict=True)):
+            at = waves, stations = np.nonzero(self.is_used[row])
+            values += [largest_gap_deg(azimuth_deg[row, stations]), group.score, bool(is_constrained[row])]
             arrivals = (
                 self._pick[row][at],
                 residual_s[row][at],
-                self._delay_s[row][at],
+                self.delay_s[row][at],
                 weight[row][at] / weight[row].max(),
                 fit.distance_km[row, stations],
                 azimuth_deg[row, stations],
-                takeoff_deg[row, phases, stations],
+                takeoff_deg[row, waves, stations],
+                np.take(self.network.branches, waves // 2),
             )
-            origin = Origin(time_us * 1000, *values, gap_deg, self._groups[row].score)  # type: ignore[call-arg]
+            origin = Origin(group.time_us * 1000, *values)
             located.append((origin, sorted(map(Arrival, *(column.tolist() for column in arrivals)))))
         return located
 
     def is_local(self) -> np.ndarray:
         """False for earthquakes beyond the search, and for waves that a distant source explains as well."""
-        limits, fit = self._network.thresholds, self._fit
-        is_within = fit.distance_km.min(axis=1) <= self._network.max_distance_km
-        is_within &= fit.depth_km - self._network.rays.datum_km <= limits.max_depth_km
-        residual_s, sigma_s = self._misfit()
+        limits, fit = self.network.thresholds, self.fit
+        is_within = fit.distance_km.min(axis=1) <= self.network.max_distance_km
+        is_within &= fit.depth_km <= limits.max_depth_km
+        residual_s, sigma_s = self.misfit(fit)
         for row in np.flatnonzero(is_within).tolist():
-            p_picks, s_picks = self._is_used[row]
-            # No S follows the P of a teleseism, but for a stray pick in its coda.
-            if p_picks.sum() > 3 and s_picks.sum() <= p_picks.sum() / 4:
-                across_km = fit.east_km[row, p_picks], fit.north_km[row, p_picks]
-                times = (
-                    self._observed_s[row, 0, p_picks],
-                    residual_s[row, 0, p_picks],
-                    sigma_s[row, 0, p_picks],
-                )
-                is_within[row] = not _is_plane_wave(*across_km, *times, limits.plane_wave_km_s)
+            waves, stations = np.nonzero(self.is_used[row, ::2])
+            if len(stations) > 3:
+                at, error_s = (row, 2 * waves, stations), sigma_s[row, 2 * waves, stations]
+                places_km = np.column_stack([fit.east_km[row, stations], fit.north_km[row, stations]])
+                plane = places_km, self._observed_s[at], np.median(error_s), 1 / limits.plane_wave_km_s
+                off_s = fit_plane_wave(*plane, len(stations))[1]
+                odds = (log_bell(residual_s[at] / error_s) - log_bell(off_s / error_s)).sum()
+                # No S follows the P of a teleseism, but for stray picks in its coda.
+                odds += self._groups[row].s_odds + math.log(depth_prior(fit.depth_km[row]))
+                is_within[row] = odds > _PLANE_WAVE_ODDS
         return is_within
 
-    def calibrate(self) -> Calibration:
-        """Find corrections and hypocentres in turn, from a start with no corrections."""
-        network, counts = self._network, self._is_used.sum(axis=0)
-        kept = np.where(counts >= _MIN_CORRECTION_PICKS, counts / (counts + _SHRINKAGE_PICKS), 0)
-        model_variance, left = self._variance_share(0), np.ones(counts.shape)
-        for _ in range(_CALIBRATION_ROUNDS):
-            weight = self._weight()
-            totals = (weight * (self._misfit()[0] + self._delay_s)).sum(axis=0)
-            delay_s = kept * totals / np.maximum(weight.sum(axis=0), 1e-12)
-            self._delay_s = np.broadcast_to(delay_s, self._pick.shape)
-            self._relocate(_STEPS[3:5])
-            share = self._variance_share(kept.sum())
-            left = share + (1 - kept) ** 2 * (1 - share)
-            self._variance_left = np.broadcast_to(left, self._pick.shape)
-        corrections = {
-            (network.sites[station].code, "PS"[phase]): Correction(
-                float(delay_s[phase, station]), int(counts[phase, station]), float(left[phase, station])
-            )
-            for phase, station in zip(*np.nonzero(kept), strict=True)
-        }
-        places = np.array([*coordinates(self._fit.vectors), self._fit.depth_km]).T.tolist()
-        return Calibration(corrections, list(map(tuple, places)), model_variance)
+    def _move(self, fit: Hypocentres, share: float, depth_km: Floats | None = None) -> None:
+        residual_s, sigma_s = self.misfit(fit)
+        fit.step(
+            residual_s, self.is_used * robust_weight(residual_s, sigma_s), share * self.scale_km, depth_km
+        )
 
-    def _variance_share(self, corrections: float) -> float:
-        """The share of the allowed model error that makes the residuals likeliest."""
-        residual_s = self._misfit()[0][self._is_used]
-        freedom = len(residual_s) - 4 * len(self._groups) - corrections
-        if freedom < 10:
-            return 1.0
-        residual_s = residual_s * np.sqrt(len(residual_s) / freedom)
-        model = self._network.model_variance(self._fit.travel_s)[self._is_used]
-        picks, shares = self._pick_variance[self._is_used], np.geomspace(_MIN_VARIANCE_LEFT, 1, 20)
-        likelihoods = [np.log(density(residual_s, np.sqrt(picks + share * model))).sum() for share in shares]
-        return float(shares[np.argmax(likelihoods)])
+    def _try_depths(self) -> tuple[Floats, Floats]:
+        """Move to the likeliest of many depths, and give them in order, with the picks' least misfit at each.
 
-    def _misfit(self) -> tuple[Floats, Floats]:
-        fit = self._fit
-        residual_s = self._observed_s - fit.time_s[:, None, None] - fit.travel_s - self._delay_s
-        variance = self._pick_variance + self._network.model_variance(fit.travel_s) * self._variance_left
-        return np.where(self._is_used, residual_s, 0), np.sqrt(variance)
+        Layers and the ground make that misfit far from a parabola, and often give it several minima.
+        """
+        fit, tried = self.fit, []
+        error_km = np.linalg.inv(fit.precision(fit.weighted(self.weight()), self.scale_km))[:, 2, 2] ** 0.5
+        offsets_km = np.geomspace(np.minimum(error_km, 0.1 * self.scale_km), 2 * self.scale_km, _TRIAL_DEPTHS)
+        for signed_km in (-offsets_km, 0 * offsets_km[:1], offsets_km):
+            trial = copy.copy(fit)
+            for depth_km in np.clip(fit.depth_km + signed_km, self.network.top_km, MAX_DEPTH_KM):
+                self._move(trial, 1, depth_km)
+                self._move(trial, 1, depth_km)
+                misfit = -log_bell(np.divide(*self.misfit(trial))).sum(axis=(1, 2))
+                tried.append((depth_km, misfit + _AIR_ODDS * (depth_km < self._ground_km)))
+        depths_km, misfits = np.take_along_axis(both := np.swapaxes(tried, 0, 1), both[:1].argsort(axis=1), 1)
+        best_km = depths_km[(misfits - np.log(depth_prior(depths_km))).argmin(axis=0), range(len(error_km))]
+        fit.top_km = np.where(best_km < self._ground_km, self.network.top_km, self._ground_km)
+        for share, depth_km in ((1, best_km), (1, best_km), *((share, None) for share in _STEPS[2:])):
+            self._move(fit, share, depth_km)
+        return depths_km, misfits
 
-    def _weight(self) -> Floats:
-        return self._is_used * robust_weight(*self._misfit())
+    def _errors(self) -> tuple[Floats, np.ndarray]:
+        """The covariance of east, north, depth and time, and whether the picks fix the depth."""
+        fit, network = self.fit, self.network
+        weighted = fit.weighted(self.weight())
+        covariance = np.linalg.inv(fit.precision(weighted, 2 * self.scale_km))
+        # The speeds' and the corrections' errors move an earthquake by the same however many picks it has.
+        draws = np.array(
+            network.calibration.draws or np.eye(3 + 2 * len(network), 3) * network.slowing_errors
+        )
+        channels = 3 + np.arange(self.is_used.shape[1])[:, None] % 2 * len(network) + self.stations[:, None]
+        errors_s = self.by_slowing() @ draws[:3] + draws[channels]
+        shifts = covariance @ (weighted @ errors_s.reshape(len(weighted), -1, draws.shape[1]))
+        shared = shifts @ shifts.swapaxes(1, 2)
+        error_km, unaided_km = self._depth_errors_km()
+        with_depth = covariance[:, 2] / covariance[:, 2, 2:3]
+        covariance += (
+            (error_km**2 - covariance[:, 2, 2])[:, None, None] * with_depth[:, None] * with_depth[..., None]
+        )
+        allowed = np.minimum(1 / depth_weight(fit.depth_km), (self.scale_km / 2) ** 2)
+        return covariance + shared, unaided_km**2 + shared[:, 2, 2] < allowed
 
-    def _relocate(self, steps: Sequence[float]) -> None:
-        for share in steps:
-            self._fit.step(self._misfit()[0], self._weight(), share * self._scale_km)
-
-
-def _is_plane_wave(
-    east_km: Floats, north_km: Floats, times_s: Floats, residual_s: Floats, sigma_s: Floats, least_km_s: float
-) -> bool:
-    design, weight = np.stack([east_km, north_km, np.ones_like(east_km)], axis=1), 1 / sigma_s
-    for _ in range(4):
-        wave = np.linalg.lstsq(design * weight[:, None], times_s * weight, rcond=None)[0]
-        off_s = times_s - design @ wave
-        weight = np.sqrt(robust_weight(off_s, sigma_s))
-    advantage = np.log(density(residual_s, sigma_s) / density(off_s, sigma_s)).sum()
-    # A hypocentre has one more unknown, and must earn it.
-    return bool(np.hypot(*wave[:2]) * least_km_s < 1 and advantage < 3)
+    def _depth_errors_km(self) -> Floats:
+        """The distance from the depth that holds 68% of its probability, with the prior and without."""
+        roots = np.sqrt(self._misfits - self._misfits.min(axis=0))
+        depths_km, roots = (each[:-1] + _BETWEEN * np.diff(each, axis=0) for each in (self._depths_km, roots))
+        mass = np.exp(roots.min(axis=(0, 1)) ** 2 - roots**2) * (np.diff(self._depths_km, axis=0) + 1e-12)
+        off_km = np.abs(depths_km - self.fit.depth_km).reshape(-1, mass.shape[-1])
+        order, rows = off_km.argsort(axis=0), np.arange(mass.shape[-1])
+        held = np.reshape([mass * depth_prior(depths_km), mass], (2, *off_km.shape))[:, order, rows].cumsum(
+            axis=1
+        )
+        return off_km[order[(held < 0.68 * held[:, -1:]).sum(axis=1), rows], rows]

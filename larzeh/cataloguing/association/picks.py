@@ -1,12 +1,11 @@
 """A span's picks as arrays, with how unlikely each is to fall near a predicted time by chance."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.cataloguing.association.network import Indices
+from larzeh.cataloguing.association.network import Indices, Network
 from larzeh.seismology.least_squares import Floats
 
 Integers = NDArray[np.int64]
@@ -16,6 +15,7 @@ US = 1_000_000
 # wherever the span starts.
 _CHANNEL_US = 1 << 42
 _STRENGTH_STEPS = 1000
+_MAX_WIDENING = 3
 # A station with no other pick nearby is taken to have had one weak pick in the longest window.
 _PRIOR_PICKS = 0.3
 # A station with no pick for this long either side may have no data, so its silence says nothing.
@@ -27,18 +27,25 @@ class PickArrays(NamedTuple):
 
     time_us: Integers
     station: Indices
-    phase: Indices
-    """0 for P and 1 for S."""
+    wave: Indices
+    """Its position among the network's waves: even for P and odd for S."""
     probability: Floats
     sigma_s: Floats
+    is_stated: NDArray[np.bool_]
+    """Whether that error is the pick's own, and not the usual one."""
 
 
 class PickPool:
-    """The picks that no earthquake has taken yet. A channel is one phase at one station."""
+    """The picks that no earthquake has taken yet. A channel is one wave at one station."""
 
-    def __init__(self, picks: PickArrays, stations: int, windows_s: Sequence[float]) -> None:
-        self.picks, self._stations, self._windows_s = picks, stations, windows_s
-        self.channel = picks.phase * stations + picks.station
+    def __init__(self, picks: PickArrays, network: Network) -> None:
+        self.picks, self._windows_s = picks, network.thresholds.background_windows_s
+        self.channel = picks.wave * len(network) + picks.station
+        self._first_channels = len(network) * np.c_[[*range(network.named_waves), 0, 1]]
+        widening = np.clip(network.calibration.pick_variance, 1, _MAX_WIDENING**2) ** 0.5
+        least_s = np.where(picks.is_stated, network.least_error_s[picks.wave % 2], widening * picks.sigma_s)
+        self.sigma_s = np.maximum(picks.sigma_s, least_s)
+        """The errors that the search allows for."""
         self.is_free = np.ones(len(picks.time_us), bool)
         self.coda_rate = np.zeros(len(picks.time_us))
         """Picks a second that the earthquakes found so far are expected to cause at each pick's time."""
@@ -66,11 +73,11 @@ class PickPool:
         self.odds_s[self._free] = strength / _STRENGTH_STEPS / (rate + self.coda_rate[self._free])
 
     def nearest(self, stations: Indices, time_us: Integers) -> tuple[Indices, Floats]:
-        """The free pick nearest to each time of shape (earthquakes, P and S, stations), and its residual.
+        """The free pick nearest to each time of shape (earthquakes, waves, stations), and its residual.
 
         Where a channel has none, it is another channel's, with a residual of weeks.
         """
-        keys = self._keys(stations[:, None] + np.array([[0], [self._stations]]), time_us)
+        keys = self._keys(stations[:, None] + self._first_channels[: time_us.shape[1]], time_us)
         place = self._borders.searchsorted(keys)
         return self._free[place], (self._free_keys[place] - keys) / US
 
@@ -80,7 +87,7 @@ class PickPool:
         return stop - first
 
     def around(self, stations: Indices, time_us: Integers, reach_us: Integers) -> tuple[Indices, Indices]:
-        """Pairs of a time's position in these flat arrays, and a pick of either phase within reach of it."""
+        """Pairs of a time's position in these flat arrays, and a pick of any wave within reach of it."""
         owner, place = ranges(*self._station_range(stations, time_us, reach_us))
         return owner, self._by_station[place]
 

@@ -12,13 +12,15 @@ class Thresholds:
     """One more than the unknowns of a hypocentre."""
     max_distance_km: float | None = None
     """How far from the stations an earthquake is kept. By default the network's width, 50 to 500 km."""
-    max_depth_km: float = 200.0
+    max_depth_km: float = 700.0
 
     # How wrong predicted times may be: small-scale structure adds up like a random walk, and speeds are off.
     scatter_s_per_root_s: float = 0.08
     speed_error: float = 0.025
     pick_error_s: tuple[float, float] = (0.06, 0.10)
     """For P and S picks that state no uncertainty."""
+    crust_error: float = 0.05
+    """How far the crust's speeds may be off as a whole. The mantle's, and vp/vs, may be off by half of it."""
 
     # The first search, on a grid whose spacing is a share of the distance to the fourth station.
     grid_spacing: float = 0.3
@@ -44,7 +46,6 @@ class Thresholds:
     """The rate of unassociated picks is the higher of those within these times either side of a pick."""
     activity_power: float = 1.0
     falloff: float = 2.0
-    crust_km: float = 35.0
     max_rounds: int = 8
     plane_wave_km_s: float = 8.5
     """A plane wave that crosses the network faster than Pn comes from below, from far away."""

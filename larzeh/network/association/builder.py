@@ -84,7 +84,7 @@ class EventBuilder:
         if isinstance(message, Pick):
             if not restored and self._is_flood(message, station):
                 return "flood"
-            pick = self._picks.add_pick(message, station)
+            pick = self._picks.add_pick(message, self._status.sensor_of(message) or station)
             is_news = pick is not None
             if pick and not restored:
                 self._picked.append(pick)

@@ -27,7 +27,7 @@ class Matcher:
         self._errors = timing.errors_of(limits)
         # Compiling must not wait for the first earthquake.
         timing.fits(self._errors, np.ones((8, 0)), 0.0, 1.0)
-        timing.time_odds(self._errors, 0.0, timing.error_s(self._errors, False, timing.log_bell(0.0), 0.0))
+        timing.time_odds(self._errors, 0.0, timing.error_s(self._errors, False, 0.0, 0.0))
         paths(travel, Hypocentre(0, 0, 0, 0, 0), [Station("", 0, 0)])
 
     def error_s(self, pick: StationPick, phase: Phase, after_first_s: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from larzeh.network.locating import Hypocentre
 from larzeh.seismology.geometry import EARTH_RADIUS_KM
-from larzeh.seismology.travel_times import DEPTH_STEP_KM, MAX_DEPTH_KM, MAX_DISTANCE_KM, TravelTimes
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.signal.compiled import compiled
 from larzeh.waveforms.stations import Station
 
@@ -27,41 +27,36 @@ def paths(travel: TravelTimes, origin: Hypocentre, stations: Sequence[Station]) 
         return Paths((), (), ())
     known = _known_paths(travel, origin)
     try:
-        found = [known[station.code] for station in stations]
+        found = [known[station.code, station.elevation_m] for station in stations]
     except KeyError:
-        new = {station.code: station for station in stations if station.code not in known}
-        places = [(s.latitude, s.longitude, *_delays_s(travel, s.elevation_m)) for s in new.values()]
-        rows = _trace(np.array(origin, float), np.array(places, float), travel.table)
-        known.update(zip(new, rows.tolist(), strict=True))
-        found = [known[station.code] for station in stations]
+        new = {key: s for s in stations if (key := (s.code, s.elevation_m)) not in known}
+        places = np.array([(each.latitude, each.longitude) for each in new.values()], float)
+        away_km = _distances_km(float(origin.latitude), float(origin.longitude), places)
+        sensors = np.array([_sensor(travel, elevation_m) for _, elevation_m in new])
+        times_s = (
+            origin.time_s + travel.times(away_km, np.array([origin.depth_km], float), sensors)[0, ..., 0]
+        )
+        known.update(zip(new, np.concatenate([away_km, times_s], axis=1).tolist(), strict=True))
+        found = [known[station.code, station.elevation_m] for station in stations]
     return Paths(*zip(*found, strict=True))
 
 
 @lru_cache(maxsize=128)
-def _known_paths(travel: TravelTimes, origin: Hypocentre) -> dict[str, list[float]]:
+def _known_paths(travel: TravelTimes, origin: Hypocentre) -> dict[tuple[str, float], list[float]]:
     return {}
 
 
 @lru_cache(maxsize=8192)
-def _delays_s(travel: TravelTimes, elevation_m: float) -> list[float]:
-    return travel.station_delays_s(elevation_m).tolist()
+def _sensor(travel: TravelTimes, elevation_m: float) -> Any:
+    return travel.sensors([elevation_m])
 
 
 @compiled
-def _trace(origin: Any, places: Any, table: Any) -> Any:
-    """Give what `distance_km` and `TravelTimes.seconds` would, without NumPy's cost for each call."""
-    rows = np.empty((len(places), 3))
-    start, level = math.radians(origin[1]), min(max(origin[3], 0), MAX_DEPTH_KM) / DEPTH_STEP_KM
-    row = int(level)
+def _distances_km(latitude: float, longitude: float, places: Any) -> Any:
+    """Give what `distance_km` would, as a column, without NumPy's cost for each call."""
+    away_km, start = np.empty((len(places), 1)), math.radians(latitude)
     for i in range(len(places)):
-        end, across = math.radians(places[i, 0]), math.sin(math.radians(places[i, 1] - origin[2]) / 2) ** 2
+        end, across = math.radians(places[i, 0]), math.sin(math.radians(places[i, 1] - longitude) / 2) ** 2
         haversine = math.sin((end - start) / 2) ** 2 + math.cos(start) * math.cos(end) * across
-        rows[i, 0] = away_km = 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(min(haversine, 1)))
-        column = int(min(away_km, MAX_DISTANCE_KM - 1))
-        for phase in range(2):
-            above, below = table[phase, row, column:], table[phase, row + 1, column:]
-            near_s = above[0] + (level - row) * (below[0] - above[0])
-            far_s = above[1] + (level - row) * (below[1] - above[1])
-            seconds = near_s + (away_km - column) * (far_s - near_s) + places[i, 2 + phase]
-            rows[i, 1 + phase] = origin[0] + seconds
-    return rows
+        away_km[i, 0] = 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(min(haversine, 1)))
+    return away_km

@@ -4,6 +4,7 @@ An origin is always what the locator gives for the event's present arrivals and 
 last one does not depend on the order in which they came.
 """
 
+import inspect
 import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import islice
@@ -33,7 +34,11 @@ class Relocator:
     ) -> None:
         self._picks, self._status, self._matcher, self._limits = picks, status, matcher, limits
         self._locator, self._events = locator, events
-        self._takes_hints = getattr(locator, "takes_hints", False)
+        # A plug-in may take the readings and the silences alone.
+        taken = inspect.signature(locator.locate).parameters.values()
+        self._arguments = (
+            4 if len(taken) > 3 or any(each.kind is each.VAR_POSITIONAL for each in taken) else 2
+        )
         self._remembered: dict[tuple[object, ...], Hypocentre] = {}
 
     def nucleate(self, group: Sequence[StationPick]) -> OpenEvent | None:
@@ -105,17 +110,16 @@ class Relocator:
         if len(readings) < _MIN_READINGS:
             return None
         silences = self._silences(readings)
-        peaks, swarms = (
-            (self._amplitudes(arrivals), self._swarms(readings[0])) if self._takes_hints else ((), ())
-        )
-        hints = (peaks, swarms) if self._takes_hints else ()
+        peaks, swarms = self._amplitudes(arrivals), self._swarms(readings[0])
         # Stations are slow to hash, and their codes say as much.
         rows: tuple[Reading | Silence | Amplitude, ...] = (*readings, *silences, *peaks)
         key = (*((row.station.code, *row[1:]) for row in rows), swarms)
         if key not in self._remembered:
             if len(self._remembered) >= _MAX_REMEMBERED:
                 self._remembered.clear()
-            self._remembered[key] = self._locator.locate(readings, silences, *hints)
+            self._remembered[key] = self._locator.locate(
+                *(readings, silences, peaks, swarms)[: self._arguments]
+            )  # type: ignore[arg-type]
         return self._remembered[key]
 
     def _readings(self, arrivals: Sequence[OpenArrival], magnitude: float | None) -> tuple[Reading, ...]:

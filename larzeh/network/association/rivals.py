@@ -19,14 +19,13 @@ from larzeh.network.association.relocation import p_amplitudes
 from larzeh.network.association.state import OpenArrival, OpenEvent, StationPick
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import Thresholds
-from larzeh.network.association.timing import log_bell
-from larzeh.network.locating import AMPLITUDE_DECAY, NEAR_FIELD_KM, log_depth_prior
+from larzeh.network.locating import AMPLITUDE_DECAY, NEAR_FIELD_KM
 from larzeh.seismology.geometry import to_plane_km
+from larzeh.seismology.likelihoods import depth_prior, fit_plane_wave, log_bell
 from larzeh.seismology.travel_times import TravelTimes
 
 _UNKNOWNS = 4
 """An origin can fit this many picks, whatever made them."""
-_REWEIGHTINGS = 3
 _REFERENCE_MAGNITUDE = 5.0
 
 
@@ -99,9 +98,11 @@ class Rivals:
         # Both are judged with the same errors, so that only the fit counts.
         least_s = limits.plane_error_s + limits.plane_error_s_km * times.width_km
         errors_s = [max(error_s, least_s) for error_s in times.errors_s]
-        slowness_s_km, residuals_s = _fit_plane(times, least_s, slowest_s_km)
+        slowness_s_km, residuals_s = fit_plane_wave(
+            times.places_km, times.times_s, least_s, slowest_s_km, len(times.arrivals)
+        )
         odds += self._fit_odds((arrival.residual_s for arrival in times.arrivals), errors_s)
-        odds += log_depth_prior(event.origin.depth_km) - self._fit_odds(residuals_s.tolist(), errors_s)
+        odds += math.log(depth_prior(event.origin.depth_km)) - self._fit_odds(residuals_s.tolist(), errors_s)
         words = f"a distant earthquake: a plane wave at {1 / max(slowness_s_km, 1e-3):.0f} km/s"
         picks = [arrival.pick for arrival in times.arrivals]
         frequency_hz = _median_of_some(pick.motion.frequency_hz for pick in picks if pick.motion)
@@ -171,26 +172,10 @@ class Rivals:
         spreading = np.log10(np.sqrt(np.square(away_km) + event.origin.depth_km**2 + NEAR_FIELD_KM**2))
         sizes, errors = np.array([each[1:] for each in amplitudes]).T
         decaying, alike = (
-            sum(map(log_bell, ((each - median(each.tolist())) / errors).tolist()))
+            float(log_bell((each - median(each.tolist())) / errors).sum())
             for each in (sizes + AMPLITUDE_DECAY * spreading, sizes)
         )
         return _within(decaying - alike, self._limits.max_decay_odds)
-
-
-def _fit_plane(times: _Times, error_s: float, slowest_s_km: float) -> tuple[float, NDArray[Any]]:
-    """The slowness of the plane wave that best fits the event's own picks, and the residuals of all."""
-    own = len(times.arrivals)
-    places_km = times.places_km - times.places_km[:own].mean(axis=0)
-    design, weights = np.column_stack([places_km[:own], np.ones(own)]), np.ones(own)
-    for _ in range(_REWEIGHTINGS):
-        slowness = np.linalg.lstsq(design * weights[:, None], times.times_s[:own] * weights, rcond=1e-3)[0][
-            :2
-        ]
-        slowness *= min(1, slowest_s_km / max(math.hypot(*slowness), 1e-9))
-        residuals_s = times.times_s - places_km @ slowness
-        residuals_s -= median(residuals_s[:own].tolist())
-        weights = 1 / np.hypot(1, residuals_s[:own] / error_s / 2)
-    return math.hypot(*slowness), residuals_s
 
 
 def _median_of_some(values: Iterable[float | None]) -> float | None:

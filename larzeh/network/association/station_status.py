@@ -10,6 +10,7 @@ import numpy as np
 
 from larzeh.network.association.shaking_store import ShakingStore
 from larzeh.network.messages.station import Heartbeat
+from larzeh.picks import Pick, station_code
 from larzeh.seismology.geometry import distance_km
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station, Stations
@@ -62,6 +63,10 @@ class StationStatus:
             if not heard.beat or beat.heard_ns > heard.beat.heard_ns or beat.since_ns != heard.beat.since_ns:
                 heard.beat, heard.latest_ns = beat, time_ns
         heard.latest_ns = max(heard.latest_ns, time_ns)
+
+    def sensor_of(self, pick: Pick) -> Station | None:
+        """The pick's station, at the place of the sensor that made it."""
+        return self._stations.sensor_at(station_code(pick.sensor), pick.time_ns, *pick.sensor[2:])
 
     def data_time_ns(self) -> int:
         """The latest time that several stations have reached, so that a few wrong clocks cannot move it."""

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from larzeh.network.association.thresholds import Thresholds
+from larzeh.seismology.likelihoods import PEAK_DENSITY, log_bell
 from larzeh.signal.compiled import compiled
 
-_T_PEAK = 0.3796
-"""The density of Student's t with five degrees of freedom at 0."""
 _LIMITS = (
     "p_error_s",
     "s_error_s",
@@ -29,12 +28,6 @@ def errors_of(limits: Thresholds) -> Any:
 
 
 @compiled
-def log_bell(z: float) -> float:
-    """The logarithm of Student's t with five degrees of freedom, 0 at its top."""
-    return -3 * math.log1p(z * z / 5)
-
-
-@compiled
 def error_s(errors: Any, is_s: bool, stated_s: float, after_first_s: float) -> float:
     elapsed_s = max(after_first_s, 0)
     of_model_s = errors[_MODEL_SHARE + is_s] * elapsed_s / (1 + elapsed_s / errors[_SPAN_S])
@@ -43,7 +36,7 @@ def error_s(errors: Any, is_s: bool, stated_s: float, after_first_s: float) -> f
 
 @compiled
 def time_odds(errors: Any, residual_s: float, expected_s: float) -> float:
-    return math.log(_T_PEAK / (expected_s * errors[_RATE_HZ])) + log_bell(residual_s / expected_s)
+    return math.log(PEAK_DENSITY / (expected_s * errors[_RATE_HZ])) + log_bell(residual_s / expected_s)
 
 
 @compiled

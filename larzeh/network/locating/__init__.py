@@ -1,6 +1,5 @@
 """What a locator is given and gives back. Times are seconds since 1970."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -14,13 +13,6 @@ AMPLITUDE_DECAY = 2.3
 """The P wave's peak acceleration falls as the distance to this power."""
 NEAR_FIELD_KM = 8.0
 """Within this distance it levels off."""
-USUAL_DEPTH_KM = 10.0
-DEPTH_SPREAD_KM = 12.0
-
-
-def log_depth_prior(depth_km: float) -> float:
-    """How much less common earthquakes are at this depth than at the usual one, as a logarithm."""
-    return -3 * math.log(math.hypot(1, (depth_km - USUAL_DEPTH_KM) / DEPTH_SPREAD_KM))
 
 
 class Reading(NamedTuple):
@@ -68,7 +60,7 @@ class Hypocentre(NamedTuple):
 class Locator(Protocol):
     """Made by calling its entry point with the TravelTimes, and the user's parameters as keywords.
 
-    One whose `takes_hints` is true also gets a sequence of `Amplitude` and one of `Swarm`.
+    A `locate` that takes two more arguments also gets a sequence of `Amplitude` and one of `Swarm`.
     """
 
     def locate(self, readings: Sequence[Reading], silences: Sequence[Silence]) -> Hypocentre:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.network.locating import AMPLITUDE_DECAY, DEPTH_SPREAD_KM, NEAR_FIELD_KM, USUAL_DEPTH_KM
-from larzeh.seismology.travel_times import DEPTH_STEP_KM, MAX_DISTANCE_KM
+from larzeh.network.locating import AMPLITUDE_DECAY, NEAR_FIELD_KM
+from larzeh.seismology.likelihoods import bell, depth_prior
+from larzeh.seismology.travel_times import TravelTimes
 from larzeh.signal.compiled import compiled
 
 # A cell is (asinh(distance / scale), bearing, asinh(depth / scale), size), so that one grid fits any network.
@@ -38,7 +39,7 @@ _LEAST_DENSITY = 1e-300
 class Observations(NamedTuple):
     """What is known of a source, on a map around the first station.
 
-    A station's row holds east, north, the P and S delays of its elevation, and seconds after the first pick.
+    A station's row holds east, north, what `TravelTimes.sensors` gives, and seconds after the first pick.
     Then a pick has its sigma and 1 for S, and a peak has its size and error.
     """
 
@@ -49,20 +50,20 @@ class Observations(NamedTuple):
     """East and north."""
 
 
-def score(cells: Any, steps: Any, seen: Observations, table: Any) -> Any:
+def score(cells: Any, steps: Any, seen: Observations, travel: TravelTimes) -> Any:
     """Give a column of scores for each cell. `steps` are the sides of a cell of size 1."""
     scores, blurs_s = np.empty((6, len(cells))), np.empty((2, len(cells)))
-    table = table.reshape(2, -1)
-    _place(cells, steps, seen.picks, scores, blurs_s)
-    _weigh_picks(scores, blurs_s, seen.picks, table)
-    _weigh_silences(scores, blurs_s, seen.silences, table)
+    _place(cells, steps, travel.floor_km, seen.picks, scores, blurs_s)
+    for weigh, rows, waves in ((_weigh_picks, seen.picks, 2), (_weigh_silences, seen.silences, 1)):
+        times_s = travel.times(_distances_km(scores, rows), scores[DEPTH], rows[:, None, 2:4].copy(), waves)
+        weigh(scores, blurs_s, rows, times_s[0])
     _weigh_peaks(scores, seen.peaks)
     _weigh_prior(scores, seen.swarms)
     return scores
 
 
 @compiled
-def _place(cells: Any, steps: Any, picks: Any, scores: Any, blurs_s: Any) -> None:
+def _place(cells: Any, steps: Any, floor_km: float, picks: Any, scores: Any, blurs_s: Any) -> None:
     """Write each cell's place, its volume as its mass, and what its size adds to P and S errors."""
     aperture_km = 1.0
     for i in range(len(picks)):
@@ -74,7 +75,11 @@ def _place(cells: Any, steps: Any, picks: Any, scores: Any, blurs_s: Any) -> Non
         wide_km = reach_km * steps[1] * cells[c, 3]
         tall_km = DEPTH_SCALE_KM * (down + 1 / down) / 2 * steps[2] * cells[c, 3]
         scores[EAST, c], scores[NORTH, c] = reach_km * math.sin(cells[c, 1]), reach_km * math.cos(cells[c, 1])
-        scores[DEPTH, c], scores[DENSITY, c], scores[MASS, c] = depth_km, 1, long_km * wide_km * tall_km
+        scores[DEPTH, c], scores[DENSITY, c], scores[MASS, c] = (
+            floor_km + depth_km,
+            1,
+            long_km * wide_km * tall_km,
+        )
         # A large cell may hold the source though its centre fits badly, so its size widens every error.
         size_km = math.sqrt(long_km**2 + wide_km**2 + 0.3 * tall_km**2)
         blurs_s[0, c] = 0.03 * size_km * min(1.0, 1.5 * aperture_km / math.sqrt(reach_km**2 + depth_km**2))
@@ -82,54 +87,36 @@ def _place(cells: Any, steps: Any, picks: Any, scores: Any, blurs_s: Any) -> Non
 
 
 @compiled
-def _distances_km(scores: Any, station: Any, distances_km: Any) -> None:
-    east_km, north_km = station[0], station[1]
-    for c in range(len(distances_km)):
-        distances_km[c] = math.sqrt((east_km - scores[EAST, c]) ** 2 + (north_km - scores[NORTH, c]) ** 2)
+def _distances_km(scores: Any, stations: Any) -> Any:
+    distances_km = np.empty((len(stations), scores.shape[1]))
+    for i in range(len(stations)):
+        east_km, north_km = stations[i, 0], stations[i, 1]
+        for c in range(scores.shape[1]):
+            distances_km[i, c] = math.sqrt(
+                (east_km - scores[EAST, c]) ** 2 + (north_km - scores[NORTH, c]) ** 2
+            )
+    return distances_km
 
 
 @compiled
-def _less_travel(time_s: float, seconds: Any, distances_km: Any, depths_km: Any, left_s: Any) -> None:
-    """Write a time less one phase's travel time from each cell."""
-    width, one = np.uint64(MAX_DISTANCE_KM + 1), np.uint64(1)
-    for c in range(len(left_s)):
-        level = depths_km[c] / DEPTH_STEP_KM
-        row, column = np.int32(level), np.int32(min(distances_km[c], MAX_DISTANCE_KM - 1))
-        along, at = distances_km[c] - column, np.uint64(row) * width + np.uint64(column)
-        above = seconds[at] * (1 - along) + seconds[at + one] * along
-        below = seconds[at + width] * (1 - along) + seconds[at + width + one] * along
-        left_s[c] = time_s - (above + (level - row) * (below - above))
-
-
-@compiled
-def _bell(residual_s: float, precision: float) -> float:
-    """Student's t with five degrees of freedom, 1 at its top."""
-    base = 1 + 0.2 * residual_s * residual_s * precision
-    return 1 / (base * base * base)
-
-
-@compiled
-def _weigh_picks(scores: Any, blurs_s: Any, picks: Any, table: Any) -> None:
+def _weigh_picks(scores: Any, blurs_s: Any, picks: Any, times_s: Any) -> None:
     """Write each cell's origin time, and multiply its density by the likelihood of the picks."""
     count = scores.shape[1]
-    implied, swapped = np.empty((len(picks), count)), np.empty((len(picks), count))
-    precisions, distances_km = np.empty((len(picks), count)), np.empty(count)
+    implied, precisions = np.empty((len(picks), count)), np.empty((len(picks), count))
     for i in range(len(picks)):
-        phase, variance = int(picks[i, 6]), picks[i, 5] ** 2
-        _distances_km(scores, picks[i], distances_km)
-        for taken_for, origins_s in ((phase, implied[i]), (1 - phase, swapped[i])):
-            time_s = picks[i, 4] - picks[i, 2 + taken_for]
-            _less_travel(time_s, table[taken_for], distances_km, scores[DEPTH], origins_s)
+        time_s, variance, phase = picks[i, 4], picks[i, 5] ** 2, int(picks[i, 6])
         for c in range(count):
+            implied[i, c] = time_s - times_s[i, phase, c]
             precisions[i, c] = 1 / (variance + blurs_s[phase, c] ** 2)
     origin_s, likelihood = scores[ORIGIN], scores[DENSITY]
     _agree(implied, precisions, origin_s)
     for i in range(len(picks)):
-        sigma_s = picks[i, 5]
+        time_s, sigma_s, phase = picks[i, 4], picks[i, 5], int(picks[i, 6])
         for c in range(count):
             fit = max(
-                _bell(implied[i, c] - origin_s[c], precisions[i, c]),
-                _WRONG_PHASE * _bell(swapped[i, c] - origin_s[c], precisions[i, c]),
+                bell((time_s - times_s[i, phase, c] - origin_s[c]) ** 2 * precisions[i, c]),
+                _WRONG_PHASE
+                * bell((time_s - times_s[i, 1 - phase, c] - origin_s[c]) ** 2 * precisions[i, c]),
             )
             likelihood[c] *= _FALSE_PICK + fit * sigma_s * math.sqrt(precisions[i, c])
 
@@ -143,25 +130,23 @@ def _agree(implied: Any, precisions: Any, origin_s: Any) -> None:
         support, weights, total = np.zeros(count), np.zeros(count), np.zeros(count)
         for i in range(picks):
             for c in range(count):
-                bell = _bell(implied[i, c] - implied[anchor, c], 0.5 * precisions[i, c])
-                support[c] += bell
-                weights[c] += bell * precisions[i, c]
-                total[c] += bell * precisions[i, c] * implied[i, c]
+                fit = bell((implied[i, c] - implied[anchor, c]) ** 2 * 0.5 * precisions[i, c])
+                support[c] += fit
+                weights[c] += fit * precisions[i, c]
+                total[c] += fit * precisions[i, c] * implied[i, c]
         for c in range(count):
             origin_s[c] = total[c] / weights[c] if support[c] > best[c] else origin_s[c]
             best[c] = max(best[c], support[c])
 
 
 @compiled
-def _weigh_silences(scores: Any, blurs_s: Any, silences: Any, table: Any) -> None:
+def _weigh_silences(scores: Any, blurs_s: Any, silences: Any, times_s: Any) -> None:
     likelihood = scores[DENSITY]
-    distances_km, latest_s = np.empty(len(likelihood)), np.empty(len(likelihood))
     for i in range(len(silences)):
-        _distances_km(scores, silences[i], distances_km)
-        _less_travel(silences[i, 4] - silences[i, 2], table[0], distances_km, scores[DEPTH], latest_s)
+        until_s = silences[i, 4]
         for c in range(len(likelihood)):
-            overdue_s = max(latest_s[c] - scores[ORIGIN, c], 0.0)
-            fit = _bell(overdue_s, 1 / (0.1 + blurs_s[0, c] ** 2))
+            overdue_s = max(until_s - times_s[i, 0, c] - scores[ORIGIN, c], 0.0)
+            fit = bell(overdue_s**2 / (0.1 + blurs_s[0, c] ** 2))
             likelihood[c] *= _MISSED_PICK + (1 - _MISSED_PICK) * fit
 
 
@@ -186,7 +171,7 @@ def _weigh_peaks(scores: Any, peaks: Any) -> None:
             peak, precision = peaks[i, 5], 0.5 / peaks[i, 6] ** 2
             for c in range(count):
                 residual = peak + decay * spreading[i, c] - size[c]
-                weight = _bell(residual, precision)
+                weight = bell(residual**2 * precision)
                 weights[c] += weight
                 shift[c] += weight * residual
         for c in range(count):
@@ -194,7 +179,7 @@ def _weigh_peaks(scores: Any, peaks: Any) -> None:
         for i in range(len(peaks)):
             peak, precision = peaks[i, 5], 1 / peaks[i, 6] ** 2
             for c in range(count):
-                fit[c] *= _WRONG_GAIN + _bell(peak + decay * spreading[i, c] - size[c], precision)
+                fit[c] *= _WRONG_GAIN + bell((peak + decay * spreading[i, c] - size[c]) ** 2 * precision)
         for c in range(count):
             total[c] += fit[c]
     for c in range(count):
@@ -208,17 +193,18 @@ def _weigh_prior(scores: Any, swarms: Any) -> None:
     A source further off must be larger to be picked, and is rarer by about the distance to the 1.5.
     """
     count = scores.shape[1]
-    prior, sunk = np.empty(count), np.empty(count)
+    prior, shallow = np.empty(count), np.empty(count)
     for c in range(count):
         squared = scores[EAST, c] ** 2 + scores[NORTH, c] ** 2
         spread = math.sqrt(1 + squared / 15**2)
-        sunk[c] = math.sqrt(1 + ((scores[DEPTH, c] - USUAL_DEPTH_KM) / DEPTH_SPREAD_KM) ** 2)
-        prior[c] = 1 / (spread * math.sqrt(spread) * (1 + squared / 150**2) * sunk[c] ** 3)
+        usual = depth_prior(scores[DEPTH, c])
+        prior[c] = usual / (spread * math.sqrt(spread) * (1 + squared / 150**2))
+        shallow[c] = usual * math.sqrt(usual * math.sqrt(usual))
     for i in range(len(swarms)):
         east_km, north_km = swarms[i, 0], swarms[i, 1]
         for c in range(count):
             squared = ((east_km - scores[EAST, c]) ** 2 + (north_km - scores[NORTH, c]) ** 2) / _SWARM_KM**2
-            prior[c] += _SWARM_WEIGHT / (len(swarms) * (1 + squared) ** 3 * sunk[c] ** 5)
+            prior[c] += _SWARM_WEIGHT * shallow[c] / (len(swarms) * (1 + squared) ** 3)
     for c in range(count):
         scores[DENSITY, c] = scores[DENSITY, c] * prior[c] + _LEAST_DENSITY
         scores[MASS, c] *= scores[DENSITY, c]

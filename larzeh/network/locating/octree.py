@@ -42,11 +42,7 @@ _CLEAR_MOVEOUT_S = 2.0
 
 
 class OctreeLocator:
-    takes_hints = True
-
-    def __init__(
-        self, travel: TravelTimes, max_distance_km: float = 1000, max_depth_km: float = MAX_DEPTH_KM
-    ) -> None:
+    def __init__(self, travel: TravelTimes, max_distance_km: float = 1000, max_depth_km: float = 200) -> None:
         if not (1 <= max_distance_km <= 1000 and 1 <= max_depth_km <= MAX_DEPTH_KM):
             raise UsageError(f"max_distance_km must be 1 to 1000, and max_depth_km 1 to {MAX_DEPTH_KM}")
         self._travel = travel
@@ -70,7 +66,7 @@ class OctreeLocator:
     ) -> Hypocentre:
         first = readings[0]
         seen = self._observations(readings, silences, amplitudes, swarms)
-        scores, picks = _search(self._cells, self._steps, seen, self._travel.table), seen.picks
+        scores, picks = _search(self._cells, self._steps, seen, self._travel), seen.picks
         best = scores[:, scores[DENSITY].argmax()]
         by_moveout = picks[:, 6].sum() < 2 and np.ptp(picks[:, 4]) > _CLEAR_MOVEOUT_S
         # Among few picks, one wrong clock can draw a ridge out from a source that lies under a station.
@@ -80,7 +76,7 @@ class OctreeLocator:
         place = from_plane(first.station.latitude, first.station.longitude, best[EAST], best[NORTH])
         time_s = first.time_s + float(best[ORIGIN])
         radius_km = math.hypot(_likely_radius_km(scores, best), _model_error_km(picks, best))
-        return Hypocentre(time_s, *place, max(float(best[DEPTH]), self._travel.floor_km), radius_km)
+        return Hypocentre(time_s, *place, float(best[DEPTH]), radius_km)
 
     def _observations(
         self,
@@ -98,7 +94,7 @@ class OctreeLocator:
             float,
         )
         plane = to_plane_km(first.station.latitude, first.station.longitude, table[:, 0], table[:, 1])
-        rows = np.column_stack([*plane, self._travel.station_delays_s(table[:, 2]), table[:, 3:]])
+        rows = np.column_stack([*plane, self._travel.sensors(table[:, 2]), table[:, 3:]])
         ends = [0, *itertools.accumulate(map(len, (readings, silences, amplitudes, swarms)))]
         return Observations(*(rows[start:stop] for start, stop in itertools.pairwise(ends)))
 
@@ -107,19 +103,21 @@ def _place(station: Station) -> tuple[float, float, float]:
     return station.latitude, station.longitude, station.elevation_m
 
 
-def _search(first_cells: NDArray[Any], steps: NDArray[Any], seen: Observations, table: Any) -> NDArray[Any]:
+def _search(
+    first_cells: NDArray[Any], steps: NDArray[Any], seen: Observations, travel: TravelTimes
+) -> NDArray[Any]:
     """Give the scores of all cells that were tried. One that was split has no probability left."""
     total = len(first_cells) + len(_CHILDREN) * sum(count for _, count in _SPLITS)
     cells, scores, made = np.empty((total, 4)), np.empty((6, total)), len(first_cells)
     cells[:made] = first_cells
     for start in range(0, made, _CELLS_AT_ONCE):
         scores[:, start : start + _CELLS_AT_ONCE] = score(
-            cells[start : start + _CELLS_AT_ONCE], steps, seen, table
+            cells[start : start + _CELLS_AT_ONCE], steps, seen, travel
         )
     for row, count in _SPLITS:
         start, made = made, made + len(_CHILDREN) * count
         _split(_highest(scores[row, :start], count), steps, cells, scores, start)
-        scores[:, start:made] = score(cells[start:made], steps, seen, table)
+        scores[:, start:made] = score(cells[start:made], steps, seen, travel)
     return scores
 
 
