@@ -145,7 +145,7 @@ def simulated_picks(folder, layers, shifts_s=None, middle=(35.0, 52.0)):
         ["station", "latitude", "longitude"],
         [(s.code, s.latitude, s.longitude) for s in stations],
     )
-    write_csv(folder / "model.csv", ["depth_km", "vp_km_s", "vs_km_s"], layers)
+    write_csv(folder / "model.csv", ["depth_km", "vp_km_s", "vs_km_s"], [each[:3] for each in layers])
     given = {"picks": folder / "given.csv", "velocity_model": folder / "model.csv"}
     with (
         pytest.warns(UserWarning, match="no waveforms")

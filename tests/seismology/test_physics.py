@@ -25,7 +25,9 @@ def test_distances_and_bearings_agree_with_obspy_across_the_date_line():
 
 def test_travel_times_are_those_of_the_direct_wave_and_then_the_head_wave():
     assert CRUST.seconds("S", 40.0, 10) == pytest.approx(math.hypot(40, 10) / 3.5, abs=0.01)
-    head_s = 300 / 8 + (2 * 30 - 10) * math.sqrt(1 / 6**2 - 1 / 8**2)
+    # The Moho is shorter than the surface above it.
+    slowness = (1 - 30 / 6371) / 8
+    head_s = 300 * slowness + (2 * 30 - 10) * math.sqrt(1 / 6**2 - (slowness / (1 - 17 / 6371)) ** 2)
     assert CRUST.seconds("P", 300.0, 10) == pytest.approx(head_s, abs=0.01)
     assert CRUST.seconds("P", 0.0, 70) == pytest.approx(30 / 6 + 40 / 8, abs=0.01)
 

@@ -1,10 +1,14 @@
-import math
+import cmath
 
 import pytest
 
 from larzeh.errors import InputError
 from larzeh.seismology.travel_times import Layer, TravelTimes
 from larzeh.seismology.velocity_model import read_layers
+
+
+def straight_km(away_km, depth_km, other_km):
+    return abs(cmath.rect(6371 - depth_km, away_km / 6371) - (6371 - other_km))
 
 
 @pytest.fixture
@@ -28,7 +32,7 @@ def read(tmp_path):
     ],
 )
 def test_speeds_are_read_in_the_units_and_ratios_that_the_header_names(read, text):
-    assert read(text) == (pytest.approx((2, 6, 3)),)
+    assert read(text) == (pytest.approx((2, 6, 3, 0, 0)),)
 
 
 def test_an_s_column_that_is_not_understood_is_named(read, caplog):
@@ -43,13 +47,13 @@ def test_rays_to_the_sea_floor_never_cross_the_water(water_vs):
     for phase, speed in (("P", 6), ("S", 3.5)):
         for away_km in (0.0, 12.0, 80.0):
             seconds = travel.seconds(phase, away_km, 20, elevation_m=-4000)
-            assert seconds == pytest.approx(math.hypot(away_km, 16) / speed, abs=0.005)
+            assert seconds == pytest.approx(straight_km(away_km, 20, 4) / speed, abs=0.005)
 
 
 def test_a_station_under_slow_ground_gains_only_the_time_of_the_layers_above_it():
     travel = TravelTimes([Layer(0, 2, 1), Layer(0.5, 6, 3.5)])
-    wanted_s = math.hypot(15, 20 - 3) / 6
-    assert travel.seconds("P", 15.0, 20, elevation_m=-3000) == pytest.approx(wanted_s, abs=0.05)
+    wanted_s = straight_km(15, 20, 3) / 6
+    assert travel.seconds("P", 15.0, 20, elevation_m=-3000) == pytest.approx(wanted_s, abs=0.005)
 
 
 @pytest.mark.parametrize(
