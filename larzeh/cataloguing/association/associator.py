@@ -29,7 +29,8 @@ class Group(NamedTuple):
     waves: Indices
     """What each is fitted as."""
     score: float
-    s_odds: float
+    is_distant: bool
+    """Whether its picks are those of a wave from far away."""
     time_us: int
     vector: Floats
     depth_km: float
@@ -53,7 +54,7 @@ def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
         score, seeds = grid.search(pool, anchors)
         is_hopeful[anchors] = is_good = score >= limits.min_grid_score
         found = _accept(pool, _claims(network, pool, _winners(network, pool, _part(seeds, is_good))))
-        groups += found
+        groups += [group for group in found if not group.is_distant]
         if not found or pool.is_free.sum() < limits.min_picks:
             break
         pool.refresh()
@@ -106,7 +107,7 @@ def _claims(network: Network, pool: PickPool, seeds: Seeds) -> Iterator[_Claim]:
                 picks,
                 np.nonzero(batch.is_used[row])[0][first],
                 float(batch.score[row]),
-                float(batch.s_odds[row]),
+                batch.is_distant(row),
                 int(batch.reference_us[row]) + round(batch.fit.time_s[row] * US),
                 batch.vectors[row],
                 float(batch.fit.depth_km[row]),

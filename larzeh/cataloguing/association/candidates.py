@@ -4,9 +4,10 @@ import numpy as np
 
 from larzeh.cataloguing.association.grid import Seeds
 from larzeh.cataloguing.association.network import Network
-from larzeh.cataloguing.association.picks import PickPool, microseconds
+from larzeh.cataloguing.association.picks import US, PickPool, microseconds
 from larzeh.seismology.least_squares import Floats
-from larzeh.seismology.likelihoods import USUAL_DEPTH_KM, density, depth_prior, robust_weight
+from larzeh.seismology.likelihoods import USUAL_DEPTH_KM, density, depth_prior, fit_plane_wave, robust_weight
+from larzeh.seismology.velocity_model import VP_OVER_VS
 
 # The extra error allowed at each step, as a share of the time to cross a grid cell. It shrinks, so that a
 # rough origin first finds its picks and then fits them.
@@ -19,6 +20,10 @@ _NEAR_CHANCES = np.array([(0.85, 0.85), (0.4, 0.6), (0.8, 0.2), (0.15, 0.4)])
 _HALVING_RANKS = (3, 5, 8, 14, 40, 1000)
 _MAX_RESIDUAL_SIGMAS = 4.0
 _STEP_SHARE = 0.5
+# The log odds that a local source needs over a plane wave, for its one more unknown.
+_PLANE_WAVE_ODDS, _PLANE_WAVE_PICKS = 3.0, 4
+# The ground under the stations bends a plane wave by this much for each km between them.
+_PLANE_ERROR_S_KM = 0.003
 # A pick that names no branch may be a later Pg or Sg, at these odds, if that is so far behind the first wave.
 _LATER_ODDS, _LATER_SIGMAS = 0.3, 1.5
 
@@ -50,6 +55,38 @@ class Candidates:
     def seeds(self, chosen: np.ndarray) -> Seeds:
         parts = self.reference_us, self.fit.time_s, self.vectors, self.fit.depth_km
         return Seeds(*(part[chosen] for part in parts))
+
+    def is_distant(self, row: int) -> bool:
+        """Whether a plane wave from far away explains a candidate's stronger phase as well as it does.
+
+        Such a wave is one phase, so the other's picks would be stray ones. It may have crossed only the
+        stations that picked, or the whole network, where it explains more picks and must explain silences.
+        """
+        network, pool, limits = self._network, self._pool, self._network.thresholds
+        ratios = np.array([self._ratio[row, phase::2].max(axis=0) for phase in (0, 1)])
+        odds = np.log(1 + self.chance[row, :2] * (ratios - 1)).sum(axis=1)
+        phase = int(odds.argmax())
+        is_own, slowest_s_km = self.is_used[row, phase], VP_OVER_VS**phase / limits.plane_wave_km_s
+        if is_own.sum() < _PLANE_WAVE_PICKS:
+            return False
+        pick = self.pick[row, phase]
+        middle_us = np.full((1, 2, len(pick)), np.sort(pool.picks.time_us[pick[is_own]])[is_own.sum() // 2])
+        nearest, after_s = (each[0, phase] for each in pool.nearest(self.stations[row, None], middle_us))
+        others = np.flatnonzero(~is_own & (np.abs(after_s) < slowest_s_km * network.width_km))
+        at, pick = np.append(np.flatnonzero(is_own), others), np.append(pick[is_own], nearest[others])
+        places_km = np.column_stack([self.fit.east_km[row, at], self.fit.north_km[row, at]])
+        times_s, best = (pool.picks.time_us[pick] - middle_us.item(0)) / US, -np.inf
+        wide_s, silent = _PLANE_ERROR_S_KM * network.width_km, len(is_own) - len(at)
+        for count, least_s, missed in ((is_own.sum(), 0, 0), (len(at), wide_s, silent + len(others))):
+            sigma_s = np.maximum(np.median(self.sigma_s[row, phase, is_own]), least_s)
+            off_s = fit_plane_wave(places_km[:count], times_s[:count], sigma_s, slowest_s_km, count)[1]
+            evidence = np.log1p(density(off_s, sigma_s) * pool.odds_s[pick[:count]]).sum()
+            best = max(best, evidence - missed * np.log(2))
+        # The earthquake itself may be among those of the first pass.
+        near = self.vectors[row, None], self.fit.depth_km[row, None], self._scale_km[row, None]
+        prior = (1 + limits.cluster_odds * network.clustering(*near, less=1)[0]) * self._depth_prior[row]
+        local = np.log1p(self._ratio[row, phase, is_own]).sum() + odds[1 - phase] + np.log(prior)
+        return bool(local - best < _PLANE_WAVE_ODDS)
 
     def _find_clustering(self) -> None:
         self.vectors = self.fit.vectors
@@ -87,14 +124,13 @@ class Candidates:
         evidence = np.log((1 - p) * (1 - s + s * s_ratio) + p * ((1 - s) * p_ratio + s * pair)).sum(axis=2)
         best = evidence.argmax(axis=0)
         self.chance = np.tile(chances[best, rows], (self._waves // 2, 1))
-        self.s_odds = np.log(1 + self.chance[:, 1] * (s_ratio - 1)).sum(axis=1)
-        """The log odds that S waves followed the P."""
         self.is_used = self._belonging(self.chance) > 0.5
         # The odds are those of all the origins that fit about as well as this one.
         precision = self.fit.precision(self.fit.weighted(self._weight(self.chance)), self._scale_km)
         volume = (2 * np.pi) ** 2 / np.sqrt(np.linalg.det(precision))
         rate = limits.event_rate_per_s * (1 + limits.cluster_odds * self._clustering) / self._scale_km**3
-        rate *= depth_prior(np.maximum(self.fit.depth_km, USUAL_DEPTH_KM))
+        self._depth_prior = depth_prior(np.maximum(self.fit.depth_km, USUAL_DEPTH_KM))
+        rate *= self._depth_prior
         self.score = evidence[best, rows] + np.log(volume * rate)
         is_enough = self.is_used.sum(axis=(1, 2)) >= limits.min_picks
         is_enough &= self.is_used.any(axis=1).sum(axis=1) >= limits.min_stations

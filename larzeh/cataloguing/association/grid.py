@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from larzeh.cataloguing.association.network import Indices, Network
 from larzeh.cataloguing.association.picks import US, Integers, PickPool
 from larzeh.seismology.least_squares import Floats, moved
+from larzeh.seismology.likelihoods import USUAL_DEPTH_KM, depth_prior
 from larzeh.seismology.travel_times import MAX_DEPTH_KM
 from larzeh.signal.compiled import compiled
 
@@ -41,6 +42,8 @@ class _Nodes(NamedTuple):
     nodes: Indices
     channels: Indices
     """Those near the nodes."""
+    log_prior: Singles
+    """By node."""
     travel_s: Singles
     sharpness: Singles
     log_peak: Singles
@@ -117,6 +120,7 @@ class Grid:
         return _Nodes(
             nodes,
             channels,
+            np.log(depth_prior(np.maximum(depth_km, USUAL_DEPTH_KM))).astype(np.float32),
             times_s,
             by_channel(1 / (2 * variance), 0),
             by_channel(np.log(odds / np.sqrt(2 * np.pi * variance)), -np.inf),
@@ -132,6 +136,7 @@ def _best_nodes(
     channels: Any,
     log_odds: Any,
     rows: Any,
+    log_prior: Any,
     travel_s: Any,
     sharpness: Any,
     log_peak: Any,
@@ -145,7 +150,7 @@ def _best_nodes(
     scores, best = np.zeros(len(anchors)), np.zeros(len(anchors), np.intp)
     for i in range(len(anchors)):
         own, wave, partners = anchors[i, 1], anchors[i, 2], 0
-        totals = np.zeros(travel_s.shape[1] * _BLOCK, np.float32)
+        totals = log_prior.copy()
         for pick in range(anchors[i, 3], anchors[i, 4]):
             row, delay_s, odds = (
                 rows[channels[pick]],
@@ -163,9 +168,9 @@ def _best_nodes(
                         )
                         part[node] += max(evidence, np.float32(0))
             partners += fits
-        for node in range(len(totals) if partners >= _MIN_PARTNERS else 0):
-            if totals[node] > scores[i]:
-                scores[i], best[i] = totals[node], node
+        if partners >= _MIN_PARTNERS:
+            best[i] = totals.argmax()
+            scores[i] = totals[best[i]] - log_prior[best[i]]
     return scores, best
 
 

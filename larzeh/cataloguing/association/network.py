@@ -141,7 +141,8 @@ class Network:
         if not len(self._known_depth_km):
             return np.zeros(len(vectors))
         squares = arcs_km(vectors, self._known_vectors) ** 2 + (depth_km[:, None] - self._known_depth_km) ** 2
-        near = np.exp(-squares / (2 * (_CLUSTER_WIDTH * scale_km[:, None]) ** 2)).sum(axis=1) - less
+        near = np.exp(-squares / (2 * (_CLUSTER_WIDTH * scale_km[:, None]) ** 2)).sum(axis=1)
+        near = np.maximum(near - less, 0)
         return near / (near + _CLUSTER_EVENTS)
 
     def model_variance(self, travel_s: Floats) -> Floats:

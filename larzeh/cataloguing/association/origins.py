@@ -1,7 +1,6 @@
 """Final locations of associated picks, and their errors."""
 
 import copy
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from larzeh.seismology.likelihoods import (
     INFORMATION,
     depth_prior,
     depth_weight,
-    fit_plane_wave,
     log_bell,
     robust_weight,
 )
@@ -30,11 +28,9 @@ _RADIUS_68 = 1.515
 # Student's t holds 68% within one stated error if its scale is this share of it.
 _STATED_SCALE = 0.9
 # So many depths are tried above the first fit, and as many below. The misfit between them is interpolated.
-_TRIAL_DEPTHS, _BETWEEN = 7, (np.arange(8)[:, None, None] + 0.5) / 8
+_TRIAL_DEPTHS, _BETWEEN = 7, (np.arange(8)[:, None] + 0.5) / 8
 # The log odds against a source above the sensors around it, where a mine may have rock but most have air.
 _AIR_ODDS = 4.0
-# The log odds that a local source needs over a plane wave, for its one more unknown.
-_PLANE_WAVE_ODDS = 3.0
 _TRIAL_SLOWING = 0.04
 
 
@@ -99,6 +95,8 @@ class Solutions:
         self.fit = fit = network.hypocentres(vectors, depth_km, np.zeros(len(groups)), self.stations, waves)
         known, foreign = network.calibration, 1 - network.clustering(vectors, depth_km, self.scale_km)
         self._path_share = known.path_variance + known.foreign_variance * foreign[:, None, None]
+        # A later pick that names no branch may be anything in the coda.
+        self._path_share = self._path_share + (np.arange(waves)[:, None] >= network.named_waves)
         is_near = fit.distance_km <= np.maximum(2 * self.scale_km, fit.distance_km.min(axis=1))[:, None]
         self._ground_km = np.where(is_near, network.depth_km[self.stations], np.inf).min(axis=1)
         # Level sensors cannot tell a source from its mirror image, so the fit starts from the lower one.
@@ -108,7 +106,7 @@ class Solutions:
         for share in _STEPS:
             self._move(fit, share)
         if not is_rough:
-            self._depths_km, self._misfits = self._try_depths()
+            self._depths_km, self._likelihood = self._try_depths()
 
     def groups(self) -> list[Group]:
         """The same groups, with the origins that they now have."""
@@ -171,23 +169,9 @@ class Solutions:
         return located
 
     def is_local(self) -> np.ndarray:
-        """False for earthquakes beyond the search, and for waves that a distant source explains as well."""
-        limits, fit = self.network.thresholds, self.fit
-        is_within = fit.distance_km.min(axis=1) <= self.network.max_distance_km
-        is_within &= fit.depth_km <= limits.max_depth_km
-        residual_s, sigma_s = self.misfit(fit)
-        for row in np.flatnonzero(is_within).tolist():
-            waves, stations = np.nonzero(self.is_used[row, ::2])
-            if len(stations) > 3:
-                at, error_s = (row, 2 * waves, stations), sigma_s[row, 2 * waves, stations]
-                places_km = np.column_stack([fit.east_km[row, stations], fit.north_km[row, stations]])
-                plane = places_km, self._observed_s[at], np.median(error_s), 1 / limits.plane_wave_km_s
-                off_s = fit_plane_wave(*plane, len(stations))[1]
-                odds = (log_bell(residual_s[at] / error_s) - log_bell(off_s / error_s)).sum()
-                # No S follows the P of a teleseism, but for stray picks in its coda.
-                odds += self._groups[row].s_odds + math.log(depth_prior(fit.depth_km[row]))
-                is_within[row] = odds > _PLANE_WAVE_ODDS
-        return is_within
+        """False for earthquakes beyond the search."""
+        is_near = self.fit.distance_km.min(axis=1) <= self.network.max_distance_km
+        return is_near & (self.fit.depth_km <= self.network.thresholds.max_depth_km)
 
     def _move(self, fit: Hypocentres, share: float, depth_km: Floats | None = None) -> None:
         residual_s, sigma_s = self.misfit(fit)
@@ -196,11 +180,11 @@ class Solutions:
         )
 
     def _try_depths(self) -> tuple[Floats, Floats]:
-        """Move to the likeliest of many depths, and give them in order, with the picks' least misfit at each.
+        """Move to the likeliest depth. Give many depths in order, and the picks' likelihood around each.
 
-        Layers and the ground make that misfit far from a parabola, and often give it several minima.
+        Layers and the ground make that likelihood far from a Gaussian, and often give it several peaks.
         """
-        fit, tried = self.fit, []
+        fit, tried, rows = self.fit, [], np.arange(len(self.stations))
         error_km = np.linalg.inv(fit.precision(fit.weighted(self.weight()), self.scale_km))[:, 2, 2] ** 0.5
         offsets_km = np.geomspace(np.minimum(error_km, 0.1 * self.scale_km), 2 * self.scale_km, _TRIAL_DEPTHS)
         for signed_km in (-offsets_km, 0 * offsets_km[:1], offsets_km):
@@ -210,12 +194,26 @@ class Solutions:
                 self._move(trial, 1, depth_km)
                 misfit = -log_bell(np.divide(*self.misfit(trial))).sum(axis=(1, 2))
                 tried.append((depth_km, misfit + _AIR_ODDS * (depth_km < self._ground_km)))
-        depths_km, misfits = np.take_along_axis(both := np.swapaxes(tried, 0, 1), both[:1].argsort(axis=1), 1)
-        best_km = depths_km[(misfits - np.log(depth_prior(depths_km))).argmin(axis=0), range(len(error_km))]
+        depths_km, misfits = np.swapaxes(tried[_TRIAL_DEPTHS - 1 :: -1] + tried[_TRIAL_DEPTHS:], 0, 1)
+        best_km = depths_km[(misfits - np.log(depth_prior(depths_km))).argmin(axis=0), rows]
         fit.top_km = np.where(best_km < self._ground_km, self.network.top_km, self._ground_km)
         for share, depth_km in ((1, best_km), (1, best_km), *((share, None) for share in _STEPS[2:])):
             self._move(fit, share, depth_km)
-        return depths_km, misfits
+        # The root of a Gaussian's misfit is straight, so that is what is interpolated.
+        thickness_km = np.diff(depths_km, axis=0).repeat(len(_BETWEEN), axis=0) + 1e-12
+        depths_km, roots = (
+            (each[:-1, None] + _BETWEEN * np.diff(each, axis=0)[:, None]).reshape(thickness_km.shape)
+            for each in (depths_km, np.sqrt(misfits - misfits.min(axis=0)))
+        )
+        likelihood = np.exp(roots.min(axis=0) ** 2 - roots**2) * thickness_km
+        # A peak at the very edge of what is likely, as against the ground, gives way to the median.
+        low_km, middle_km, high_km = (
+            _quantile(depths_km, likelihood * depth_prior(depths_km), share) for share in (0.1, 0.5, 0.9)
+        )
+        depth_km = np.where((low_km <= fit.depth_km) & (fit.depth_km <= high_km), fit.depth_km, middle_km)
+        self._move(fit, 1, depth_km)
+        self._move(fit, 0.1, depth_km)
+        return depths_km, likelihood
 
     def _errors(self) -> tuple[Floats, np.ndarray]:
         """The covariance of east, north, depth and time, and whether the picks fix the depth."""
@@ -228,9 +226,18 @@ class Solutions:
         )
         channels = 3 + np.arange(self.is_used.shape[1])[:, None] % 2 * len(network) + self.stations[:, None]
         errors_s = self.by_slowing() @ draws[:3] + draws[channels]
-        shifts = covariance @ (weighted @ errors_s.reshape(len(weighted), -1, draws.shape[1]))
+        errors_s = errors_s.reshape(len(weighted), -1, draws.shape[1])
+        # So does structure that is wider than the network. It is taken to be as strong as residuals show.
+        paths_s = np.sqrt(network.model_variance(fit.travel_s) * self._path_share).reshape(
+            len(weighted), 1, -1
+        )
+        rays = fit.jacobian[:, :3] / (np.linalg.norm(fit.jacobian[:, :3], axis=1, keepdims=True) + 1e-9)
+        shifts = covariance @ (weighted @ np.concatenate([errors_s, (paths_s * rays).swapaxes(1, 2)], axis=2))
         shared = shifts @ shifts.swapaxes(1, 2)
-        error_km, unaided_km = self._depth_errors_km()
+        error_km, unaided_km = (
+            _quantile(np.abs(self._depths_km - fit.depth_km), self._likelihood * prior, 0.68)
+            for prior in (depth_prior(self._depths_km), 1)
+        )
         with_depth = covariance[:, 2] / covariance[:, 2, 2:3]
         covariance += (
             (error_km**2 - covariance[:, 2, 2])[:, None, None] * with_depth[:, None] * with_depth[..., None]
@@ -238,14 +245,9 @@ class Solutions:
         allowed = np.minimum(1 / depth_weight(fit.depth_km), (self.scale_km / 2) ** 2)
         return covariance + shared, unaided_km**2 + shared[:, 2, 2] < allowed
 
-    def _depth_errors_km(self) -> Floats:
-        """The distance from the depth that holds 68% of its probability, with the prior and without."""
-        roots = np.sqrt(self._misfits - self._misfits.min(axis=0))
-        depths_km, roots = (each[:-1] + _BETWEEN * np.diff(each, axis=0) for each in (self._depths_km, roots))
-        mass = np.exp(roots.min(axis=(0, 1)) ** 2 - roots**2) * (np.diff(self._depths_km, axis=0) + 1e-12)
-        off_km = np.abs(depths_km - self.fit.depth_km).reshape(-1, mass.shape[-1])
-        order, rows = off_km.argsort(axis=0), np.arange(mass.shape[-1])
-        held = np.reshape([mass * depth_prior(depths_km), mass], (2, *off_km.shape))[:, order, rows].cumsum(
-            axis=1
-        )
-        return off_km[order[(held < 0.68 * held[:, -1:]).sum(axis=1), rows], rows]
+
+def _quantile(values: Floats, weights: Floats, share: float) -> Floats:
+    """Of each column."""
+    order, columns = values.argsort(axis=0), np.arange(values.shape[1])
+    held = weights[order, columns].cumsum(axis=0)
+    return values[order[(held < share * held[-1]).sum(axis=0), columns], columns]
