@@ -5,7 +5,7 @@ import statistics
 import pytest
 
 import larzeh
-from larzeh.cataloguing.reference import Entry, apart_km, compare, read_reference
+from larzeh.cataloguing.reference import ListedEvent, apart_km, compare, read_reference
 from larzeh.network.centre import Centre
 from larzeh.pickers.registry import load_picker
 from tests.support.drills import alerts
@@ -38,7 +38,7 @@ def test_a_live_centre_alerts_on_the_main_shock_and_on_aftershocks_in_its_coda(f
         each.id: each for each in alerts(news for now, sent in rounds for news in centre.handle(sent, now))
     }
     standing = [
-        Entry(each.id, each.time_ns, each.latitude, each.longitude, each.depth_km, each.magnitude)
+        ListedEvent(each.id, each.time_ns, each.latitude, each.longitude, each.depth_km, each.magnitude)
         for each in last.values()
         if each.kind != "cancel"
     ]

@@ -24,7 +24,7 @@ _ALIASES = PLACE_ALIASES | {
 }
 
 
-class Entry(NamedTuple):
+class ListedEvent(NamedTuple):
     """An earthquake in either catalogue."""
 
     id: str
@@ -35,19 +35,19 @@ class Entry(NamedTuple):
     magnitude: float | None
 
 
-class Comparison(NamedTuple):
-    found: list[tuple[Entry, Entry]]
+class Matches(NamedTuple):
+    found: list[tuple[ListedEvent, ListedEvent]]
     """Each of the run's earthquakes that the reference has, and the reference's entry for it."""
-    missed: list[Entry]
-    new: list[Entry]
+    missed: list[ListedEvent]
+    new: list[ListedEvent]
 
 
-def read_reference(path: str | os.PathLike[str]) -> list[Entry]:
+def read_reference(path: str | os.PathLike[str]) -> list[ListedEvent]:
     """Read QuakeML, or a table with time, latitude and longitude."""
     if peek(path).lstrip().startswith("<"):
         return _from_quakeml(path)
     return [
-        Entry(
+        ListedEvent(
             row.text("id"),
             row.time_ns("time", "date"),
             *read_place(row),
@@ -59,7 +59,7 @@ def read_reference(path: str | os.PathLike[str]) -> list[Entry]:
     ]
 
 
-def _from_quakeml(path: str | os.PathLike[str]) -> list[Entry]:
+def _from_quakeml(path: str | os.PathLike[str]) -> list[ListedEvent]:
     import obspy
 
     try:
@@ -73,17 +73,22 @@ def _from_quakeml(path: str | os.PathLike[str]) -> list[Entry]:
         size = event.preferred_magnitude() or next(iter(event.magnitudes), None)
         if origin and None not in (origin.time, origin.latitude, origin.longitude):
             place = origin.latitude, origin.longitude, None if origin.depth is None else origin.depth / 1000
-            entries.append(Entry(str(event.resource_id), origin.time.ns, *place, size.mag if size else None))
+            entries.append(
+                ListedEvent(str(event.resource_id), origin.time.ns, *place, size.mag if size else None)
+            )
     return entries
 
 
-def apart_km(one: Entry, other: Entry) -> float:
+def apart_km(one: ListedEvent, other: ListedEvent) -> float:
     return float(distance_km(one.latitude, one.longitude, other.latitude, other.longitude))
 
 
 def compare(
-    own: Sequence[Entry], reference: Sequence[Entry], within_s: float = MATCH_S, within_km: float = MATCH_KM
-) -> Comparison:
+    own: Sequence[ListedEvent],
+    reference: Sequence[ListedEvent],
+    within_s: float = MATCH_S,
+    within_km: float = MATCH_KM,
+) -> Matches:
     """Match earthquakes one to one, the nearest in time first. `own` is in time order."""
     times_ns, reach_ns = [each.time_ns for each in own], round(within_s * NS)
     options = sorted(
@@ -98,7 +103,7 @@ def compare(
         if i not in pairs and j not in taken:
             pairs[i] = j
             taken.add(j)
-    return Comparison(
+    return Matches(
         [(own[i], reference[j]) for i, j in sorted(pairs.items())],
         [entry for j, entry in enumerate(reference) if j not in taken],
         [entry for i, entry in enumerate(own) if i not in pairs],

@@ -9,7 +9,7 @@ from statistics import median
 
 from larzeh.cataloguing.association.network import Calibration, Site
 from larzeh.cataloguing.records import Earthquake
-from larzeh.cataloguing.reference import Comparison, Entry, apart_km
+from larzeh.cataloguing.reference import ListedEvent, Matches, apart_km
 from larzeh.reports import chart_grid, page, table
 from larzeh.reports.charts import Chart, limits, map_limits, round_ticks
 from larzeh.times import NS, iso
@@ -23,13 +23,13 @@ class Tally:
     """What the report needs of a catalogue, gathered while it is written."""
 
     def __init__(self, earthquakes: Iterable[Earthquake]) -> None:
-        self.entries: list[Entry] = []
+        self.entries: list[ListedEvent] = []
         self.residuals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0, 0.0])
         """The count, sum and sum of squares, by station and phase."""
         self.unsized: Counter[str] = Counter()
         """How many earthquakes have no magnitude, by reason."""
         for each in earthquakes:
-            self.entries.append(Entry(each.id, *each.origin[:4], each.magnitude))
+            self.entries.append(ListedEvent(each.id, *each.origin[:4], each.magnitude))
             self.unsized.update([] if each.magnitudes else [each.magnitude_note])
             for pick, station, arrival in each.phases:
                 sums = self.residuals[station, pick.phase]
@@ -41,7 +41,7 @@ def write_report(
     tally: Tally,
     sites: Sequence[Site],
     calibration: Calibration,
-    comparison: Comparison | None,
+    comparison: Matches | None,
     notes: Sequence[str],
 ) -> None:
     drawn = sorted(tally.entries, key=lambda each: -_size(each))[:MAX_DRAWN]
@@ -62,20 +62,20 @@ def write_report(
     path.write_text(page(title, "\n".join(parts)), encoding="utf-8", errors="replace")
 
 
-def _size(entry: Entry) -> float:
+def _size(entry: ListedEvent) -> float:
     return 1.0 if entry.magnitude is None else entry.magnitude
 
 
-def _draw(chart: Chart, x: float, y: float, entry: Entry, kind: str) -> None:
+def _draw(chart: Chart, x: float, y: float, entry: ListedEvent, kind: str) -> None:
     size = "" if entry.magnitude is None else f", M{entry.magnitude:.1f}"
     chart.dot(x, y, 2 + max(_size(entry), 0) ** 2 / 5, kind, iso(entry.time_ns)[:19] + size)
 
 
-def _places(dots: Sequence[tuple[Entry, str]], sites: Sequence[Site]) -> Iterator[Chart]:
+def _places(dots: Sequence[tuple[ListedEvent, str]], sites: Sequence[Site]) -> Iterator[Chart]:
     def east(longitude: float) -> float:
         return sites[0].longitude + math.remainder(longitude - sites[0].longitude, 360)
 
-    places: list[Site | Entry] = [*sites, *(entry for entry, _ in dots)]
+    places: list[Site | ListedEvent] = [*sites, *(entry for entry, _ in dots)]
     x, y = map_limits([east(each.longitude) for each in places], [each.latitude for each in places])
     ticks = round_ticks(*x, lambda value: f"{math.remainder(value, 360):g}")
     depths_km = [0, *(entry.depth_km or 0 for entry, _ in dots)]
@@ -91,7 +91,7 @@ def _places(dots: Sequence[tuple[Entry, str]], sites: Sequence[Site]) -> Iterato
     yield from (plan, section)
 
 
-def _magnitudes(dots: Sequence[tuple[Entry, str]], entries: Sequence[Entry]) -> Iterator[Chart]:
+def _magnitudes(dots: Sequence[tuple[ListedEvent, str]], entries: Sequence[ListedEvent]) -> Iterator[Chart]:
     sized = [(entry, kind) for entry, kind in dots if entry.magnitude is not None]
     counts = Counter(math.floor(10 * each.magnitude) / 10 for each in entries if each.magnitude is not None)
     if not counts:
@@ -153,7 +153,7 @@ def _rows(tally: Tally, calibration: Calibration) -> Iterator[dict[str, str]]:
         }
 
 
-def _comparison(comparison: Comparison) -> Iterator[str]:
+def _comparison(comparison: Matches) -> Iterator[str]:
     yield "<h2>Against the reference</h2>"
     if comparison.found:
         usual_km = median(apart_km(*pair) for pair in comparison.found)

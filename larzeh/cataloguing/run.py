@@ -17,7 +17,7 @@ from larzeh.cataloguing import tables
 from larzeh.cataloguing.association.network import Calibration
 from larzeh.cataloguing.association.thresholds import Thresholds
 from larzeh.cataloguing.quakeml import write_quakeml
-from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, Comparison, Entry, compare, read_reference
+from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, Matches, compare, read_reference
 from larzeh.cataloguing.report import Tally, write_report
 from larzeh.cataloguing.stages import Plan, Stages
 from larzeh.errors import InputError, UsageError
@@ -108,7 +108,7 @@ def _check(outputs: Sequence[Path], inputs: Iterable[PathLike]) -> None:
             raise UsageError(f"{path}: an input, which the results would overwrite; name another --output")
 
 
-def _write(stages: Stages, folder: Path, reference: list[Entry] | None) -> list[str]:
+def _write(stages: Stages, folder: Path, reference: list[ListedEvent] | None) -> list[str]:
     plan, task, summary = stages.plan, stages.task, stages.run.summary
     sites, calibration = (task.sites, task.calibration) if task else ((), Calibration())
     provenance = stages.provenance | {
@@ -144,7 +144,7 @@ def _write(stages: Stages, folder: Path, reference: list[Entry] | None) -> list[
     return lines
 
 
-def _compared(stages: Stages, own: Sequence[Entry], reference: Sequence[Entry]) -> Comparison:
+def _compared(stages: Stages, own: Sequence[ListedEvent], reference: Sequence[ListedEvent]) -> Matches:
     """An earthquake from before the first pick or after the last was not there to be found."""
     first_ns, last_ns = stages.picked_ns
     return compare(own, [each for each in reference if first_ns - 60 * NS <= each.time_ns <= last_ns])

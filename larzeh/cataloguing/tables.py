@@ -11,7 +11,7 @@ from larzeh.archive.outputs.formats import opened, station_labels
 from larzeh.cataloguing.association.network import Calibration, Site
 from larzeh.cataloguing.magnitudes import Magnitudes
 from larzeh.cataloguing.records import Earthquake, Phase
-from larzeh.cataloguing.reference import Comparison, apart_km
+from larzeh.cataloguing.reference import Matches, apart_km
 from larzeh.picks import Pick
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso, to_datetime
@@ -104,7 +104,7 @@ def write_magnitude_terms(path: Path, magnitudes: Magnitudes) -> None:
     write_csv(path, columns.split(), rows)
 
 
-def write_comparison(path: Path, comparison: Comparison) -> None:
+def write_comparison(path: Path, comparison: Matches) -> None:
     rows: list[list[Any]] = [
         [
             iso(own.time_ns),
