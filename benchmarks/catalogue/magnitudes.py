@@ -66,7 +66,7 @@ def fitted(by_region):
                 for *given, metres in own
             ]
 
-    return least_squares(misfits, [-1.2, -1.2, 0, 0], loss="soft_l1", f_scale=0.01).x
+    return least_squares(misfits, [-1.6, 0, 0], loss="soft_l1", f_scale=0.01).x
 
 
 def from_picks(stations, earthquakes, fit):

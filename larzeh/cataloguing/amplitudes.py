@@ -20,6 +20,7 @@ from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, Samples, ba
 from larzeh.seismology.ground_motion import LEAD_S, NO_DATA, ArchivedChannel, Excerpt, UnmeasurableError
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
+    NOISE_S,
     Amplitude,
     Attenuation,
     Bound,
@@ -45,7 +46,6 @@ HIDDEN = "its waves do not stand clear of the noise, or of another earthquake's"
 
 _INSTRUMENTS: dict[Scale, tuple[float, float]] = {"ML": WOOD_ANDERSON, "Mj": LONG_PERIOD}
 _EARLY_S = 0.3
-_NOISE_S = 3.0
 _P_OVER_S = 0.3
 """About how large an earthquake's P waves are beside its S waves."""
 _NOISY, _ABOVE_MICROSEISM_HZ = 0.1, 1.0
@@ -244,9 +244,9 @@ def _swing(window: Window, end_s: float, is_overrun: bool, excerpt: Excerpt, dra
     next_m = _P_OVER_S * largest(window.next_s_s, window.next_s_s + FADING_S) if is_overrun else 0.0
     p_s, s_s = window.p_s - _EARLY_S, window.s_s - _EARLY_S - 0.1 * (window.s_s - window.p_s)
     # A coda fades, so what lies under S may be less than the noise before P.
-    before_s = largest(s_s - (RISE_S if window.is_preceded else _NOISE_S), s_s)
+    before_s = largest(s_s - (RISE_S if window.is_preceded else NOISE_S), s_s)
     from_s = Swing(largest(s_s, end_s), max(before_s, next_m))
-    from_p = Swing(largest(p_s, end_s), max(largest(p_s - _NOISE_S, p_s), next_m))
+    from_p = Swing(largest(p_s, end_s), max(largest(p_s - NOISE_S, p_s), next_m))
     is_s_clearer = from_s.metres * from_p.noise_m > from_p.metres * from_s.noise_m
     swing = from_s if window.is_preceded or is_s_clearer else from_p
     # Under a far larger earthquake, its own P waves give the closer bound.

@@ -12,6 +12,7 @@ import numpy as np
 
 from larzeh.cataloguing.amplitudes import HIDDEN, MAX_S_OVER_P, by_station
 from larzeh.cataloguing.records import Earthquake, Measurement, NetworkMagnitude, StationMagnitude
+from larzeh.picks import Pick
 from larzeh.seismology.joint_magnitude import joint_magnitude
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
@@ -24,6 +25,7 @@ from larzeh.seismology.magnitudes import (
     wood_anderson_of_velocity_m,
 )
 from larzeh.seismology.peak_velocity import WINDOW_S
+from larzeh.times import NS
 from larzeh.waveforms.stations import Stations
 
 LARGE = 5.8
@@ -68,15 +70,20 @@ def _of_picks(
 ) -> Iterator[Measurement]:
     if not any(phase.pick.amplitude_m_s for phase in earthquake.phases):
         return
-    # A pick's window may reach the next earthquake's peak, which both picks then give.
-    taken = {(phase.station, phase.pick.amplitude_m_s) for other in later for phase in other.phases}
+    # A pick's window may reach the waves of the next earthquake.
+    following: dict[str, list[Pick]] = defaultdict(list)
+    for phase in (phase for other in later for phase in other.phases):
+        following[phase.station].append(phase.pick)
     name, time_ns = earthquake.id, earthquake.origin.time_ns
     for code, away_km, phases in by_station(earthquake, stations):
         if peaks_m_s := {phase: peak for phase, each in phases.items() if (peak := each.pick.amplitude_m_s)}:
             peak_m_s, sensor = max(peaks_m_s.values()), next(iter(phases.values())).pick.sensor
             ceiling_m_s = MAX_S_OVER_P * peaks_m_s.get("P", peak_m_s)
-            is_anothers = (code, peak_m_s) in taken or peak_m_s > ceiling_m_s
-            bound: Bound | None = "upper" if is_anothers else None if "S" in peaks_m_s else "lower"
+            end_ns = max(each.pick.time_ns + WINDOW_S[phase] * NS for phase, each in phases.items())
+            is_anothers = peak_m_s > ceiling_m_s or any(
+                pick.time_ns < end_ns and 2 * (pick.amplitude_m_s or 0) > peak_m_s for pick in following[code]
+            )
+            bound: Bound | None = "lower" if "S" not in peaks_m_s else "upper" if is_anothers else None
             metres = wood_anderson_of_velocity_m(min(peak_m_s, ceiling_m_s), away_km)
             amplitude = Amplitude("ML", sensor, 0, metres, WINDOW_S["S"], bound)
             note = {None: FROM_PICKS, "upper": HIDDEN, "lower": ONLY_P}[bound]

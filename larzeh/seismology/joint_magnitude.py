@@ -25,6 +25,9 @@ _WHOLE_P_S = 4.0
 _BEND = 0.35
 """A scale's saturation sets in over about this many magnitudes."""
 _ML_SATURATES_AT = 5.5
+_ML_GIVES_WAY = 4.0, 5.0
+"""Up to the first, the magnitude is ML by definition. From the second, it is what all scales say together."""
+_SMALL = 4.5
 _S_HEAD_START_S = 3.0
 _TAIL = 4.0
 """The degrees of freedom of Student's t, by which one scale may be wrong and the others still heard."""
@@ -45,10 +48,12 @@ class Calibration:
     p_loss_per_decade_s: float = 0.43
     p_loss_per_decade_km: float = 1.4
     """Beyond 60 km the first P runs in the mantle, and is weak."""
+    p_loss_per_small_magnitude: float = 0.47
+    """Below about M4.5, P's displacement falls faster with ML than the relations have it."""
     band_loss: float = 1.23
     band_loss_per_magnitude: float = 0.39
     """What an M5 loses in the narrowest band, and each further magnitude loses besides."""
-    ml_offset: float = 0.29
+    ml_offset: float = 0.25
     ml_loss_per_magnitude: float = 0.49
     mj_offset: float = 0.09
     rupture_km_at_magnitude_7: float = 48.0
@@ -66,6 +71,7 @@ class Calibration:
                 np.maximum(self.band_loss + self.band_loss_per_magnitude * (shown - 5), 0) * band**_BAND_POWER
             )
             loss += self.p_loss_per_decade_km * np.log10(np.maximum(away_km / _NEAR_KM, 1))
+            loss += self.p_loss_per_small_magnitude * (_SMALL - _soft_minimum(shown, _SMALL))
             return shown + self.p_offset - loss + self.p_loss_per_decade_s * np.log10(seen_s / _WHOLE_P_S)
         shown = self._shown(magnitudes, seen_s + _S_HEAD_START_S)
         if readings[0].scale == "ML":
@@ -115,8 +121,25 @@ def joint_magnitude(
 ) -> Magnitude:
     """Give the likeliest magnitude, or none unless two stations have read one scale.
 
-    The stations of `left_out` have no say, but get a station magnitude.
+    A small earthquake's is its ML, as in a catalogue. The stations of `left_out` have no say, but get a
+    station magnitude.
     """
+    found = _likeliest([each for each in readings if each.bound != "upper"], left_out, calibration)
+    local = [each for each in readings if each.scale == "ML"]
+    if found.value is None or sum(not each.bound for each in local) < 2:
+        return found
+    ml: Any = plain_magnitude(local)
+    share = float(np.interp(max(ml.value, found.value), _ML_GIVES_WAY, (1, 0)))
+    value = found.value + share * (ml.value - found.value)
+    if share < 0.5:
+        return found._replace(value=value)
+    own = {each.station: each.value for each in (*local, *left_out) if each.scale == "ML" and not each.bound}
+    return ml._replace(value=value, stations=found.stations | own)
+
+
+def _likeliest(
+    readings: Sequence[Reading], left_out: Sequence[Reading], calibration: Calibration
+) -> Magnitude:
     by_scale = {scale: [each for each in readings if each.scale == scale] for scale in SCALES}
     fits = {
         scale: _log_likelihood(tuple(own), calibration) for scale, own in by_scale.items() if len(own) > 1

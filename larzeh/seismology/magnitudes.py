@@ -19,11 +19,15 @@ MAX_STATIONS = 16
 """The nearest stations have the clearest waves, and depend least on the crust's absorption."""
 LARGER_OVER_MEAN = 1.15
 """The usual ratio of the larger horizontal's peak to the geometric mean of both."""
+NOISE_S = 3.0
+"""For how long before a wave the noise under its Wood-Anderson peak is read."""
 DISPLACEMENT_SPREADING = 1.73
 ATTENUATION_RANGES = {"*": (-10.0, 10.0)}
-PERIOD_FIT = -1.2, -1.0, 0.2, 0.8
+PERIOD_FIT = -1.52, 0.075, 0.255
 """The terms of `wood_anderson_of_velocity_m`, which `benchmarks.catalogue.magnitudes` fits."""
 
+# A Wood-Anderson seismometer draws no more than this for a unit of velocity.
+_MAX_RATIO_S = 0.09
 _HORIZONTAL_OVER_VERTICAL = 1.4
 # The formula for Mj takes both horizontals together, which is about this much more than the larger one.
 _BOTH_HORIZONTALS = 1.25
@@ -60,9 +64,9 @@ def displacement_magnitude(displacement_m: float, hypocentral_km: float) -> floa
 
 def wood_anderson_of_velocity_m(velocity_m_s: float, hypocentral_km: float) -> float:
     """Estimate ML's amplitude from the peak ground velocity, whose period grows with size and distance."""
-    top, level, by_size, by_distance = PERIOD_FIT
-    rising_s = 10**level * (velocity_m_s / 1e-4) ** by_size * (max(hypocentral_km, 1) / 30) ** by_distance
-    return velocity_m_s / (1 / rising_s + 10**-top)
+    level, by_size, by_distance = PERIOD_FIT
+    ratio_s = 10**level * (velocity_m_s / 1e-4) ** by_size * (max(hypocentral_km, 1) / 30) ** by_distance
+    return velocity_m_s * min(ratio_s, _MAX_RATIO_S)
 
 
 class Reading(NamedTuple):

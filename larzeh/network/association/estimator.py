@@ -54,7 +54,7 @@ class MagnitudeEstimator:
             trains = [
                 reading
                 for reading in self._train_readings(event, others, assumed)
-                if reading.value < highest and (from_p.value is not None or not reading.bound)
+                if reading.value < highest and (from_p.value is not None or reading.bound != "lower")
             ]
             found = self._joined(first_waves + trains) if trains else from_p
             if found.value is None or found.value < assumed + 0.5 or (found.value < _SMALL and not others):
@@ -113,7 +113,7 @@ class MagnitudeEstimator:
                 stations[i], shaking.sensors(code), hypocentral_km, span, self._attenuation
             )
             readings += found
-            read += bool(found)
+            read += any(each.bound != "upper" for each in found)
             if read == MAX_STATIONS:
                 break
         return readings

@@ -8,6 +8,7 @@ from larzeh.network.magnitude import MIN_WINDOW_S, Relation
 from larzeh.network.messages.station import MOTION_STEP_S, Motion, Shaking
 from larzeh.seismology.magnitudes import (
     LARGER_OVER_MEAN,
+    NOISE_S,
     Amplitude,
     Attenuation,
     Bound,
@@ -23,6 +24,8 @@ from larzeh.waveforms.stations import Station
 # A reading outside this range comes from a wrong gain, since no earthquake is that large or small.
 _POSSIBLE = -5.0, 10.0
 _P_CLEARANCE = 1.5
+_NOISE_PEAK = 1.5
+"""The noise's peak in NOISE_S, over that of a usual second."""
 _BEFORE_P_S = 6
 _EARLY_S = 1
 # A report does not give its sensor's rate, but SEED's band codes tell the slow ones.
@@ -91,7 +94,9 @@ def _amplitudes(seconds: Mapping[int, Shaking], span: Span) -> Iterator[Amplitud
     hardest_m_s = max(report.velocity_m_s for report in sound)
     is_bound = seen_s < 0 or any(each.clipped or each.velocity_m_s > hardest_m_s for each in reports)
     peak, sensor = max(sound, key=lambda report: report.wood_anderson_m), sound[0].sensor
-    noise_m = max([sound[0].wood_anderson_noise_m, *(report.wood_anderson_m for report in before)])
+    # A coda fades, so only its last seconds lie under the peak.
+    coda_m = [report.wood_anderson_m for report in before if report.start_ns >= (first - NOISE_S) * NS]
+    noise_m = max([_NOISE_PEAK * sound[0].wood_anderson_noise_m, *coda_m])
     if peak.wood_anderson_horizontals_m and not is_bound:
         pairs_m = [pair for report in sound if (pair := report.wood_anderson_horizontals_m)]
         drawn = [Swing(max(column), noise_m) for column in zip(*pairs_m, strict=True)]
@@ -107,6 +112,7 @@ def _amplitudes(seconds: Mapping[int, Shaking], span: Span) -> Iterator[Amplitud
     }
     for scale, (swings, report) in scales.items():
         metres, is_clear = horizontal_m(scale, swings, not report.horizontal)
-        if is_clear:
+        bound: Bound | None = "lower" if is_bound else None if is_clear else "upper"
+        if is_clear or (scale == "ML" and bound == "upper" and metres):
             rate_hz = _USUAL_RATES_HZ.get(sensor.channel[:1], math.inf)
-            yield Amplitude(scale, sensor, rate_hz, metres, max(seen_s, 0), "lower" if is_bound else None)
+            yield Amplitude(scale, sensor, rate_hz, metres, max(seen_s, 0), bound)
