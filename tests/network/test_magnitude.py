@@ -6,12 +6,14 @@ import pytest
 from larzeh.network.centre import Centre
 from larzeh.network.magnitude import KuyukAllen
 from larzeh.network.magnitude.readings import p_reading
-from larzeh.network.messages.station import Motion
+from larzeh.network.messages.station import Motion, Shaking
+from larzeh.network.settings import Settings
 from larzeh.network.simulator import scatter_stations, simulate_packets
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
 from larzeh.seismology.joint_magnitude import CALIBRATION, joint_magnitude
 from larzeh.seismology.magnitudes import Attenuation, Reading, displacement_magnitude
+from larzeh.waveforms.stations import Stations
 from tests.support.drills import MIDDLE, START_NS, alerts, earthquake
 from tests.support.recordings import Recording, node_rounds
 
@@ -102,3 +104,42 @@ def test_a_foreshock_does_not_take_the_main_shocks_shaking():
     centre, issued = played(simulate_packets(STATIONS, sources, START_NS, 55))
     assert len({alert.id for alert in issued}) == 1 and issued[-1].kind != "cancel"
     assert [event.magnitude for event in centre.catalogue.events()] == pytest.approx([6.5, 2.6], abs=0.6)
+
+
+@pytest.fixture(scope="module")
+def small():
+    """What a node says of a simulated earthquake whose horizontals' mean gives ML 2.8 at every station."""
+    packets = simulate_packets(STATIONS, [earthquake(seconds=12, magnitude=2.8)], START_NS, 45)
+    return node_rounds(Recording(packets, STATIONS, []), load_picker(), 1.0)
+
+
+def last_event(rounds, stations=STATIONS, settings=None, change=lambda message: [message]):
+    centre = Centre(stations, Settings.from_mapping(settings or {}))
+    for now_ns, sent in rounds:
+        centre.handle([new for m in sent for new in (change(m) if isinstance(m, Shaking) else [m])], now_ns)
+    (event,) = centre.catalogue.events()
+    return event
+
+
+def test_a_small_earthquake_gets_its_ml_with_the_centres_attenuation_and_the_stations_terms(small):
+    event = last_event(small)
+    assert (event.magnitude, event.magnitude_type) == (pytest.approx(2.8, abs=0.06), "ML")
+    regional = last_event(small, settings={"attenuation": {"base": 3.3}})
+    assert regional.magnitude == pytest.approx(event.magnitude + 0.3, abs=0.011)
+    corrected = last_event(small, Stations(replace(each, magnitude_term=-0.2) for each in STATIONS))
+    assert corrected.magnitude == pytest.approx(event.magnitude - 0.2, abs=0.011)
+
+
+def test_a_released_node_that_gives_only_the_larger_horizontal_still_gives_ml(small):
+    event = last_event(small, change=lambda message: [replace(message, wood_anderson_horizontals_m=None)])
+    assert event.magnitude == pytest.approx(2.8, abs=0.1)
+
+
+def test_a_slower_copy_of_a_stream_is_not_read(small):
+    def with_copy(message):
+        slow = replace(
+            message, sensor=message.sensor._replace(channel="SN"), wood_anderson_horizontals_m=None
+        )
+        return [message, replace(slow, wood_anderson_m=message.wood_anderson_m / 2)]
+
+    assert last_event(small, change=with_copy).magnitude == last_event(small).magnitude
