@@ -14,7 +14,7 @@ from larzeh.archive.inputs.finder import Input
 from larzeh.archive.inputs.selection import Selection, parse_patterns
 from larzeh.archive.jobs.journal import open_journal
 from larzeh.archive.jobs.runner import Executor, Run
-from larzeh.archive.pick import PICKS, Picking, PickTask
+from larzeh.archive.pick import PICKS, PickRun, PickTask
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.choice import PickerChoice
 from larzeh.pickers.detector import DEFAULT_DETECTOR, DEFAULT_OVERLAP
@@ -85,7 +85,7 @@ def pick(
     )
     run = threaded_run(threads)
     with open_journal(None, PICKS) as journal:
-        Picking(run, inputs_of(data), task).execute(journal)
+        PickRun(run, inputs_of(data), task).execute(journal)
         picks = Picks(journal.records())
     _report(run)
     return picks

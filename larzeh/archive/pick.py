@@ -133,7 +133,7 @@ class PickTask(ModelTask):
             plot_picks(blocks, picks, curves, self.picker().name, path)
 
 
-class Picking:
+class PickRun:
     """A run of the picking task. Making one checks the settings and plans the jobs; `execute` does them."""
 
     def __init__(

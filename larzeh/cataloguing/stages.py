@@ -18,7 +18,7 @@ from larzeh.archive.inputs.selection import Selection
 from larzeh.archive.jobs.journal import Journal, open_journal
 from larzeh.archive.jobs.plan import Index, Job
 from larzeh.archive.jobs.runner import KeyedJob, Run
-from larzeh.archive.pick import PICKS, Picking, PickTask
+from larzeh.archive.pick import PICKS, PickRun, PickTask
 from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
 from larzeh.cataloguing.association.thresholds import Thresholds
 from larzeh.cataloguing.magnitudes import Magnitudes, measured
@@ -84,7 +84,7 @@ class Stages:
         weak = {f"{key.lower()}_threshold": min(WEAK_PROBABILITY, usual[key]) for key in "PS" if key in usual}
         choice = replace(choice, parameters=weak | choice.parameters)
         task = PickTask(choice, plan.selection, plan.components, plan.stations)
-        picking = Picking(self.run, inputs, task, outputs)
+        picking = PickRun(self.run, inputs, task, outputs)
         self._index, self.provenance = picking.index, picking.provenance
         codes = {".".join(code) for job in picking.jobs for code in job.stations}
         known = {code for code in codes if code in plan.stations}

@@ -51,7 +51,7 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, **options: Any) -> No
     from larzeh.archive.outputs.columns import AMPLITUDE, DETAILS
     from larzeh.archive.outputs.files import Outputs, stamp
     from larzeh.archive.outputs.formats import format_of
-    from larzeh.archive.pick import PICKS, Picking, PickTask
+    from larzeh.archive.pick import PICKS, PickRun, PickTask
     from larzeh.waveforms.stations import read_stations, station_files
 
     path = None if options["output"] == Path("-") else options["output"]
@@ -73,7 +73,7 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, **options: Any) -> No
         plot=plot,
     )
     run = Run(Executor(choice.threads, options["dask"], processes=True), progress=True)
-    picking = Picking(run, inputs, task, [*outputs.files(), *filter(None, [curves, plot])])
+    picking = PickRun(run, inputs, task, [*outputs.files(), *filter(None, [curves, plot])])
     with outputs.journal(run, PICKS) as journal:
         picking.execute(journal, stamp(metadata))
         if outputs.should_write(run):

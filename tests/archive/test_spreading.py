@@ -11,7 +11,7 @@ import pytest
 
 from larzeh.archive.jobs.journal import open_journal
 from larzeh.archive.jobs.runner import Executor, Run
-from larzeh.archive.pick import PICKS, Picking, PickTask
+from larzeh.archive.pick import PICKS, PickRun, PickTask
 from larzeh.pickers.choice import PickerChoice
 from larzeh.pickers.devices import CPU_AS_GPU
 from larzeh.pickers.model_file import ModelFile
@@ -82,7 +82,7 @@ def test_a_job_that_kills_every_worker_is_named_and_the_rest_is_written(pick, sd
 
 def test_one_long_file_is_shared_between_workers(pick, quakes):
     quakes(repeats=121).write("long.mseed", "MSEED")
-    assert len(Picking(Run(Executor(2)), ["long.mseed"], PickTask(PickerChoice())).jobs) == 2
+    assert len(PickRun(Run(Executor(2)), ["long.mseed"], PickTask(PickerChoice())).jobs) == 2
     shared, plain = pick("long.mseed", "--threads", 2), pick("long.mseed")
     assert [row["time"] for row in shared.rows] == [row["time"] for row in plain.rows] and len(
         plain.rows
