@@ -101,7 +101,7 @@ def test_a_mistyped_input_leaves_earlier_detections(folder):
         (["--model", "lcn"], "lcnn-cbam"),
         (["--overlap", "30"], "overlap must be"),
         (["--threshold", "nan"], "threshold must be"),
-        (["--output", "days/20.mseed"], "never overwritten"),
+        (["--output", "days/20.mseed"], "not replaced"),
     ],
 )
 def test_a_wrong_call_is_explained(folder, options, cause):
