@@ -64,7 +64,7 @@ class Window(NamedTuple):
     is_preceded: bool = False
     """Another earthquake's S comes just before its P, or between its P and its S."""
     has_twin: bool = False
-    """The S of another, with at least half as many picks, comes with its own."""
+    """The S of another, with at least as many picks, comes with its own."""
     next_p_s: float = math.inf
     next_s_s: float = math.inf
 
@@ -110,7 +110,7 @@ def _among_others(windows: list[tuple[Window, int]]) -> Iterator[Window]:
         for other, its_picks in windows[max(number - 2, 0) : number] + windows[number + 1 : number + 3]:
             p_s, s_s = (each + (other.time_ns - window.time_ns) / NS for each in (other.p_s, other.s_s))
             if abs(s_s - window.s_s) <= RISE_S:
-                window = window._replace(has_twin=window.has_twin or 2 * its_picks >= picks)
+                window = window._replace(has_twin=window.has_twin or its_picks >= picks)
             elif window.p_s - RISE_S < s_s < window.s_s:
                 window = window._replace(is_preceded=True)
             elif window.s_s < s_s < min(window.next_s_s, 2 * MAX_WINDOW_S):
@@ -190,9 +190,7 @@ def _sensor_amplitudes(
             peaks = [each for each in peaks if each.cause != CUT_SHORT] or peaks
             if peaks:
                 metres, is_clear = horizontal_m(scale, [each.swing for each in peaks], is_vertical)
-                cause = max(each.cause for each in peaks) or (
-                    HIDDEN if window.has_twin or not is_clear else ""
-                )
+                cause = max(each.cause for each in peaks) or HIDDEN * (window.has_twin or not is_clear)
                 bound: Bound | None = "upper" if cause == HIDDEN else "lower" if cause else None
                 seen_s = min(each.seen_s for each in peaks)
                 found[Amplitude(scale, sensor, excerpts[0].rate_hz, metres, seen_s, bound)] = cause

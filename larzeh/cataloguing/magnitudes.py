@@ -6,9 +6,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby, islice, repeat
-from statistics import median
-
-import numpy as np
+from statistics import median, stdev
 
 from larzeh.cataloguing.amplitudes import HIDDEN, MAX_S_OVER_P, by_station
 from larzeh.cataloguing.records import Earthquake, Measurement, NetworkMagnitude, StationMagnitude
@@ -162,7 +160,7 @@ class Magnitudes:
 def _network_magnitude(readings: Sequence[Reading]) -> NetworkMagnitude:
     used = counted(readings)
     values, (bound, count) = [r.value for r in used], Counter(r.bound for r in used).most_common(1)[0]
-    scatter = float(np.std(values, ddof=1)) if len(values) > 1 else None
+    scatter = stdev(values) if len(values) > 1 else None
     return NetworkMagnitude(
         used[0].scale, median(values), scatter, len(used), bound if 2 * count > len(used) else None
     )

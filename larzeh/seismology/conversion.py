@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,7 @@ QUIETEST_M_S2: dict[Quantity, float] = {"displacement": 2e-9, "velocity": 2e-9, 
 # Undoing a response where it has fallen further than this would give only the sensor's own noise.
 _MAX_AMPLIFICATION = 225.0
 _SHORT_PERIOD_HZ = 1.0
+_QUIETEST_COUNTS = 0.3
 
 
 class Calibration(NamedTuple):
@@ -60,21 +61,21 @@ def is_short_period(channel: str) -> bool:
 
 
 def are_counts(samples: Samples, gain: Gain, rate_hz: float) -> bool:
-    """False for fractions that the gain would make quieter than any ground: they were converted before."""
+    """False for fractions that are quieter than a digitiser or the ground can be: they were converted."""
     second = round(rate_hz)
-    if (
-        samples.dtype.kind != "f"
-        or len(samples) < second + 2
-        or not (samples[:: 1 + len(samples) // 999] % 1).any()
-    ):
+    first = np.ma.filled(samples[: 3600 * second], 0)
+    if first.dtype.kind != "f" or len(first) < second or not (first % 1 > 0).any():
         return True
-    order = 2 - DERIVATIVES[gain.quantity]
-    sizes = np.abs(np.diff(np.ma.filled(samples[: 3600 * second], np.nan), order))
-    peaks = np.nan_to_num(sizes[: len(sizes) // second * second]).reshape(-1, second).max(axis=1)
+    seconds = np.nan_to_num(first[: len(first) // second * second]).reshape(-1, second)
+    ranges = np.ptp(seconds, axis=1)
     # A simulated record may have no noise at all.
-    noise = np.quantile(peaks, 0.1)
-    noise = noise if noise > 1e-7 * peaks.max() else peaks.max()
-    return not 0 < noise * rate_hz**order / gain.counts_per_unit < QUIETEST_M_S2[gain.quantity]
+    is_noisy = np.quantile(ranges, 0.1) > 1e-7 * ranges.max()
+    quiet = seconds[ranges.argsort()[len(ranges) // 10 if is_noisy else -1]]
+    order = 2 - DERIVATIVES[gain.quantity]
+    ground_m_s2 = np.abs(np.diff(quiet, order)).max() * rate_hz**order / gain.counts_per_unit
+    # A gain that is a power of ten may be a unit's.
+    is_unit = gain.counts_per_unit < 1 or round(math.log10(gain.counts_per_unit), 6) % 1 == 0
+    return ground_m_s2 >= QUIETEST_M_S2[gain.quantity] and (is_unit or np.ptp(quiet) > _QUIETEST_COUNTS)
 
 
 @lru_cache(maxsize=1024)
@@ -89,10 +90,8 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibratio
     level = np.abs(response.at(hz)) * radians ** DERIVATIVES[stated]
     slope = np.gradient(np.log(level), np.log(hz))
     # Whatever unit the metadata uses, the sensor records the quantity to which it is flat most widely.
-    flat = {
-        quantity: np.abs(slope - DERIVATIVES[quantity]) < 0.3 for quantity in ("velocity", "acceleration")
-    }
-    quantity: Any = max(flat, key=lambda each: flat[each].sum())
+    flat = {each: np.abs(slope - DERIVATIVES[each]) < 0.3 for each in DERIVATIVES if each != "displacement"}
+    quantity = max(flat, key=lambda each: flat[each].sum())
     level /= radians ** DERIVATIVES[quantity]
 
     low, high = np.pi * WIDEST_HZ, 2 * np.pi * rate_hz / 4
@@ -100,10 +99,8 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibratio
         [complex(-abs(root.real), root.imag) for root in roots if low < abs(root) < high]
         for roots in (response.poles, response.zeros)
     )
-    order = DERIVATIVES[stated] - DERIVATIVES[quantity]
-    order += sum(abs(root) <= low for root in response.zeros) - sum(
-        abs(root) <= low for root in response.poles
-    )
+    at_origin = [sum(abs(root) <= low for root in roots) for roots in (response.zeros, response.poles)]
+    order = at_origin[0] - at_origin[1] + DERIVATIVES[stated] - DERIVATIVES[quantity]
     # A causal filter needs as many poles as zeros. One here keeps a derivative true at high frequencies.
     poles += [complex(-8 / 3 * rate_hz)] * (len(zeros) - len(poles) - order)
     middle = int(np.searchsorted(hz, min(2, rate_hz / 10)))
@@ -113,9 +110,8 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibratio
     zeros += [0j] * -order
     poles += [2j * np.pi * lowest_hz * 1j ** ((2 * k + 1) / order) for k in range(order)]
     pairs = zip_longest(_factors(zeros), _factors(poles), fillvalue=(0.0, 0.0, 1.0))
-    return Calibration(
-        quantity, float(1 / size), tuple(_bilinear(*each, rate_hz) for each in pairs), lowest_hz
-    )
+    sections = tuple(_bilinear(above, below, rate_hz) for above, below in pairs)
+    return Calibration(quantity, float(1 / size), sections, lowest_hz)
 
 
 def _factors(roots: list[complex]) -> list[tuple[float, float, float]]:

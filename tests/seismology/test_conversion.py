@@ -147,7 +147,11 @@ def test_corrected_samples_are_never_divided_by_the_gain_again(tmp_path):
     stated = read_stations(tmp_path / "unit.csv")
     assert amplitude(read_packets(tmp_path / "unknown.mseed"), stated, onset_ns) == right
 
-    corrected[0].data *= 1e9
+    corrected[0].data *= 1e6
+    corrected.write(tmp_path / "micrometres.mseed", encoding="FLOAT64")
+    assert amplitude(read_packets(tmp_path / "micrometres.mseed"), stations, onset_ns) is None
+
+    corrected[0].data *= 1e3
     corrected[0].stats.sac = {"idep": 7}
     corrected.write(str(tmp_path / "nanometres.sac"), "SAC")
     assert amplitude(read_packets(tmp_path / "nanometres.sac"), stations, onset_ns) == right
