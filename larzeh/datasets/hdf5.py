@@ -18,6 +18,9 @@ from larzeh.errors import InputError
 
 MAX_OPEN_FILES = 64
 MAX_RECORD_SAMPLES = 50_000_000
+# The most that HDF5 allows. Entries that are not used age out, or each trace read would leave 5 kB.
+_METADATA_CACHE_BYTES = 128 << 20
+_AGE_OUT = 2
 _GROUPS = ("data", "earthquake/local", "non_earthquake/noise")
 _COMPONENT_CODES = ("Z3", "N1", "E2")
 
@@ -41,6 +44,15 @@ def open_hdf5(path: Path) -> h5py.File:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
         raise InputError(f"{path}: damaged, or not an HDF5 file; copy or download it again") from error
+
+
+def with_room_for_names(file: h5py.File) -> h5py.File:
+    """STEAD's trace names are one block of over 40 MB. HDF5 would read it again for each trace."""
+    config = file.id.get_mdc_config()
+    config.max_size = config.initial_size = _METADATA_CACHE_BYTES
+    config.set_initial_size, config.decr_mode = True, _AGE_OUT
+    file.id.set_mdc_config(config)
+    return file
 
 
 def read_layout(path: Path, is_stead: bool) -> FileLayout:
@@ -99,7 +111,7 @@ class Hdf5Source:
         if path not in self._files:
             if len(self._files) >= MAX_OPEN_FILES:
                 del self._files[next(iter(self._files))]
-            self._files[path] = open_hdf5(path)
+            self._files[path] = with_room_for_names(open_hdf5(path))
         return self._files[path]
 
 
