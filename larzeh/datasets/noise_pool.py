@@ -1,6 +1,8 @@
 """Continuous noise to draw training windows from, and the moments in it that look most like an onset."""
 
+from bisect import bisect
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 from numpy.random import Generator
@@ -20,7 +22,7 @@ class NoisePool:
 
     def __init__(self, stretches: Sequence[Samples], burst_share: float = 0.0) -> None:
         self._stretches, self._burst_share = [normalised(each) for each in stretches], burst_share
-        self._cumulative = np.cumsum([each.shape[1] for each in stretches], dtype=float)
+        self._cumulative = list(accumulate(each.shape[1] for each in stretches))
         searched = self._stretches if burst_share else []
         self._bursts = [(each, int(onset)) for each in searched for onset in burst_onsets(each)]
 
@@ -30,10 +32,12 @@ class NoisePool:
     def draw(self, rng: Generator, count: int) -> tuple[Samples, int]:
         """A stretch, and where in it a window of `count` samples starts."""
         if self._bursts and rng.random() < self._burst_share:
-            stretch, onset = self._bursts[rng.integers(len(self._bursts))]
-            return stretch, max(min(onset - int(rng.uniform(0.1, 0.85) * count), stretch.shape[1] - count), 0)
-        stretch = self._stretches[self._cumulative.searchsorted(rng.random() * self._cumulative[-1])]
-        return stretch, int(rng.integers(max(stretch.shape[1] - count, 0) + 1))
+            stretch, onset = self._bursts[int(rng.random() * len(self._bursts))]
+            return stretch, max(
+                min(onset - int((0.1 + 0.75 * rng.random()) * count), stretch.shape[1] - count), 0
+            )
+        stretch = self._stretches[bisect(self._cumulative, rng.random() * self._cumulative[-1])]
+        return stretch, int(rng.random() * (max(stretch.shape[1] - count, 0) + 1))
 
 
 def burst_onsets(noise: Samples) -> NDArray[np.intp]:

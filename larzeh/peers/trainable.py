@@ -62,7 +62,8 @@ class Pretrained(nn.Module):
         curves = self.peer.curves(waveforms).float()
         logits = torch.log(curves + _FLOOR) - torch.log(1 - curves + _FLOOR)
         # A curve that the network does not have must not pull on those that stand in for it.
-        return logits * logits.new_tensor([[bool(columns)] for columns in self.peer.columns.values()])
+        rows = zip(logits.unbind(dim=1), self.peer.columns.values(), strict=True)
+        return torch.stack([row * bool(columns) for row, columns in rows], dim=1)
 
     def forward(self, waveforms: Tensor) -> Tensor:
         return self.peer.curves(waveforms)

@@ -94,7 +94,7 @@ class PickingTask:
         if self._weights.device != labels.device:
             self._weights = self._weights.to(labels.device)
         with torch.autocast(logits.device.type, enabled=False):
-            return six_term_loss(logits, labels, mask, *self._weights[:, :curves])
+            return six_term_loss(logits, labels, mask.float(), *self._weights[:, :curves])
 
     def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         logits = model.logits(batch["waveforms"])

@@ -204,7 +204,7 @@ def test_windows_and_a_step_stay_on_the_device_and_never_wait_for_it(name, monke
         batch, _ = (source.finish(samples.to("meta"), plan) for source, samples, plan in drawn)
         task.loss(model, batch).backward()
         optimizer.step()
-    assert {(each.device.type, each.dtype) for each in batch.values()} == {("meta", torch.float32)}
+    assert all(each.is_meta for each in batch.values()) and batch["waveforms"].dtype == torch.float32
 
 
 def test_bursts_are_found_where_the_noise_jumps():

@@ -33,7 +33,7 @@ def table(kind: np.dtype[Any], *values: ArrayLike) -> Array:
 def label_curves(
     samples: Tensor, recorded: Array, earthquakes: Array, others: Array, certain: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Curves of the shape of `samples`, and a mask that is 0 wherever they are unknown.
+    """Curves of the shape of `samples`, and a mask of int8 that is 0 where they are unknown, and else 1.
 
     Each record ends at its `recorded`. `certain` is 1 or 0 for each of the `others`, and on the device,
     because it may depend on the samples.
@@ -51,7 +51,7 @@ def label_curves(
     picks = [table(ONSET, window, P, p, True), table(ONSET, window, S, s, True), others]
     _add_bumps(curves, np.concatenate(picks), torch.cat([certain.new_ones(2 * len(window)), certain]))
 
-    mask = samples.new_zeros(samples.shape)
+    mask = samples.new_zeros(samples.shape, dtype=torch.int8)
     unknown: list[Span] = [
         *((np.arange(count), curve, recorded, length) for curve in (EVENT, P, S)),
         (window, EVENT, np.select([no_p, no_s], [0, p + SECOND], length), length),
@@ -61,11 +61,11 @@ def label_curves(
     ]
     _add_steps(mask, unknown, 1 - certain, -1)
     mask[:, :, 0].add_(1)
-    mask.cumsum_(dim=2).clamp_(min=0)
+    mask.cumsum_(dim=2, dtype=torch.int8).clamp_(min=0)
     if len(others):
         codas = samples.new_zeros(count, 1, length)
         _add_steps(codas, [(others["window"], 0, at - _DOUBT, at + _UNKNOWN_CODA)], certain[:0], -1)
-        mask[:, EVENT].mul_(codas[:, 0].cumsum_(dim=1).add_(1).clamp_(min=curves[:, EVENT]))
+        mask[:, EVENT].mul_(codas[:, 0].cumsum_(dim=1).add_(1).clamp_(min=curves[:, EVENT]).to(torch.int8))
     return curves, mask
 
 
@@ -77,10 +77,10 @@ def _add_steps(planes: Tensor, spans: Sequence[Span], last_heights: Tensor, sign
     _, rows, length = planes.shape
     window, row, start, stop = np.hstack([np.broadcast_arrays(*span) for span in spans])
     bounds = np.where(start < stop, [start, stop], 0).round().clip(0, length)
-    heights = torch.cat([planes.new_ones(len(window) - len(last_heights)), last_heights])
+    heights = torch.cat([last_heights.new_ones(len(window) - len(last_heights)), last_heights])
     steps = sent(np.array([[sign], [-sign]], float) * (bounds < length), planes) * heights
     places = ((window * rows + row) * length + np.minimum(bounds, length - 1)).astype(np.int64)
-    planes.view(-1).scatter_add_(0, sent(places.ravel(), planes), steps.flatten())
+    planes.view(-1).scatter_add_(0, sent(places.ravel(), planes), steps.flatten().to(planes.dtype))
 
 
 def _add_bumps(curves: Tensor, onsets: Array, heights: Tensor) -> None:

@@ -118,7 +118,7 @@ def _with_second_earthquakes(pieces: Windows, plan: PickerPlan) -> _Block:
     )
     windows = Windows(pieces.samples[:count], arrivals)
     if len(rows):
-        windows[rows] = _in_coda(windows[rows].samples, seconds, plan.recorded[added], plan.rng)
+        _add_in_coda(windows.samples, rows, seconds, plan.recorded[added], plan.rng)
     # A second earthquake fades in just before its onset, and no other onset after that is sure to show.
     is_added = others["window"] >= count
     others["window"] = np.concatenate([np.arange(count), rows])[others["window"]]
@@ -128,35 +128,37 @@ def _with_second_earthquakes(pieces: Windows, plan: PickerPlan) -> _Block:
     return _Block(windows, plan.recorded[:count], others, sent(others["certain"] * 1.0, pieces.samples))
 
 
-def _in_coda(samples: Tensor, seconds: Windows, recorded: Array, rng: Generator) -> Tensor:
+def _add_in_coda(samples: Tensor, rows: Array, seconds: Windows, recorded: Array, rng: Generator) -> None:
     """Add earthquakes at a size at which they can be seen, and their own noise cannot."""
-    onset, times = seconds.onset, clock(samples)
-    coda = level_between(samples, onset - SECOND, onset + SECOND)
+    onset, times, places = seconds.onset, clock(samples), sent(rows, samples)
+    coda = level_between(samples, onset - SECOND, onset + SECOND, rows)
     hiss = level_between(seconds.samples, onset - 2 * SECOND, onset - 20)
     wanted = each(log_uniform(rng, 1, 20, len(onset)), samples) / (seconds.onset_level() + TINY)
     gain = coda * torch.minimum(wanted, 0.6 / (hiss + TINY))
     end = np.where(recorded < seconds.length, recorded, 2 * seconds.length + 2 * SECOND)
     fade = torch.minimum(times - each(onset - 2 * SECOND, samples), each(end, samples) - times)
-    centred = Windows(seconds.samples - excerpts(seconds.samples, onset, 1), seconds.arrivals)
-    added = augment.turn(centred, rng).mul_(fade.div_(2 * SECOND).clamp_(0, 1))
-    return samples.addcmul_(added, gain * live(samples))
+    seconds.samples -= excerpts(seconds.samples, onset, 1)
+    added = augment.turn(seconds, rng).mul_(fade.div_(2 * SECOND).clamp_(0, 1))
+    samples.index_add_(0, places, added.mul_(gain * live(samples).index_select(0, places)))
 
 
 def _add_noise(block: _Block, noise: Tensor, plan: PickerPlan, faint_chance: float) -> None:
     """The noise is sized by the first onset, which must stay visible, if only just."""
-    rows, rng, windows = plan.noisy, plan.rng, block.windows[plan.noisy]
-    samples, onset, count = windows.samples, windows.onset, len(rows)
-    overall = level(samples) * each(np.where(windows.is_noise(), 3, 0.3), samples)
+    rows, rng, samples = plan.noisy, plan.rng, block.windows.samples
+    onset, count, places = block.windows.onset[rows], len(rows), sent(rows, samples)
+    size = level_between(samples, onset, onset + SECOND, rows)
+    if len(blind := np.flatnonzero(~block.windows.shows_onset()[rows])):
+        whole = block.windows[rows[blind]]
+        size[sent(blind, samples)] = level(whole.samples) * each(np.where(whole.is_noise(), 3, 0.3), samples)
     is_faint = rng.random(count) < faint_chance
-    share = np.where(is_faint, rng.uniform(0.4, 1, count), log_uniform(rng, 0.04, 0.6, count))
-    size = windows.where(windows.shows_onset(), windows.onset_level(), overall) * each(share, samples)
+    size *= each(np.where(is_faint, rng.uniform(0.4, 1, count), log_uniform(rng, 0.04, 0.6, count)), samples)
     loudness = torch.maximum(level(noise), level_between(noise, onset - SECOND, onset + SECOND))
-    gain = torch.where(loudness > 0, size / loudness, 0)
-    block.windows[rows] = samples.addcmul_(noise, live(samples) * gain)
+    gain = torch.where(loudness > 0, size / loudness, 0) * live(samples).index_select(0, places)
+    samples.index_add_(0, places, noise.mul_(gain))
     if len(buried := np.flatnonzero(np.isin(block.others["window"], rows))):
         window, sample = block.others["window"][buried], block.others["sample"][buried]
         noise_size = size.index_select(0, sent(rows.searchsorted(window), samples))
-        stands_out = level_between(block.windows.samples, sample, sample + SECOND, window) > 1.5 * noise_size
+        stands_out = level_between(samples, sample, sample + SECOND, window) > 1.5 * noise_size
         block.certain[sent(buried, samples)] *= stands_out.flatten()
 
 

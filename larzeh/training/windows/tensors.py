@@ -99,7 +99,7 @@ def _root_of_squares(values: Tensor) -> Tensor:
 
 def live(samples: Tensor) -> Tensor:
     """(windows, 3, 1): 1 for each component that is not all zeros."""
-    return samples[:, :, ::16].abs().amax(dim=2, keepdim=True).sign_()
+    return samples[:, :, ::64].abs().amax(dim=2, keepdim=True).sign_()
 
 
 def response(section: Array, size: int, like: Tensor) -> Tensor:
