@@ -1,12 +1,14 @@
-"""Start-up time and memory on a generated data set of STEAD's shape and size.
+"""How soon a run takes its first step on a generated data set of STEAD's size and layout.
 
-The metadata has STEAD's 35 columns and its printed arrays. Only the traces that are read exist in the HDF5
-file, so the time of a read says nothing about an 85 GB file.
+    python -m benchmarks.speed.stead [--rows N] [OVERRIDE...]
+
+The metadata has STEAD's 35 columns and its printed arrays, and the HDF5 file has every trace's name. The
+names share a few hundred simulated waveforms, so the time of a read says nothing about an 85 GB file.
 """
 
 import argparse
 import json
-import resource
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,7 +16,9 @@ import time
 from pathlib import Path
 
 import h5py
-import numpy as np
+
+from larzeh.datasets.hdf5 import with_room_for_names
+from larzeh.datasets.simulated import simulated_dataset
 
 HEADER = (
     "network_code,receiver_code,receiver_type,receiver_latitude,receiver_longitude,receiver_elevation_m,"
@@ -25,7 +29,24 @@ HEADER = (
     "source_distance_deg,source_distance_km,back_azimuth_deg,snr_db,coda_end_sample,trace_start_time,"
     "trace_category,trace_name\n"
 )
-READS = 200
+WAVEFORMS = 500
+# `larzeh train`, which ends as soon as its second step begins, when the first has been saved.
+PROGRAM = """
+import json, os, resource, sys
+import pytorch_lightning as pl
+from larzeh.cli import main
+
+class Stop(pl.Callback):
+    def on_train_batch_start(self, trainer, learner, batch, index):
+        if hasattr(self, "began"):
+            usage = resource.getrusage(resource.RUSAGE_SELF)
+            gb = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+            print(json.dumps({"step": trainer.global_step, "cpu_s": sum(os.times()[:4]), "gb": gb}))
+            sys.exit()
+        self.began = True
+
+main(["train", "checkpoint_steps=1", "+trainer.callbacks={_target_: __main__.Stop}", *sys.argv[1:]])
+"""
 
 
 def trace_name(row: int) -> str:
@@ -51,47 +72,41 @@ def generate(folder: Path, rows: int) -> None:
     with (folder / "merged.csv").open("w") as file:
         file.write(HEADER)
         file.writelines(map(csv_line, range(rows)))
-    samples = np.random.default_rng(0).normal(size=(6000, 3)).astype(np.float32)
-    with h5py.File(folder / "merged.hdf5", "w") as file:
-        for row in range(0, rows, max(rows // READS, 1)):
-            file[f"data/{trace_name(row)}"] = samples
+    simulated = simulated_dataset(WAVEFORMS)
+    with with_room_for_names(h5py.File(folder / "merged.hdf5", "w")) as file:
+        group = file.create_group("data")
+        for row in range(min(rows, WAVEFORMS)):
+            group[trace_name(row)] = simulated.waveform(row)[::-1].T
+        for row in range(WAVEFORMS, rows):
+            group.id.links.create_hard(
+                trace_name(row).encode(), group.id, trace_name(row % WAVEFORMS).encode()
+            )
 
 
-def measure(folder: Path) -> dict[str, float]:
-    wall, cpu = time.perf_counter(), time.process_time()
-    from larzeh.datasets.catalog import open_dataset
-
-    dataset = open_dataset(folder)
-    train = dataset.split("train")
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    for row in range(0, len(dataset), max(len(dataset) // READS, 1)):
-        dataset.waveform(row)
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
+def first_step(folder: Path, overrides: list[str]) -> dict[str, float]:
+    files = [f"data.source={folder}", "trainer.enable_progress_bar=false"]
+    began_s = time.perf_counter()
+    printed = subprocess.check_output(
+        [sys.executable, "-c", PROGRAM, *files, *overrides],
+        env=os.environ | {"LARZEH_CACHE": str(folder / "cache")},
     )
-    return {"rows": len(dataset), "train": len(train), "wall_s": wall, "cpu_s": cpu, "gb": peak_bytes / 1e9}
+    return json.loads(printed) | {"wall_s": time.perf_counter() - began_s}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_200_000)
-    parser.add_argument("--measure", type=Path, help="measure this folder in this process, and print JSON")
+    parser.add_argument("overrides", nargs="*", default=["experiment=stead-augmented"])
     options = parser.parse_args()
-    if options.measure:
-        print(json.dumps(measure(options.measure)))
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        generate(Path(folder), options.rows)
-        size_mb = Path(folder, "merged.csv").stat().st_size / 1e6
-        result = json.loads(
-            subprocess.check_output([sys.executable, "-m", __spec__.name, "--measure", folder])
-        )
-    print(
-        "| rows | CSV, MB | in train | start-up, s | start-up, CPU s | peak memory, GB |\n" + "|---" * 6 + "|"
-    )
-    print(
-        "| {rows:,} | {0:.0f} | {train:,} | {wall_s:.1f} | {cpu_s:.1f} | {gb:.2f} |".format(size_mb, **result)
-    )
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        generate(folder, options.rows)
+        print("| run | step | wall, s | CPU s | peak memory, GB |\n" + "|---" * 5 + "|")
+        for name, seed in (("first", 0), ("resumed", 0), ("next of a sweep", 1)):
+            found = first_step(
+                folder, [*options.overrides, f"seed={seed}", f"output={folder / f'run-{seed}'}"]
+            )
+            print("| {} | {step} | {wall_s:.0f} | {cpu_s:.0f} | {gb:.1f} |".format(name, **found), flush=True)
 
 
 if __name__ == "__main__":

@@ -4,14 +4,16 @@ import hashlib
 import logging
 import os
 import sqlite3
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from filelock import FileLock
 from platformdirs import user_cache_path
 
 from larzeh import __version__
+from larzeh.files import atomic_path
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +38,33 @@ def file_stamp(path: Path) -> str:
     """Text that changes when the file does. A copy can keep a file's time of writing, but not its ctime."""
     status = path.stat()
     return f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+@contextmanager
+def cached_file(kind: str, key: str, write: Callable[[Path], object], room_bytes: float) -> Iterator[Path]:
+    """The file of a key, which `write` makes unless it is there. It is sure to stay until the block ends.
+
+    Before that, the least used files of its kind are dropped until they take at most `room_bytes`.
+    """
+    path = cache_folder() / kind / key
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Of the devices' processes, one writes and the others wait.
+    with FileLock(path.parent.with_suffix(".lock")):
+        if not path.exists():
+            _drop_least_used(path.parent, room_bytes)
+            with atomic_path(path) as scratch:
+                write(scratch)
+        path.touch()
+        yield path
+
+
+def _drop_least_used(folder: Path, room_bytes: float) -> None:
+    for path in sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime):
+        room_bytes -= path.stat().st_size
+        if room_bytes < 0:
+            # Windows keeps a file that another run has mapped.
+            with suppress(PermissionError):
+                path.unlink()
 
 
 def remembered(makers: Mapping[str, Callable[[], bytes]]) -> dict[str, bytes]:
@@ -65,6 +94,6 @@ def _run(statement: str, rows: list[tuple[str | bytes, ...]]) -> list[tuple[str,
 @cache
 def warn_of_no_cache(cause: str) -> None:
     logger.warning(
-        "%s: cannot be used (%s), so training is slower; set LARZEH_CACHE to a local folder with room",
+        "%s: cannot be used (%s), so work is repeated; set LARZEH_CACHE to a local folder with room",
         *(cache_folder(), cause),
     )

@@ -4,13 +4,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from larzeh.datasets.cache import file_stamp
+from larzeh.datasets.cache import cache_key, cached_file, file_stamp, warn_of_no_cache
 from larzeh.datasets.hdf5 import FileLayout, Hdf5Source, read_layout
 from larzeh.datasets.metadata import read_metadata
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.errors import InputError
 from larzeh.tables.text import read_text
 
+CACHED_CSV_BYTES = 10_000_000
+_TABLES_BYTES = 1_000_000_000
 _ADDRESS = ["layout", "key", "components", "rate_hz"]
 
 
@@ -22,12 +24,30 @@ def read_folder(path: Path) -> Dataset:
     pairs = find_pairs(path)
     stamp = "\n".join(file_stamp(file) for pair in pairs for file in pair)
     for csv_path, hdf5_path in pairs:
-        table, is_stead = read_metadata(csv_path)
+        table, is_stead = _metadata(csv_path)
         layout = read_layout(hdf5_path, is_stead)
         tables.append(_completed(table, layout, csv_path, name).assign(layout=len(layouts)))
         layouts.append(layout)
     table = pd.concat(tables, ignore_index=True)
     return Dataset(name, table.drop(columns=_ADDRESS), Hdf5Source(layouts, table[_ADDRESS], stamp))
+
+
+def _metadata(csv_path: Path) -> tuple[pd.DataFrame, bool]:
+    """What `read_metadata` gives. A large table is parsed only once."""
+
+    def write(path: Path) -> None:
+        table, is_stead = read_metadata(csv_path)
+        table.assign(is_stead=is_stead).to_feather(path)
+
+    if csv_path.stat().st_size >= CACHED_CSV_BYTES:
+        try:
+            with cached_file("tables", cache_key(file_stamp(csv_path)), write, _TABLES_BYTES) as path:
+                table = pd.read_feather(path)
+                is_stead = table.pop("is_stead").all()
+                return table, bool(is_stead)
+        except OSError as error:
+            warn_of_no_cache(error.strerror or str(error))
+    return read_metadata(csv_path)
 
 
 def _completed(table: pd.DataFrame, layout: FileLayout, csv_path: Path, collection: str) -> pd.DataFrame:

@@ -1,15 +1,13 @@
 """A data set's waveforms made ready for training: normalised and, if they fit, decoded only once."""
 
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 
-from larzeh.datasets.cache import cache_folder, cache_key, warn_of_no_cache
+from larzeh.datasets.cache import cache_key, cached_file, warn_of_no_cache
 from larzeh.datasets.records import Dataset, Samples, WaveformSource
-from larzeh.files import atomic_path
 from larzeh.signal.compiled import compiled
 
 _SIZED_RECORDS = 32
@@ -67,33 +65,16 @@ class _Mapped:
 
 
 def _mapped(dataset: Dataset, max_bytes: float) -> _Mapped:
-    folder = cache_folder() / "waveforms"
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / cache_key(dataset.stamp)
-    # Of the devices' processes, one decodes and the others wait.
-    with FileLock(folder.with_suffix(".lock")):
-        if not path.exists():
-            _drop_least_used(folder, max_bytes)
-            _decode(dataset, path)
-        path.touch()
+    with cached_file("waveforms", cache_key(dataset.stamp), partial(_decode, dataset), max_bytes) as path:
         return _Mapped(path, len(dataset))
 
 
 def _decode(dataset: Dataset, path: Path) -> None:
     bounds = np.zeros(len(dataset) + 1, np.int64)
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
+    with path.open("wb") as file:
         for row in range(len(dataset)):
             bounds[row + 1] = bounds[row] + file.write(normalised(dataset.waveform(row)).data) // 4
         file.write(bounds.data)
-
-
-def _drop_least_used(folder: Path, kept_bytes: float) -> None:
-    for path in sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime):
-        kept_bytes -= path.stat().st_size
-        if kept_bytes < 0:
-            # Windows keeps a file that another run has mapped.
-            with suppress(PermissionError):
-                path.unlink()
 
 
 def normalised(samples: Samples) -> Samples:

@@ -73,10 +73,11 @@ def with_dev(metadata: pd.DataFrame, share: float = 0.0) -> NDArray[np.str_]:
 
     Events move from train until dev has `share` of them, or a tenth if it had none.
     """
-    splits = metadata["split"].to_numpy(str).astype("U8")
-    usable = np.flatnonzero(np.isin(splits, ("train", "dev")))
-    numbers, kinds = _ranked_groups(metadata.iloc[usable], "event")
-    in_train, in_dev = (np.bincount(numbers, splits[usable] == name) > 0 for name in ("train", "dev"))
+    codes, names = pd.factorize(metadata["split"], use_na_sentinel=False)
+    splits = names.to_numpy(str).astype("U8")[codes]
+    usable = np.flatnonzero(metadata["split"].isin(("train", "dev")))
+    numbers, kinds = _ranked_groups(metadata[["event", "is_noise"]].iloc[usable], "event")
+    in_train, in_dev = (np.bincount(numbers, (splits == name)[usable]) > 0 for name in ("train", "dev"))
     for ranked in (each for each in kinds if len(each) > 1):
         present = int(in_dev[ranked].sum())
         wanted = min(math.ceil((share if present else share or DEV_SHARE) * len(ranked)), AMPLE_DEV_EVENTS)

@@ -105,7 +105,7 @@ def overlap(description: Description, dataset: Dataset) -> str | None:
     seen, table = _seen_by(description), dataset.metadata[~dataset.metadata["is_noise"]]
     if _unpacked(seen["sketch"]) & _record_hashes(table):
         return "was trained on some of these records"
-    if shared := sorted({*seen["collections"]} & {*table["collection"]}):
+    if shared := sorted({*seen["collections"]} & {*table["collection"].unique()}):
         return f"was trained on records of {', '.join(shared)}"
     if seen["unrecorded"]:
         return f"may have seen these records, since {seen['unrecorded'][0]} does not say what it saw"
@@ -118,7 +118,9 @@ def _seen(dataset: Dataset, inherited: Sequence[Mapping[str, Any]]) -> dict[str,
     table = table[table["split"].isin(("train", "dev")) & ~table["is_noise"]]
     hashes = _record_hashes(table).union(*(_unpacked(each["sketch"]) for each in inherited))
     return {
-        "collections": sorted({*map(str, table["collection"])}.union(*(s["collections"] for s in inherited))),
+        "collections": sorted(
+            {*map(str, table["collection"].unique())}.union(*(s["collections"] for s in inherited))
+        ),
         "sketch": base64.b64encode(b"".join(heapq.nsmallest(SKETCH_RECORDS, hashes))).decode(),
         "unrecorded": sorted({name for each in inherited for name in each["unrecorded"]}),
     }
@@ -136,8 +138,8 @@ def _seen_by(description: Description) -> Mapping[str, Any]:
 
 def _record_hashes(table: pd.DataFrame) -> set[bytes]:
     """A record is known by its event and station, so that it is recognised when it is cut again."""
-    keys = zip(table["event"].tolist(), table["station"].tolist(), strict=True)
-    return {hashlib.blake2b(f"{e} {s}".encode(), digest_size=_HASH_BYTES).digest() for e, s in keys}
+    keys = (table["event"].astype(str) + " " + table["station"].astype(str)).to_numpy(object)
+    return {hashlib.blake2b(str(key).encode(), digest_size=_HASH_BYTES).digest() for key in keys}
 
 
 def _unpacked(sketch: str) -> set[bytes]:

@@ -132,7 +132,7 @@ def training_splits(dataset: Dataset, settings: Settings) -> Dataset:
     is_set = settings["data"]["select"]["dev_share"] is not None
     share = 0 if is_set else _finetune(settings).get("dev_share", 0)
     dataset = dataset.assign(split=with_dev(dataset.metadata, share))
-    if not {"train", "dev"} <= set(dataset.metadata["split"][~dataset.metadata["is_noise"]]):
+    if not {"train", "dev"} <= set(dataset.metadata["split"][~dataset.metadata["is_noise"]].unique()):
         raise InputError(
             f"{dataset.name}: needs two events outside its test split, one for train and one for dev; "
             "add events, or set data.select.test_share=0"

@@ -64,6 +64,16 @@ def test_a_second_run_hashes_no_waveform(tmp_path, monkeypatch):
     assert dataset_sha256(open_dataset(tmp_path / "set")) == first
 
 
+def test_a_large_table_is_parsed_once_and_is_then_the_same_data(tmp_path, monkeypatch):
+    parsed = stored(tmp_path / "set")
+    monkeypatch.setattr("larzeh.datasets.folder.CACHED_CSV_BYTES", 0)
+    open_dataset(tmp_path / "set")
+    monkeypatch.setattr("larzeh.datasets.folder.read_metadata", None)
+    cached = open_dataset(tmp_path / "set")
+    pd.testing.assert_frame_equal(cached.metadata, parsed.metadata)
+    assert dataset_sha256(cached) == dataset_sha256(parsed)
+
+
 def test_a_record_is_labelled_once_for_all_runs_and_anew_by_other_models(monkeypatch):
     dataset = held(simulated_dataset(1), 0)
     p, s = dataset.metadata.loc[0, ["p_sample", "s_sample"]]
@@ -89,3 +99,11 @@ def test_a_large_set_is_read_in_runs_of_neighbours_that_a_batch_does_not_keep_to
     assert np.count_nonzero(np.diff(np.sort(rows)) > 1) <= 256 / order.RUN_RECORDS + 1
     assert np.count_nonzero(np.diff(rows) == 1) < 10 and np.ptp(rows) > 80_000
     assert len(set(draws.take(0, order.SCATTERED_RECORDS + 1, RNG))) == order.SCATTERED_RECORDS + 1
+
+
+def test_a_file_is_read_with_room_for_all_of_steads_names(tmp_path):
+    """With less, HDF5 reads their 40 MB again for each trace."""
+    dataset = stored(tmp_path / "set")
+    dataset.waveform(0)
+    (file,) = dataset._source._files.values()
+    assert file.id.get_mdc_size()[0] > 1_265_657 * 32 * 2
