@@ -22,6 +22,7 @@ from larzeh.pickers.registry import DEFAULT_MODEL
 from larzeh.picks import Detection, Picks
 from larzeh.tables.times import parse_time
 from larzeh.times import from_datetime
+from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.channels import parse_components
 from larzeh.waveforms.reading import packets_from_stream
 from larzeh.waveforms.stations import Stations, read_stations
@@ -156,9 +157,9 @@ def stations_of(source: StationSource) -> Stations:
 
 
 def inputs_of(data: Any) -> Iterator[Input]:
-    if isinstance(data, str | os.PathLike):
+    if isinstance(data, str | os.PathLike | Packet):
         yield data
-    elif hasattr(data, "stats"):
+    elif hasattr(data, "stats") or hasattr(data, "traces"):
         yield from packets_from_stream(data)
     elif isinstance(data, Iterable) and not isinstance(data, bytes) and not hasattr(data, "shape"):
         for item in data:

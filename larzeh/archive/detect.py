@@ -51,7 +51,9 @@ class DetectTask(ModelTask):
         window = self.selection.clip(job.start_ns - margin_ns, job.end_ns + margin_ns)
         packets, whole = read_job(job, self.selection, *window, summary)
         detector.span_ns = job.start_ns, job.end_ns
-        pipeline = Pipeline(detector, components=self.components, max_wait_s=0, reorder_s=0)
+        pipeline = Pipeline(
+            detector, components=self.components, max_wait_s=0, reorder_s=0, stations=self.stations
+        )
         feed_job(pipeline, packets, job, summary)
         for sensor, counts in pipeline.summary.sensors.items():
             if 0 < counts.longest_s < MIN_RECORD_S:

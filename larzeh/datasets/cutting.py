@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import h5py
 import pandas as pd
 
+from larzeh.archive.api import inputs_of
 from larzeh.archive.inputs.bulletins import read_bulletins
 from larzeh.archive.inputs.pick_tables import ListedPick
 from larzeh.archive.inputs.selection import Selection, StationCode
@@ -32,7 +33,7 @@ from larzeh.times import NS, iso
 from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.blocks import Block, Packet
 from larzeh.waveforms.channels import parse_components
-from larzeh.waveforms.reading import packets_from_stream, trimmed
+from larzeh.waveforms.reading import trimmed
 from larzeh.waveforms.stations import Stations, read_stations
 from larzeh.waveforms.summary import Summary
 
@@ -117,7 +118,7 @@ def cut(
         stations = read_stations(stations) if stations else None
     files = read_bulletins([picks] if isinstance(picks, str | os.PathLike) else picks)
     waveforms = Waveforms(
-        _given(inputs), summary, selection, progress=progress, flags=False, trust_names=True
+        inputs_of(inputs), summary, selection, progress=progress, flags=False, trust_names=True
     )
     files = _with_recorded_codes(files, waveforms.stations, summary)
     readings = join_readings(files, min_stations, lambda name, fault: summary.skip(name, fault, problem=True))
@@ -132,11 +133,6 @@ def cut(
         table.insert(1, "split", assign_splits(pd.DataFrame({"event": table["source_id"], "split": None})))
         write_csv(scratch / "metadata.csv", list(table), table.itertuples(index=False))
     return replace(report, counts=Counter([*table["split"], *table["trace_category"]]))
-
-
-def _given(inputs: Any) -> Iterator[PathLike | Packet]:
-    for each in [inputs] if isinstance(inputs, str | os.PathLike) or hasattr(inputs, "stats") else inputs:
-        yield from [each] if isinstance(each, str | os.PathLike | Packet) else packets_from_stream(each)
 
 
 def _with_recorded_codes(

@@ -69,3 +69,31 @@ def test_a_sac_header_that_points_down_turns_the_polarity(tmp_path):
         trace.write(str(tmp_path / "a.sac"), "SAC")
         polarities.append(larzeh.pick(tmp_path / "a.sac", "filterpicker")[0].polarity)
     assert sorted(polarities) == ["down", "up"]
+
+
+def test_a_gather_in_memory_is_picked_as_its_file_is():
+    gather = obspy.Stream([obspy.Trace(obspy.read()[0].data, {"sampling_rate": 100}) for _ in range(3)])
+    assert {pick.sensor.station for pick in larzeh.pick(gather, "stalta")} == {"1", "2", "3"}
+
+
+def test_sac_angles_that_are_all_zero_do_not_make_a_horizontal_the_vertical(tmp_path):
+    stream = obspy.read()
+    expected = [(pick.phase, pick.time_ns) for pick in larzeh.pick(stream)]
+    for trace, channel in zip(stream, ["EHZ", "EH1", "EH2"], strict=True):
+        trace.stats.channel, trace.stats.sac = channel, {"cmpinc": 0, "cmpaz": 0}
+        trace.write(str(tmp_path / f"{channel}.sac"), "SAC")
+    assert [(pick.phase, pick.time_ns) for pick in larzeh.pick(tmp_path)] == expected
+
+
+def test_the_station_files_dips_orient_numbered_channels_for_detections_and_plots(tmp_path):
+    stream, inventory = obspy.read(), obspy.read_inventory().select(station="RJOB")
+    expected = larzeh.detect(stream)
+    numbered = {"EHZ": "EH3", "EHN": "EH1", "EHE": "EH2"}
+    for trace in stream:
+        trace.stats.channel = numbered[trace.stats.channel]
+    for channel in (channel for station in inventory[0] for channel in station):
+        channel.code = numbered[channel.code]
+    inventory.write(str(stations := tmp_path / "stations.xml"), "STATIONXML")
+    assert larzeh.detect(stream, stations=stations) == expected
+    larzeh.pick(stream, stations=stations, plot=tmp_path / "picks.png")
+    assert (tmp_path / "picks.png").exists()

@@ -21,6 +21,7 @@ from larzeh.pickers.protocol import Picker
 from larzeh.pickers.registry import proper_name
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.headers import reconciled
 from larzeh.waveforms.reading import trimmed
 from larzeh.waveforms.summary import Summary
 
@@ -107,7 +108,7 @@ def read_job(
         packets += trimmed(filter(is_wanted, found), start_ns, end_ns)
     if not packets and not summary.failed:
         summary.skip(str(job), "no data at the selected times")
-    return packets, whole
+    return reconciled(packets), whole
 
 
 @dataclass(frozen=True)
