@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, play_node, read_index, table
-from larzeh.network.alerts.forecast import intensity_at
 from larzeh.network.alerts.policy import Policy
 from larzeh.network.centre import Centre
 from larzeh.network.messages.alert import Alert
@@ -25,6 +24,7 @@ from larzeh.seismology.geometry import distance_km
 from larzeh.times import NS
 from larzeh.waveforms.instruments import quantity_of_channel
 from larzeh.waveforms.stations import read_stations
+from tests.support.drills import intensity_at
 from tests.support.recordings import read_earthquakes
 
 WARNED = 4.0

@@ -17,11 +17,12 @@ import numpy as np
 from larzeh.network.centre import Centre
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
-from larzeh.network.simulator import Earthquake, scatter_stations, simulate_messages, truth
+from larzeh.network.simulator import Earthquake, scatter_stations, truth
 from larzeh.picks import Pick
 from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, TravelTimes
 from larzeh.times import NS
+from tests.support.simulated_messages import simulate_messages
 
 START_NS = 1_767_225_600 * NS
 TICK_NS = NS // 10

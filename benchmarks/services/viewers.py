@@ -28,11 +28,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.services.network import CENTRE, START_NS, earthquakes, print_results, say, staggered
-from larzeh.network.simulator import Earthquake, scatter_stations, simulate_messages, simulate_packets
+from larzeh.network.simulator import Earthquake, scatter_stations, simulate_packets
 from larzeh.service.seedlink.schedule import Playlist
 from larzeh.service.seedlink.server import ReplayServer
 from larzeh.times import NS
 from tests.support.rig import Process, Rig, fetch, wait_until, write_simulated_stations
+from tests.support.simulated_messages import simulate_messages
 
 LIST_EVERY_S = 10  # How often a public page fetches the list of events while it keeps changing.
 PAINTED = "new Promise((painted) => requestAnimationFrame(() => setTimeout(painted)))"

@@ -10,12 +10,13 @@ import pytest
 from larzeh.network.catalogue import Catalogue
 from larzeh.network.messages import encode, type_of
 from larzeh.network.messages.station import station_of
-from larzeh.network.simulator import Earthquake, scatter_stations, simulate_messages
+from larzeh.network.simulator import Earthquake, scatter_stations
 from larzeh.picks import Pick, Sensor
 from larzeh.service.bus import subjects
 from larzeh.service.deploy import certificates
 from larzeh.times import NS
 from tests.support.rig import NATS_SERVER, Rig, wait_until, write_simulated_stations
+from tests.support.simulated_messages import simulate_messages
 
 pytestmark = pytest.mark.skipif(NATS_SERVER is None, reason="needs nats-server")
 STATIONS = scatter_stations(10, 35.7, 52.0, 60)

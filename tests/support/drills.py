@@ -1,12 +1,15 @@
 """Simulated messages through a centre, shared by the tests here."""
 
+import math
 from itertools import groupby
 
+from larzeh.network.alerts.forecast import intensities
 from larzeh.network.messages.alert import Alert
-from larzeh.network.simulator import Earthquake, pick_messages, scatter_stations, simulate_messages
+from larzeh.network.simulator import Earthquake, scatter_stations
 from larzeh.picks import Sensor
 from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.times import NS
+from tests.support.simulated_messages import pick_messages, simulate_messages
 
 START_NS = 1_767_225_600 * NS
 MIDDLE = (35.0, 52.0)
@@ -48,3 +51,9 @@ def alerts(news):
 
 def error_km(event, source):
     return distance_km(event.latitude, event.longitude, source.latitude, source.longitude)
+
+
+def intensity_at(alert, latitude, longitude):
+    """The intensity that an alert forecasts for a place, to one decimal, or None if it has none there."""
+    value = float(intensities(alert, latitude, longitude))
+    return None if math.isnan(value) else round(value, 1)

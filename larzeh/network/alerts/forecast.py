@@ -64,11 +64,6 @@ def intensities(alert: Alert, latitudes: Any, longitudes: Any) -> Any:
     return np.clip(values, MIN_INTENSITY, MAX_INTENSITY)
 
 
-def intensity_at(alert: Alert, latitude: float, longitude: float, site_term: float = 0.0) -> float | None:
-    """The Modified Mercalli intensity that an alert forecasts for a place, or None if it has none there."""
-    return _with_site_term(float(intensities(alert, latitude, longitude)), site_term)
-
-
 def max_intensity(alert: Alert) -> float | None:
     """The highest intensity that an alert forecasts anywhere. It lies at the epicentre or at a station."""
     return _with_site_term(float(np.fmax.reduce(intensities(alert, *_peaks(alert)))), 0.0)

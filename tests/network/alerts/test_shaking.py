@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from larzeh.network.alerts.forecast import Site, intensity_at
+from larzeh.network.alerts.forecast import Site
 from larzeh.network.alerts.intensity import intensity
 from larzeh.network.alerts.policy import Policy
 from larzeh.network.centre import Centre
@@ -11,7 +11,7 @@ from larzeh.network.settings import Settings
 from larzeh.network.simulator import simulate_packets
 from larzeh.pickers.registry import load_picker
 from larzeh.times import NS
-from tests.support.drills import START_NS, STATIONS, alerts, earthquake
+from tests.support.drills import START_NS, STATIONS, alerts, earthquake, intensity_at
 from tests.support.recordings import Recording, node_rounds
 
 SOURCE = earthquake(seconds=12, magnitude=6.3)
