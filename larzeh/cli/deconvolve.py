@@ -66,11 +66,12 @@ def command(
     """
     from tqdm import tqdm
 
-    from larzeh.signal_commands.channels import name_of, read_recordings, write_miniseed
+    from larzeh.signal_commands.channels import name_of, read_recordings
     from larzeh.signal_commands.plots import plot_l_curves, plot_sections
     from larzeh.signal_commands.predictions import Predictor
     from larzeh.signal_commands.sections import ONSET_COLUMNS, Recipe, sharpen
     from larzeh.tables.writing import write_csv
+    from larzeh.waveforms.formats.miniseed import write_miniseed
 
     recipe = Recipe(*(options[key] for key in ("blurs", "weight", "band", "min_height", "search")))
     tables = [options[key] for key in ("event", "stations") if options[key]]

@@ -47,9 +47,10 @@ def command(
 
     from larzeh.results import has_columns, require_own
     from larzeh.signal.checks import require_range
-    from larzeh.signal_commands.channels import read_recordings, write_miniseed
+    from larzeh.signal_commands.channels import read_recordings
     from larzeh.signal_commands.filling import SPAN_COLUMNS, Fill, fill_channel
     from larzeh.tables.writing import write_csv, write_rows
+    from larzeh.waveforms.formats.miniseed import write_miniseed
 
     if max_gap is not None:
         require_range("--max-gap", max_gap, 1e-6, 1e7)

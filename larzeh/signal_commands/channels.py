@@ -6,25 +6,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pymseed
-from numpy.typing import NDArray
 from tqdm import tqdm
 
 from larzeh.archive.inputs.selection import Selection
 from larzeh.errors import InputError, UsageError, printable
-from larzeh.files import atomic_path
 from larzeh.results import ResultsFolder, has_columns
 from larzeh.signal.gaps import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.formats.miniseed_records import V2_CODE_LENGTHS, source_id_of
 from larzeh.waveforms.joining import joined
 from larzeh.waveforms.reading import NotWaveformError, find_files, read_packets
-
-_STEIM_2_STEP = 2**29
 
 
 @dataclass
@@ -120,29 +113,3 @@ def _sound_pieces(packet: Packet, zero_run: int | None) -> list[Packet]:
             if stop - start >= zero_run:
                 sound[start:stop] = False
     return [replace(packet, samples=samples).part(*ends) for ends in find_gaps(sound)]
-
-
-def write_miniseed(stretches: Sequence[Packet], path: Path) -> None:
-    """With no sample changed. It is version 2, unless a code is too long for that."""
-    lengths = np.max([list(map(len, stretch.codes)) for stretch in stretches], axis=0)
-    version = 2 if (lengths <= V2_CODE_LENGTHS).all() else 3
-    with atomic_path(path) as scratch:
-        scratch.touch()
-        for stretch in stretches:
-            codes = [re.sub(r"[^A-Za-z0-9-]", "-", code) for code in stretch.codes]
-            samples, encoding = _encoded(stretch.samples)
-            with pymseed.MS3TraceList() as traces:
-                kind = samples.dtype.char
-                traces.add_data(
-                    source_id_of(*codes), samples, kind, stretch.rate_hz, starttime=stretch.start_ns
-                )
-                traces.to_file(scratch, encoding=encoding, format_version=version)
-
-
-def _encoded(samples: NDArray[Any]) -> tuple[NDArray[Any], pymseed.DataEncoding]:
-    if np.can_cast(samples.dtype, np.int32):
-        fits = np.abs(np.diff(samples.astype(np.int64))).max(initial=0) < _STEIM_2_STEP
-        return samples.astype(np.int32), pymseed.DataEncoding.STEIM2 if fits else pymseed.DataEncoding.INT32
-    if np.can_cast(samples.dtype, np.float32):
-        return samples.astype(np.float32), pymseed.DataEncoding.FLOAT32
-    return samples.astype(np.float64), pymseed.DataEncoding.FLOAT64

@@ -1,20 +1,19 @@
 """Probability curves, collected as a picker gives them and written as miniSEED."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from larzeh.files import atomic_path
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Sensor
 from larzeh.times import NS
+from larzeh.waveforms.blocks import Packet
+from larzeh.waveforms.formats.miniseed import write_miniseed
 
 COMPONENTS = "DPS"
-_MINISEED_2_LENGTHS = (2, 5, 2, 2)
 
 
 class CurveCollector:
@@ -49,22 +48,13 @@ class CurveCollector:
 
 def write_curves(segments: Sequence[Curves], path: Path) -> None:
     """One sensor's curves, as channels that end in D (detection), P and S."""
-    import pymseed
-
-    network, station, location, channel = codes = [
-        re.sub(r"[^A-Za-z0-9-]", "-", code) for code in segments[0].sensor
-    ]
-    fits = all(len(code) <= most for code, most in zip(codes, _MINISEED_2_LENGTHS, strict=True))
-    with atomic_path(path) as scratch:
-        for row, component in enumerate(COMPONENTS):
-            source_id = pymseed.nslc2sourceid(
-                network, station, location, channel[:2].ljust(2, "X") + component
-            )
-            with pymseed.MS3TraceList() as traces:
-                for curves in segments:
-                    traces.add_data(
-                        source_id, curves.values[row], "f", curves.rate_hz, starttime=curves.start_ns
-                    )
-                traces.to_file(
-                    scratch, encoding=pymseed.DataEncoding.FLOAT32, format_version=2 if fits else 3
-                )
+    network, station, location, channel = segments[0].sensor
+    codes = [(network, station, location, channel[:2].ljust(2, "X") + letter) for letter in COMPONENTS]
+    write_miniseed(
+        [
+            Packet(*codes[row], each.start_ns, each.rate_hz, each.values[row])
+            for row in range(3)
+            for each in segments
+        ],
+        path,
+    )

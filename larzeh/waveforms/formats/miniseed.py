@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, repeat
 from pathlib import Path
@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 import pymseed
+from numpy.typing import NDArray
 
 from larzeh.errors import InputError
+from larzeh.files import atomic_path
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet, Span
-from larzeh.waveforms.formats.miniseed_records import codes_of, quality_of
+from larzeh.waveforms.formats.miniseed_records import V2_CODE_LENGTHS, codes_of, quality_of, source_id_of
 
 MAX_SAMPLES = 500_000_000
 """The most that is decoded from one file at once."""
@@ -25,6 +27,7 @@ _HEADER = re.compile(
 _SMALLEST_RECORD_BYTES = 64
 _PEEK_BYTES = 1 << 14
 _DRIFT_SAMPLES = 2
+_STEIM_2_STEP = 2**29
 _MAX_SAMPLES_A_BYTE = 2
 # Some recorders round a start up to 10,000 ten-thousandths of a second, which libmseed refuses.
 _FULL_SECONDS = {struct.pack(form, 10_000): struct.pack(form, 9_999) for form in (">H", "<H")}
@@ -167,3 +170,29 @@ def _sound_records(raw: bytes) -> Iterator[memoryview]:
             continue
         yield view[offset : offset + record.reclen]
         offset += record.reclen
+
+
+def write_miniseed(stretches: Sequence[Packet], path: Path) -> None:
+    """With no sample changed. It is version 2, unless a code is too long for that."""
+    lengths = np.max([list(map(len, stretch.codes)) for stretch in stretches], axis=0)
+    version = 2 if (lengths <= V2_CODE_LENGTHS).all() else 3
+    with atomic_path(path) as scratch:
+        scratch.touch()
+        for stretch in stretches:
+            codes = [re.sub(r"[^A-Za-z0-9-]", "-", code) for code in stretch.codes]
+            samples, encoding = _encoded(stretch.samples)
+            with pymseed.MS3TraceList() as traces:
+                kind = samples.dtype.char
+                traces.add_data(
+                    source_id_of(*codes), samples, kind, stretch.rate_hz, starttime=stretch.start_ns
+                )
+                traces.to_file(scratch, encoding=encoding, format_version=version)
+
+
+def _encoded(samples: NDArray[Any]) -> tuple[NDArray[Any], pymseed.DataEncoding]:
+    if np.can_cast(samples.dtype, np.int32):
+        fits = np.abs(np.diff(samples.astype(np.int64))).max(initial=0) < _STEIM_2_STEP
+        return samples.astype(np.int32), pymseed.DataEncoding.STEIM2 if fits else pymseed.DataEncoding.INT32
+    if np.can_cast(samples.dtype, np.float32):
+        return samples.astype(np.float32), pymseed.DataEncoding.FLOAT32
+    return samples.astype(np.float64), pymseed.DataEncoding.FLOAT64
