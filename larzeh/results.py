@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -86,6 +87,13 @@ class ResultsFolder:
 
 def not_replaced(path: Path, cause: str) -> UsageError:
     return UsageError(f"{path}: {cause}, so it is not replaced; move it, or name another output")
+
+
+def protect_inputs(inputs: Collection[str | Path], outputs: Iterable[Path]) -> None:
+    """Refuse an output that is an input, under any name."""
+    for path in filter(Path.exists, outputs):
+        if any(map(path.samefile, filter(os.path.exists, inputs))):
+            raise UsageError(f"{path}: an input, which is never overwritten; name another output")
 
 
 def require_own(path: Path, command: str, is_own: Callable[[Path], bool]) -> None:

@@ -58,7 +58,7 @@ def command(
         raise UsageError(f"{plot}: give the plot a name of its own that ends in {', '.join(_IMAGE_SUFFIXES)}")
     listing = output.with_name(f"{output.name}.gaps.csv")
     recordings = read_recordings(inputs, selection, zeros)
-    recordings.protect(filter(None, [output, listing, plot]))
+    recordings.protect([output, listing, plot] if plot else [output, listing])
     for path in output, listing:
         require_own(path, "larzeh fill-gaps", lambda _: has_columns(listing, SPAN_COLUMNS))
     made = (

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from larzeh.archive.inputs.selection import Selection
 from larzeh.errors import InputError, UsageError, printable
-from larzeh.results import ResultsFolder, has_columns
+from larzeh.results import ResultsFolder, has_columns, protect_inputs
 from larzeh.signal.gaps import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
@@ -32,19 +32,18 @@ class Recordings:
         self.problems.append(problem)
         tqdm.write(printable(problem), sys.stderr)
 
-    def protect(self, outputs: Iterable[Path]) -> None:
-        """Refuse outputs that are inputs, under any name."""
+    def protect(self, outputs: Sequence[Path]) -> None:
+        """Refuse outputs that are folders or inputs."""
         for path in outputs:
             if path.is_dir():
                 raise UsageError(f"{path}: a folder, where a file is to be written; name another")
-            if path.exists() and any(file.exists() and path.samefile(file) for file in self.files):
-                raise UsageError(f"{path}: an input, which is never overwritten; name another output")
+        protect_inputs(self.files, outputs)
 
     def results(
         self, folder: Path, command: str, names: Sequence[str], columns: Sequence[str]
     ) -> ResultsFolder:
         """The folder for a command's files, of which the first is a table with those columns."""
-        self.protect(folder / name for name in names)
+        self.protect([folder / name for name in names])
         return ResultsFolder(folder, command, names, lambda _: has_columns(folder / names[0], columns))
 
 

@@ -19,7 +19,7 @@ from larzeh.archive.pick import IMAGE_SUFFIXES
 from larzeh.errors import UsageError
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, station_code
-from larzeh.results import has_columns, head, require_own, sha256_of
+from larzeh.results import has_columns, head, protect_inputs, require_own, sha256_of
 from larzeh.tables.writing import write_csv
 from larzeh.waveforms.summary import Summary
 
@@ -54,9 +54,7 @@ class Outputs:
         if self.form == "parquet":
             import pyarrow  # noqa: F401 (a missing extra must not show only after days of work)
         given = {os.path.realpath(path) for path in inputs}
-        for path in self.files():
-            if os.path.realpath(path) in given:
-                raise UsageError(f"{path}: an input, which is never overwritten; name another")
+        protect_inputs(given, self.files())
         self._require_own()
         if self.form in _ELEVATION_COLUMNS and (table := self.beside(".stations.csv")):
             require_own(table, self.command, lambda _: has_columns(table, self._station_columns()))

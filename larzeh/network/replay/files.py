@@ -5,14 +5,14 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from larzeh.archive.outputs.formats import write_picks
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import InputError
 from larzeh.files import scratch_folder
 from larzeh.network.catalogue import Catalogue
 from larzeh.network.catalogue.upkeep import back_up
 from larzeh.network.messages.fields import readable
 from larzeh.network.quakeml import write_quakeml
 from larzeh.network.sinks import json_line
-from larzeh.results import ResultsFolder, head
+from larzeh.results import ResultsFolder, head, protect_inputs
 from larzeh.tables.writing import write_csv
 
 EVENT_COLUMNS = ("id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations")
@@ -22,10 +22,7 @@ OUTPUTS = ("events.csv", "alerts.jsonl", "events.xml", "picks.csv", CATALOGUE)
 
 def results_folder(output: Path, inputs: Iterable[Path]) -> ResultsFolder:
     """The folder for a replay's files, if those would replace no input and nobody else's work."""
-    targets = {(output / name).resolve() for name in OUTPUTS}
-    for path in inputs:
-        if path.resolve() in targets:
-            raise UsageError(f"{path}: an input that the results would replace; choose another output folder")
+    protect_inputs(list(inputs), (output / name for name in OUTPUTS))
     return ResultsFolder(output, "larzeh replay", OUTPUTS, _is_older_run)
 
 
