@@ -20,12 +20,12 @@ ENTRY_POINT_GROUP = "larzeh.pickers"
 
 # Each is called with the user's parameters as keywords, and returns a Picker.
 _CLASSICAL = {
-    "stalta": "larzeh.pickers.classical:stalta",
-    "ar": "larzeh.pickers.classical:ar",
-    "filterpicker": "larzeh.pickers.classical:filterpicker",
-    "filterpicker-noisy": "larzeh.pickers.classical:filterpicker_noisy",
-    "wavelet-ar": "larzeh.pickers.classical:wavelet_ar",
-    "stransform": "larzeh.pickers.classical:stransform",
+    "stalta": "larzeh.pickers.classical.sta_lta:stalta",
+    "ar": "larzeh.pickers.classical.ar_aic:ar",
+    "filterpicker": "larzeh.pickers.classical.filter_picker:filterpicker",
+    "filterpicker-noisy": "larzeh.pickers.classical.filter_picker:filterpicker_noisy",
+    "wavelet-ar": "larzeh.pickers.classical.wavelet_envelope:wavelet_ar",
+    "stransform": "larzeh.pickers.classical.s_transform:stransform",
 }
 
 

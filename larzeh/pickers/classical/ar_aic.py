@@ -1,13 +1,14 @@
 """ObsPy's AR-AIC picker (Akazawa 2004), on windows that STA/LTA opens."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from obspy.signal.trigger import ar_pick
 
 from larzeh.errors import UsageError
-from larzeh.pickers.classical.sensors import SamplePick, in_order
+from larzeh.pickers.classical.sensors import ClassicalPicker, SamplePick, in_order
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.sta_lta import StaLtaFollower, StaLtaSettings
 from larzeh.pickers.classical.triggered import TriggeredFollower
@@ -95,3 +96,6 @@ class ArFollower:
         averages = s.lta_p, s.sta_p, s.lta_s_wave, s.sta_s_wave
         p_s, s_s = ar_pick(*scaled, RATE_HZ, s.f1, s.f2, *averages, s.m_p, s.m_s, s.l_p, s.l_s, s_pick)
         return samples_in(p_s), samples_in(s_s)
+
+
+ar = partial(ClassicalPicker, "ar", ArSettings, ArFollower)

@@ -1,6 +1,7 @@
 """FilterPicker: P picks with uncertainty and polarity, from the vertical."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from larzeh.pickers.classical.filter_bank import MAX_RISE_SAMPLES, TriggerBank, Tuning
 from larzeh.pickers.classical.screening import LEAD_SAMPLES, Screen, ScreenSettings
-from larzeh.pickers.classical.sensors import RecentSamples, SamplePick, Samples
+from larzeh.pickers.classical.sensors import ClassicalPicker, RecentSamples, SamplePick, Samples
 from larzeh.pickers.classical.settings import RATE_HZ, retuned, samples_in, setting
 
 
@@ -86,3 +87,7 @@ def _polarity(rise: NDArray[np.float64]) -> Literal["up", "down"] | None:
     if 3 * abs(slopes.sum()) <= 2 * np.abs(slopes).sum():
         return None
     return "up" if slopes.sum() > 0 else "down"
+
+
+filterpicker = partial(ClassicalPicker, "filterpicker", FilterSettings, FilterFollower)
+filterpicker_noisy = partial(ClassicalPicker, "filterpicker-noisy", NoisyFilterSettings, FilterFollower)

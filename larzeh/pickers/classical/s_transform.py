@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.pickers.classical.filter_picker import FilterFollower, FilterSettings
-from larzeh.pickers.classical.sensors import SamplePick
+from larzeh.pickers.classical.sensors import ClassicalPicker, SamplePick
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.triggered import TriggeredFollower
 from larzeh.signal.first_arrival import SHORTEST_SAMPLES, first_arrival
@@ -77,3 +77,6 @@ def _pick_p(s: STransformSettings, window: NDArray[np.float64], trigger: int) ->
     return (
         [SamplePick("P", samples_in(found.time_s), 0, found.uncertainty_s, found.polarity)] if found else []
     )
+
+
+stransform = partial(ClassicalPicker, "stransform", STransformSettings, STransformFollower)

@@ -1,12 +1,13 @@
 """The Picker protocol for a method that follows one sensor at a time and counts in samples."""
 
-from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.pickers.classical.settings import RATE_HZ
+from larzeh.pickers.classical.settings import RATE_HZ, parse_settings
 from larzeh.picks import Phase, Pick, Sensor
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Block
@@ -68,13 +69,14 @@ class RecentSamples:
 
 
 class ClassicalPicker:
+    """Takes its parameters as keywords, as numbers or as text."""
+
     rate_hz = RATE_HZ
 
-    def __init__(self, name: str, follower: Callable[[], Follower], warm_up_s: float, delay_s: float) -> None:
-        self.name = name
-        self.warm_up_s = warm_up_s
-        self.delay_s = delay_s
-        self._new_follower = follower
+    def __init__(self, name: str, settings_type: Any, follower_type: Any, /, **parameters: Any) -> None:
+        settings = parse_settings(settings_type, name, parameters)
+        self.name, self.warm_up_s, self.delay_s = name, settings.warm_up_s, settings.delay_s
+        self._new_follower = partial(follower_type, settings)
         self._records: dict[Sensor, tuple[int, Follower]] = {}
 
     def feed(self, blocks: Sequence[Block]) -> list[Pick]:

@@ -1,13 +1,14 @@
 """ObsPy's recursive STA/LTA and its on and off thresholds, with the state kept between packets."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.pickers.classical.band_pass import band_sections
 from larzeh.pickers.classical.screening import LEAD_SAMPLES, Screen, ScreenSettings
-from larzeh.pickers.classical.sensors import RecentSamples, SamplePick, Samples
+from larzeh.pickers.classical.sensors import ClassicalPicker, RecentSamples, SamplePick, Samples
 from larzeh.pickers.classical.settings import require_below, samples_in, setting
 from larzeh.signal.compiled import compiled
 
@@ -104,3 +105,6 @@ def _advance(
             total += 1
     averages[0], averages[1], counts[0], counts[1] = sta, lta, index, trigger
     return total
+
+
+stalta = partial(ClassicalPicker, "stalta", StaLtaSettings, StaLtaFollower)

@@ -11,7 +11,7 @@ from scipy.signal import sosfilt
 
 from larzeh.pickers.classical.band_pass import band_sections
 from larzeh.pickers.classical.filter_picker import FilterFollower, FilterSettings
-from larzeh.pickers.classical.sensors import SamplePick
+from larzeh.pickers.classical.sensors import ClassicalPicker, SamplePick
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.triggered import TriggeredFollower
 from larzeh.signal.compiled import compiled
@@ -148,3 +148,6 @@ def _innovation(lags: NDArray[np.float64], scratch: NDArray[np.float64]) -> floa
             weights[k] -= reflection * previous[order - k]
         error *= 1 - reflection**2
     return error
+
+
+wavelet_ar = partial(ClassicalPicker, "wavelet-ar", WaveletArSettings, WaveletArFollower)
