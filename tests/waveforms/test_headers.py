@@ -85,6 +85,7 @@ def test_sac_angles_that_are_all_zero_do_not_make_a_horizontal_the_vertical(tmp_
     assert [(pick.phase, pick.time_ns) for pick in larzeh.pick(tmp_path)] == expected
 
 
+@pytest.mark.slow
 def test_the_station_files_dips_orient_numbered_channels_for_detections_and_plots(tmp_path):
     stream, inventory = obspy.read(), obspy.read_inventory().select(station="RJOB")
     expected = larzeh.detect(stream)

@@ -155,7 +155,7 @@ def test_any_parameter_at_either_end_of_its_range_runs_or_is_refused(name, quake
 
 @every_picker
 def test_the_guide_gives_every_default(name):
-    guide = (Path(__file__).parents[2] / "docs/guides/classical-pickers.md").read_text()
+    guide = (Path(__file__).parents[3] / "docs/guides/classical-pickers.md").read_text()
     for item in fields(SETTINGS[name]):
         rows = re.findall(rf"^\| `{item.name}` \| ([^|]+) \|", guide, re.MULTILINE)
         assert f"{item.default:g}" in re.findall(r"[\d.]+", " ".join(rows)), item.name
