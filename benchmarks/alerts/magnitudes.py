@@ -19,13 +19,13 @@ from larzeh.network.association import estimator
 from larzeh.network.centre import Centre
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
-from larzeh.seismology.joint_magnitude import CALIBRATION, SCALES, Calibration, joint_magnitude
+from larzeh.seismology.joint_magnitude import CALIBRATION, SCALES, ScaleCurves, joint_magnitude
 from larzeh.times import NS
 from larzeh.waveforms.stations import read_stations
 from tests.support.recordings import read_earthquakes
 
 # The fit starts from the published relations with no correction, and is held near them where data is lacking.
-PUBLISHED = Calibration(5.0, 2.0, *[0] * 10)
+PUBLISHED = ScaleCurves(5.0, 2.0, *[0] * 10)
 PRIOR_WIDTHS = np.array([2, 1, 1, 1, 3, 1, 3, 1, 1, 1, 1, 100])
 SMALL = 4.0
 
@@ -78,14 +78,14 @@ def fitted(earthquakes, small):
     ]
 
     def misfits(values):
-        expected = Calibration(*values).expected
+        expected = ScaleCurves(*values).expected
         parts = [
             w * ([r.value for r in own] - expected(own, size)) / len(own) ** 0.5 for size, own, w in groups
         ]
         return np.concatenate([*parts, 0.3 * (values - astuple(PUBLISHED)) / PRIOR_WIDTHS])
 
     start = np.add(astuple(PUBLISHED), PRIOR_WIDTHS / 10)
-    return Calibration(*least_squares(misfits, start, x_scale=PRIOR_WIDTHS, loss="soft_l1", f_scale=0.15).x)
+    return ScaleCurves(*least_squares(misfits, start, x_scale=PRIOR_WIDTHS, loss="soft_l1", f_scale=0.15).x)
 
 
 def cells(earthquakes, calibration_for):
@@ -114,7 +114,7 @@ def report(said):
     rows = [[name, *cells(known, chosen), *cells(small, chosen)] for name, chosen in calibrations.items()]
     header = "calibration", "first error", "worst", "last error", "worst", "small, from P alone", "worst"
     yield from table(header, rows)
-    values = zip(fields(Calibration), astuple(fitted(known, small)), strict=True)
+    values = zip(fields(ScaleCurves), astuple(fitted(known, small)), strict=True)
     yield f"Fitted to all {len(known)} earthquakes and {len(small)} small ones, in {len(without)} regions:"
     yield ", ".join(f"{field.name} {value:.2f}" for field, value in values)
 

@@ -21,10 +21,10 @@ from larzeh.seismology.ground_motion import LEAD_S, NO_DATA, ArchivedChannel, Ex
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
     NOISE_S,
-    Amplitude,
     Attenuation,
     Bound,
     Scale,
+    SensorAmplitude,
     Swing,
     best_amplitudes,
     horizontal_m,
@@ -145,7 +145,7 @@ def _measure(window: Window, sensors: Mapping[Sensor, Mapping[str, ArchivedChann
     """Read a station, for as long as the earthquake that its peaks show may go on breaking."""
     magnitude, end_s = None, -math.inf
     while (later_s := _end_s(window, magnitude)) > end_s + RISE_S:
-        found: dict[Amplitude, str] = {}
+        found: dict[SensorAmplitude, str] = {}
         end_s, reason = later_s, NO_DATA
         # What comes while a large one is still breaking is part of it.
         if window.next_s_s < window.s_s + 2 * rupture_s(magnitude):
@@ -172,11 +172,11 @@ def _sensor_amplitudes(
     scales: Sequence[Scale],
     sensor: Sensor,
     channels: Mapping[str, ArchivedChannel],
-) -> dict[Amplitude, str]:
+) -> dict[SensorAmplitude, str]:
     """Give a sensor's amplitudes, each with the cause of its bound. A vertical stands in for horizontals."""
     is_followed = window.next_p_s < end_s
     until_s = max(end_s, window.next_s_s + FADING_S) if is_followed else end_s
-    found: dict[Amplitude, str] = {}
+    found: dict[SensorAmplitude, str] = {}
     failure = UnmeasurableError(NO_DATA)
     for is_vertical in (False, True):
         excerpts = []
@@ -193,7 +193,7 @@ def _sensor_amplitudes(
                 cause = max(each.cause for each in peaks) or HIDDEN * (window.has_twin or not is_clear)
                 bound: Bound | None = "upper" if cause == HIDDEN else "lower" if cause else None
                 seen_s = min(each.seen_s for each in peaks)
-                found[Amplitude(scale, sensor, excerpts[0].rate_hz, metres, seen_s, bound)] = cause
+                found[SensorAmplitude(scale, sensor, excerpts[0].rate_hz, metres, seen_s, bound)] = cause
         if any(each.bound != "upper" for each in found):
             break
     if not found:
@@ -224,7 +224,7 @@ def _peak(window: Window, end_s: float, scale: Scale, excerpt: Excerpt) -> _Peak
         above = _swing(window, end_s, is_overrun, excerpt, drawn)
         swing = above if swing.metres - above.metres < 2 * (swing.noise_m - above.noise_m) else swing
     first, s, due, stop = (
-        excerpt.index(window.at_ns(t)) for t in (window.p_s - _EARLY_S, window.s_s, due_s, end_s)
+        excerpt.count_before(window.at_ns(t)) for t in (window.p_s - _EARLY_S, window.s_s, due_s, end_s)
     )
     if not swing.metres > 0 or not np.ptp(excerpt.counts[first:stop]):
         return None
@@ -236,7 +236,7 @@ def _peak(window: Window, end_s: float, scale: Scale, excerpt: Excerpt) -> _Peak
 
 def _swing(window: Window, end_s: float, is_overrun: bool, excerpt: Excerpt, drawn: Samples) -> Swing:
     def largest(from_s: float, to_s: float) -> float:
-        part = drawn[excerpt.index(window.at_ns(from_s)) : excerpt.index(window.at_ns(to_s))]
+        part = drawn[excerpt.count_before(window.at_ns(from_s)) : excerpt.count_before(window.at_ns(to_s))]
         return float(np.abs(part).max(initial=0))
 
     next_m = _P_OVER_S * largest(window.next_s_s, window.next_s_s + FADING_S) if is_overrun else 0.0

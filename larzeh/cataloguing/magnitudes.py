@@ -15,10 +15,10 @@ from larzeh.seismology.joint_magnitude import joint_magnitude
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
     MAX_STATIONS,
-    Amplitude,
     Attenuation,
     Bound,
     Reading,
+    SensorAmplitude,
     counted,
     wood_anderson_of_velocity_m,
 )
@@ -83,7 +83,7 @@ def _of_picks(
             )
             bound: Bound | None = "lower" if "S" not in peaks_m_s else "upper" if is_anothers else None
             metres = wood_anderson_of_velocity_m(min(peak_m_s, ceiling_m_s), away_km)
-            amplitude = Amplitude("ML", sensor, 0, metres, WINDOW_S["S"], bound)
+            amplitude = SensorAmplitude("ML", sensor, 0, metres, WINDOW_S["S"], bound)
             note = {None: FROM_PICKS, "upper": HIDDEN, "lower": ONLY_P}[bound]
             yield Measurement(name, time_ns, code, away_km, [amplitude], note)
 

@@ -10,7 +10,7 @@ from larzeh.archive.jobs.journal import Codec
 from larzeh.archive.pick import PICKS
 from larzeh.cataloguing.association.origins import Arrival, Origin
 from larzeh.picks import Pick, Sensor
-from larzeh.seismology.magnitudes import Amplitude, Bound, Reading, Scale
+from larzeh.seismology.magnitudes import Bound, Reading, Scale, SensorAmplitude
 from larzeh.times import to_datetime
 
 
@@ -30,14 +30,14 @@ class Measurement(NamedTuple):
     """The earthquake's origin time."""
     station: str
     hypocentral_km: float
-    amplitudes: list[Amplitude]
+    amplitudes: list[SensorAmplitude]
     note: str
     """Why it has no amplitude for ML, or only a bound or an estimate."""
 
 
 class StationMagnitude(NamedTuple):
     reading: Reading
-    amplitude: Amplitude
+    amplitude: SensorAmplitude
     note: str
 
 
@@ -83,6 +83,6 @@ MEASUREMENTS = Codec[Measurement](
     lambda each: (each.time_ns, f"{each.event} {each.station}"),
     list,
     lambda values: Measurement._make(values)._replace(
-        amplitudes=[Amplitude(scale, Sensor(*sensor), *rest) for scale, sensor, *rest in values[4]]
+        amplitudes=[SensorAmplitude(scale, Sensor(*sensor), *rest) for scale, sensor, *rest in values[4]]
     ),
 )

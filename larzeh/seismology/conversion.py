@@ -33,7 +33,7 @@ _SHORT_PERIOD_HZ = 1.0
 _QUIETEST_COUNTS = 0.3
 
 
-class Calibration(NamedTuple):
+class Conversion(NamedTuple):
     """Counts times `scale`, filtered by `correction`, are ground motion in SI from `lowest_hz` up."""
 
     quantity: Quantity
@@ -47,7 +47,7 @@ class Calibration(NamedTuple):
         return filtered(counts * self.scale, self.correction)
 
 
-def calibration(gain: Gain, channel: str, rate_hz: float) -> Calibration:
+def calibration(gain: Gain, channel: str, rate_hz: float) -> Conversion:
     """Takes out the response, where it is known."""
     found = _inverse(gain.response or Response((), ()), gain.quantity, rate_hz)
     if gain.response is None and gain.quantity == "velocity" and is_short_period(channel):
@@ -79,7 +79,7 @@ def are_counts(samples: Samples, gain: Gain, rate_hz: float) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibration:
+def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Conversion:
     """The filter whose zeros are the response's poles, and whose poles are its zeros.
 
     Roots far below the band count as at the origin, and those above it as constant. The response's zeros at
@@ -111,7 +111,7 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Calibratio
     poles += [2j * np.pi * lowest_hz * 1j ** ((2 * k + 1) / order) for k in range(order)]
     pairs = zip_longest(_factors(zeros), _factors(poles), fillvalue=(0.0, 0.0, 1.0))
     sections = tuple(_bilinear(above, below, rate_hz) for above, below in pairs)
-    return Calibration(quantity, float(1 / size), sections, lowest_hz)
+    return Conversion(quantity, float(1 / size), sections, lowest_hz)
 
 
 def _factors(roots: list[complex]) -> list[tuple[float, float, float]]:

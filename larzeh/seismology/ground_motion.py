@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.seismology.conversion import Calibration, Samples, are_counts, calibration
+from larzeh.seismology.conversion import Conversion, Samples, are_counts, calibration
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.instruments import Gain
@@ -40,10 +40,10 @@ class Excerpt(NamedTuple):
     rate_hz: float
     counts: Samples
     is_known: NDArray[np.bool_]
-    sensor: Calibration
+    sensor: Conversion
     ground: Samples
 
-    def index(self, time_ns: int) -> int:
+    def count_before(self, time_ns: int) -> int:
         """Give the number of samples before a time."""
         return min(max(round((time_ns - self.start_ns) / NS * self.rate_hz), 0), len(self.counts))
 

@@ -38,7 +38,7 @@ _TWO_AGREE = 0.6
 
 
 @dataclass(frozen=True)
-class Calibration:
+class ScaleCurves:
     """How each scale's readings depart from the magnitude. `benchmarks.alerts.magnitudes` fits these."""
 
     magnitude_in_one_s: float = 5.6
@@ -104,7 +104,7 @@ SCATTER: dict[Scale, Scatter] = {
     "ML": Scatter(0.3, 0.3),
     "Mj": Scatter(0.25, 0.27),
 }
-CALIBRATION = Calibration()
+CALIBRATION = ScaleCurves()
 
 
 class Magnitude(NamedTuple):
@@ -117,7 +117,7 @@ class Magnitude(NamedTuple):
 
 
 def joint_magnitude(
-    readings: Sequence[Reading], left_out: Sequence[Reading] = (), calibration: Calibration = CALIBRATION
+    readings: Sequence[Reading], left_out: Sequence[Reading] = (), calibration: ScaleCurves = CALIBRATION
 ) -> Magnitude:
     """Give the likeliest magnitude, or none unless two stations have read one scale.
 
@@ -138,7 +138,7 @@ def joint_magnitude(
 
 
 def _likeliest(
-    readings: Sequence[Reading], left_out: Sequence[Reading], calibration: Calibration
+    readings: Sequence[Reading], left_out: Sequence[Reading], calibration: ScaleCurves
 ) -> Magnitude:
     by_scale = {scale: [each for each in readings if each.scale == scale] for scale in SCALES}
     fits = {
@@ -176,7 +176,7 @@ def plain_magnitude(readings: Sequence[Reading]) -> Magnitude:
 
 
 @lru_cache(maxsize=16)
-def _log_likelihood(readings: tuple[Reading, ...], calibration: Calibration) -> Any:
+def _log_likelihood(readings: tuple[Reading, ...], calibration: ScaleCurves) -> Any:
     """The fit of one scale's readings to each of MAGNITUDES."""
     scatter = SCATTER[readings[0].scale]
     excess = np.array([each.value for each in readings]) - calibration.expected(readings, MAGNITUDES[:, None])
@@ -204,7 +204,7 @@ def _log_bell(excess: Any, variance: Any) -> Any:
     return -(_TAIL + 1) / 2 * np.log1p(excess**2 / (_TAIL * variance))
 
 
-def _by_station(readings: Sequence[Reading], magnitude: float, calibration: Calibration) -> dict[str, float]:
+def _by_station(readings: Sequence[Reading], magnitude: float, calibration: ScaleCurves) -> dict[str, float]:
     """Each station's magnitude: the event's, plus the mean excess of the station's sure readings."""
     excesses: dict[str, list[float]] = {}
     for scale in SCALES:

@@ -90,7 +90,7 @@ class Swing(NamedTuple):
     noise_m: float
 
 
-class Amplitude(NamedTuple):
+class SensorAmplitude(NamedTuple):
     """A sensor's peak on one scale."""
 
     scale: Scale
@@ -119,17 +119,17 @@ def horizontal_m(scale: Scale, swings: Sequence[Swing], is_vertical: bool) -> tu
     return metres * (_HORIZONTAL_OVER_VERTICAL if is_vertical else 1), bool(clear_m)
 
 
-def best_amplitudes(found: Sequence[Amplitude]) -> list[Amplitude]:
+def best_amplitudes(found: Sequence[SensorAmplitude]) -> list[SensorAmplitude]:
     """Choose, on each scale, the one of a station's sensors that tells most.
 
     A slower stream loses the high frequencies, and a slower copy of a clipped one only hides its flat tops.
     """
 
-    def instrument(each: Amplitude) -> tuple[object, ...]:
+    def instrument(each: SensorAmplitude) -> tuple[object, ...]:
         _, _, location, channel = each.sensor
         return each.scale, location, channel[1:], is_short_period(channel + "Z")
 
-    def merit(each: Amplitude) -> tuple[float, ...]:
+    def merit(each: SensorAmplitude) -> tuple[float, ...]:
         if each.bound:
             return (1, each.metres) if each.bound == "lower" else (0, -each.metres)
         return 2, min(each.rate_hz, _FULL_BAND_HZ), each.seen_s, each.metres

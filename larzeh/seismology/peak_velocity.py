@@ -49,4 +49,4 @@ def measure(
 
 def _peak_m_s(excerpt: Excerpt, onset_ns: int) -> float:
     sections = band(excerpt.sensor.quantity, "velocity", excerpt.rate_hz, HIGH_PASS_HZ)
-    return float(np.abs(filtered(excerpt.ground, sections)[excerpt.index(onset_ns) :]).max(initial=0))
+    return float(np.abs(filtered(excerpt.ground, sections)[excerpt.count_before(onset_ns) :]).max(initial=0))

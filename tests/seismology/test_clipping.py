@@ -3,7 +3,7 @@ import pytest
 
 from larzeh.network.node.running_peaks import RunningPeaks
 from larzeh.seismology.clipping import first_clipped
-from larzeh.seismology.conversion import Calibration
+from larzeh.seismology.conversion import Conversion
 
 AFTER_S = np.arange(1200) / 100 - 8
 WAVE = (AFTER_S > 0) * np.exp(-np.abs(AFTER_S)) * np.sin(2 * np.pi * 3.1 * AFTER_S)
@@ -26,5 +26,5 @@ NOISE = np.random.default_rng(0).normal(0, 3, len(WAVE))
 def test_a_window_and_the_running_peaks_agree_on_what_has_clipped(counts, clipped):
     counts = counts.round()
     assert (first_clipped(counts, 800) is not None) == clipped
-    seconds = RunningPeaks(Calibration("velocity", 1e-9), 100).advance(counts, 0)
+    seconds = RunningPeaks(Conversion("velocity", 1e-9), 100).advance(counts, 0)
     assert seconds and any(each.clipped for each in seconds) == clipped

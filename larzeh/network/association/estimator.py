@@ -10,7 +10,7 @@ from larzeh.network.association.paths import paths
 from larzeh.network.association.state import OpenEvent, PickStore
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.magnitude import KuyukAllen, Relation, WuZhao
-from larzeh.network.magnitude.readings import Span, p_reading, train_readings
+from larzeh.network.magnitude.readings import TrainTimes, p_reading, train_readings
 from larzeh.seismology import wave_trains
 from larzeh.seismology.joint_magnitude import Magnitude, joint_magnitude, plain_magnitude
 from larzeh.seismology.magnitudes import MAX_DISTANCE_KM, MAX_STATIONS, Attenuation, Reading
@@ -108,7 +108,7 @@ class MagnitudeEstimator:
                 end_s = self._next_onset_s(event, code, p_s, end_s)
             end_s = min([end_s, *(its_p_s[i] for its_p_s, _, _ in rivals if its_p_s[i] > p_s)])
             quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
-            span = Span(p_s, peak_s, end_s, quiet_s)
+            span = TrainTimes(p_s, peak_s, end_s, quiet_s)
             found = train_readings(
                 stations[i], shaking.sensors(code), hypocentral_km, span, self._attenuation
             )

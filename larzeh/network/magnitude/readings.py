@@ -9,11 +9,11 @@ from larzeh.network.messages.station import MOTION_STEP_S, Motion, Shaking
 from larzeh.seismology.magnitudes import (
     LARGER_OVER_MEAN,
     NOISE_S,
-    Amplitude,
     Attenuation,
     Bound,
     Reading,
     Scale,
+    SensorAmplitude,
     Swing,
     best_amplitudes,
     horizontal_m,
@@ -32,7 +32,7 @@ _EARLY_S = 1
 _USUAL_RATES_HZ = {"M": 5.0, "B": 20.0, "S": 50.0}
 
 
-class Span(NamedTuple):
+class TrainTimes(NamedTuple):
     """An earthquake's times at one station, in seconds since 1970."""
 
     p_s: float
@@ -71,7 +71,7 @@ def train_readings(
     station: Station,
     sensors: Iterable[Mapping[int, Shaking]],
     hypocentral_km: float,
-    span: Span,
+    span: TrainTimes,
     attenuation: Attenuation,
 ) -> list[Reading]:
     """Read both scales of the whole wave train, each from the sensor that tells most."""
@@ -82,7 +82,7 @@ def train_readings(
     return [each for each in readings if _POSSIBLE[0] < each.value < _POSSIBLE[1]]
 
 
-def _amplitudes(seconds: Mapping[int, Shaking], span: Span) -> Iterator[Amplitude]:
+def _amplitudes(seconds: Mapping[int, Shaking], span: TrainTimes) -> Iterator[SensorAmplitude]:
     first, last = math.floor(span.p_s) - _EARLY_S, math.floor(span.end_s)
     reports = [seconds[second] for second in range(first, last) if second in seconds]
     sound = [report for report in reports if report.fault is None]
@@ -115,4 +115,4 @@ def _amplitudes(seconds: Mapping[int, Shaking], span: Span) -> Iterator[Amplitud
         bound: Bound | None = "lower" if is_bound else None if is_clear else "upper"
         if is_clear or (scale == "ML" and bound == "upper" and metres):
             rate_hz = _USUAL_RATES_HZ.get(sensor.channel[:1], math.inf)
-            yield Amplitude(scale, sensor, rate_hz, metres, max(seen_s, 0), bound)
+            yield SensorAmplitude(scale, sensor, rate_hz, metres, max(seen_s, 0), bound)

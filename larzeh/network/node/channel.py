@@ -5,9 +5,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from larzeh.network.node.running_peaks import Peaks, RunningPeaks
+from larzeh.network.node.running_peaks import LoudSecond, RunningPeaks
 from larzeh.picks import Sensor
-from larzeh.seismology.conversion import Calibration, Samples, calibration
+from larzeh.seismology.conversion import Conversion, Samples, calibration
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet, Quality
 from larzeh.waveforms.instruments import Gain
@@ -18,7 +18,7 @@ _LONG_GAP_NS = 2 * NS
 _CLOCK_JUMP_NS = 120 * NS
 _UNKNOWN_GAIN_NS = 60 * NS
 # With no gain the peaks only tell loud from quiet, so the scale keeps them under any absolute limit.
-_COUNTS = Calibration("acceleration", 1e-12)
+_COUNTS = Conversion("acceleration", 1e-12)
 
 
 class Channel:
@@ -61,7 +61,7 @@ class Channel:
         """The time just after the last sample measured."""
         return self._measured_ns
 
-    def measure(self, keep_s: float) -> list[Peaks]:
+    def measure(self, keep_s: float) -> list[LoudSecond]:
         """The loud seconds in the pending packets. `history` keeps `keep_s` of them."""
         packets, self.pending = self.pending, []
         self.qualities = [packet.quality for packet in packets if packet.quality]
@@ -70,7 +70,7 @@ class Channel:
         elif not self.in_order:
             packets.sort(key=attrgetter("start_ns"))
         self.in_order = True
-        loud: list[Peaks] = []
+        loud: list[LoudSecond] = []
         for packet in packets:
             loud += self._take(packet)
         if keep_s:
@@ -88,7 +88,7 @@ class Channel:
         counts = self.peaks.recent()
         return counts[np.abs(counts) < 1e30]
 
-    def _take(self, packet: Packet) -> list[Peaks]:
+    def _take(self, packet: Packet) -> list[LoudSecond]:
         late_ns = self._measured_ns - packet.start_ns
         jumped = not -_LONG_GAP_NS < late_ns < _CLOCK_JUMP_NS
         if jumped:

@@ -15,7 +15,7 @@ from larzeh.network.node.quality import worst
 from larzeh.network.node.realtime import SensorMeter
 from larzeh.network.node.running_peaks import RunningPeaks
 from larzeh.picks import Pick, Sensor
-from larzeh.seismology.conversion import UNCHANGED, Calibration, filtered
+from larzeh.seismology.conversion import UNCHANGED, Conversion, filtered
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.stations import Stations
@@ -59,7 +59,7 @@ class Meter:
         self._rated: dict[bool, set[Sensor]] = {True: set(), False: set()}
         self._warned: set[Sensor] = set()
         # Loading compiled code takes a while, and must not wait for an earthquake.
-        RunningPeaks(Calibration("velocity", 1.0), 100.0).advance(np.zeros(1), 0)
+        RunningPeaks(Conversion("velocity", 1.0), 100.0).advance(np.zeros(1), 0)
         filtered(np.zeros(1), [UNCHANGED])
         judge(np.sin(np.arange(100.0) ** 2), 100.0, Noise.of(np.zeros(2)))
 

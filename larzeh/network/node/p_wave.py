@@ -13,7 +13,7 @@ from larzeh.picks import Sensor
 from larzeh.seismology.clipping import first_clipped
 from larzeh.seismology.conversion import (
     WIDEST_HZ,
-    Calibration,
+    Conversion,
     Samples,
     band,
     calibration,
@@ -117,7 +117,7 @@ def _verdict(record: Record, clipped_at: int | None) -> Verdict:
     return judge(wave - before.mean(), record.rate_hz, Noise.of(before))
 
 
-def _with_peaks(motion: Motion, record: Record, centred: Samples, sensor: Calibration) -> Motion:
+def _with_peaks(motion: Motion, record: Record, centred: Samples, sensor: Conversion) -> Motion:
     ground = sensor.ground(centred)
 
     def convert(wanted: Quantity, *corners_hz: float) -> Samples:

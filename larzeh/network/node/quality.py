@@ -9,7 +9,7 @@ from typing import NamedTuple
 from larzeh.network.messages.station import FAULTS
 from larzeh.network.node.artefacts import ARTEFACTS, is_pure_tone, judge
 from larzeh.network.node.channel import Channel
-from larzeh.network.node.running_peaks import LEARNING_S, Background, Peaks
+from larzeh.network.node.running_peaks import LEARNING_S, Background, LoudSecond
 from larzeh.seismology.conversion import QUIETEST_M_S2
 from larzeh.times import NS
 
@@ -78,12 +78,12 @@ class SignalCheck:
         large_steps = self.shape == "step" and self._level[1] > _LARGE_STEP_M_S
         return self._votes <= -_SURE and (self.shape == "oscillation" or large_steps)
 
-    def is_ringing(self, peaks: Peaks) -> bool:
+    def is_ringing(self, peaks: LoudSecond) -> bool:
         """Whether a second's velocity is only the filters' memory of a periodic signal that has ended."""
         is_recent = abs(peaks.second * NS - self._periodic_ns) < _RINGING_NS
         return is_recent and peaks.velocity > _RINGING_S * peaks.acceleration
 
-    def loud(self, channel: Channel, peaks: Peaks) -> None:
+    def loud(self, channel: Channel, peaks: LoudSecond) -> None:
         """Takes a channel's loudest new second. It is judged if it is news, or the last verdict is old."""
         now_ns = channel.measured_ns
         # Long periods ring on for minutes after a calibration has ended.
@@ -131,7 +131,7 @@ class SignalCheck:
             self._periodic_ns = self._checked_ns
 
 
-class Health:
+class SensorHealth:
     """One sensor's faults. `assess` brings them up to date."""
 
     __slots__ = (

@@ -4,8 +4,8 @@ import math
 
 from larzeh.network.messages.station import Shaking
 from larzeh.network.node.channel import Channel
-from larzeh.network.node.quality import Health
-from larzeh.network.node.running_peaks import Peaks
+from larzeh.network.node.quality import SensorHealth
+from larzeh.network.node.running_peaks import LoudSecond
 from larzeh.picks import Sensor
 from larzeh.seismology.conversion import rounded
 from larzeh.times import NS
@@ -36,8 +36,8 @@ class SensorMeter:
     def __init__(self, sensor: Sensor, start_ns: int) -> None:
         self.sensor = sensor
         self.channels: dict[str, Channel] = {}
-        self.health = Health(start_ns)
-        self._seconds: dict[int, dict[Channel, Peaks]] = {}
+        self.health = SensorHealth(start_ns)
+        self._seconds: dict[int, dict[Channel, LoudSecond]] = {}
         self._sent: dict[int, float] = {}
         self._peak = 0, 0.0
         self._assessed_ns = start_ns - _ASSESS_NS // 4
@@ -87,7 +87,7 @@ class SensorMeter:
             whole = final or all(shares[c] == 1 for c in used) or second * NS > now_ns + _STOPPED_NS
             coverage = 1.0 if whole and horizontals else round(min(sum(shares.values()) / 3, 0.99), 2)
             if loud and "gain" not in self.health.faults and coverage > self._sent.get(second, 0):
-                peaks = Peaks(*map(max, zip(*loud, strict=True)))
+                peaks = LoudSecond(*map(max, zip(*loud, strict=True)))
                 if self._has_grown(peaks) or whole:
                     self._sent[second] = coverage
                     messages.append(self._message(peaks, coverage, horizontals))
@@ -100,7 +100,7 @@ class SensorMeter:
         now_ns = max(channel.measured_ns for channel in self.channels.values())
         return [c for c in self.channels.values() if now_ns - c.measured_ns < _STOPPED_NS], now_ns
 
-    def _has_grown(self, peaks: Peaks) -> bool:
+    def _has_grown(self, peaks: LoudSecond) -> bool:
         second, velocity = self._peak
         recent = abs(peaks.second - second) <= _GROWTH_S
         if recent and peaks.velocity <= _GROWTH * velocity:
@@ -110,7 +110,7 @@ class SensorMeter:
             self._peak = int(peaks.second), peaks.velocity
         return True
 
-    def _message(self, peaks: Peaks, coverage: float, horizontals: list[Channel]) -> Shaking:
+    def _message(self, peaks: LoudSecond, coverage: float, horizontals: list[Channel]) -> Shaking:
         intensity, health = round(intensity_of(peaks.velocity), 2), self.health
         fault = next((kind for kind in ("calibration", "periodic", "clock") if kind in health.faults), None)
         is_sure = health.signal.is_ground and not health.signal.is_ringing(peaks)

@@ -15,7 +15,7 @@ from larzeh.seismology.conversion import (
     UNCHANGED,
     WIDEST_HZ,
     WOOD_ANDERSON,
-    Calibration,
+    Conversion,
     Samples,
     derivative,
     pendulum,
@@ -51,7 +51,7 @@ _Held = tuple[float, float, float]
 """A filter's two delays, and its peak."""
 
 
-class Peaks(NamedTuple):
+class LoudSecond(NamedTuple):
     """A loud second of one channel, in SI, with the usual peaks of a quiet one."""
 
     second: float
@@ -83,7 +83,7 @@ class RunningPeaks:
 
     __slots__ = ("_further", "_rate_hz", "_scale", "_sections", "_state")
 
-    def __init__(self, calibration: Calibration, rate_hz: float) -> None:
+    def __init__(self, calibration: Conversion, rate_hz: float) -> None:
         self._scale, self._rate_hz = calibration.scale, float(rate_hz)
         self._sections = _sections(calibration._replace(scale=1.0), rate_hz)
         # Few sensors need more than one section to correct them. Each further one has its two delays here.
@@ -91,13 +91,15 @@ class RunningPeaks:
         self._further = np.array(further, float) if further else _NO_FURTHER
         self._state = np.zeros(_RING + max(round(_RECENT_S * rate_hz), 1))
 
-    def advance(self, counts: NDArray[Any], start_ns: int) -> list[Peaks]:
+    def advance(self, counts: NDArray[Any], start_ns: int) -> list[LoudSecond]:
         """Takes the next samples, and gives the loud seconds that they reach. The last may be unfinished."""
         second, into_ns = divmod(start_ns, NS)
         counts = counts.astype(np.float64)
         filters = self._scale, self._sections, self._further
         rows = _advance(counts, second, into_ns / NS, self._rate_hz, *filters, self._state)
-        return [Peaks._make([*row[:7], is_clipped(*row[7:])]) for row in rows.tolist()] if len(rows) else []
+        return (
+            [LoudSecond._make([*row[:7], is_clipped(*row[7:])]) for row in rows.tolist()] if len(rows) else []
+        )
 
     def restart(self) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
@@ -119,7 +121,7 @@ class RunningPeaks:
 
 
 @lru_cache(maxsize=1024)
-def _sections(calibration: Calibration, rate_hz: float) -> Samples:
+def _sections(calibration: Conversion, rate_hz: float) -> Samples:
     """The sensor's correction, and the filters from its output to each of the four peaks."""
     first, quantity = next(iter(calibration.correction), UNCHANGED), calibration.quantity
     acceleration = UNCHANGED if quantity == "acceleration" else derivative(rate_hz)

@@ -14,7 +14,7 @@ from typing import Any
 from larzeh.errors import InputError
 from larzeh.tables.text import peek, read_text
 from larzeh.waveforms.instruments import ALWAYS_NS, Gain, Orientation
-from larzeh.waveforms.stations.lookup import Position, Station, plain_location, sensor_elevation_m
+from larzeh.waveforms.stations.lookup import SensorPosition, Station, plain_location, sensor_elevation_m
 from larzeh.waveforms.stations.responses import gain_of
 
 MAX_INVENTORY_BYTES = 256 << 20
@@ -96,14 +96,14 @@ def _place(station: Any) -> tuple[float, float, float]:
     return float(station.latitude), float(station.longitude), float(station.elevation)
 
 
-def _positions(station: Any) -> tuple[Position, ...]:
+def _positions(station: Any) -> tuple[SensorPosition, ...]:
     own, positions = _place(station), []
     for channel in station:
         latitude, longitude, elevation_m = _place(channel)
         location, code, *epoch = _scope(channel)
         elevation_m = sensor_elevation_m(elevation_m, float(channel.depth), own[2])
         place = (latitude, longitude) if latitude or longitude else own[:2]
-        positions.append(Position(*place, elevation_m, location, code[:2] + "*", *epoch))
+        positions.append(SensorPosition(*place, elevation_m, location, code[:2] + "*", *epoch))
     is_apart = any((each.latitude, each.longitude, each.elevation_m) != own for each in positions)
     return tuple(dict.fromkeys(positions)) if is_apart else ()
 

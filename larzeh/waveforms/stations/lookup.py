@@ -22,7 +22,7 @@ _Fact = TypeVar("_Fact", Gain, Orientation)
 
 
 @dataclass(frozen=True, slots=True)
-class Position:
+class SensorPosition:
     """Where a sensor itself stands. `location` and `channel` may be patterns."""
 
     latitude: float
@@ -49,7 +49,7 @@ class Station:
     orientations: tuple[Orientation, ...] = ()
     site_term: float = 0.0
     """How much harder than the forecast its ground shakes, in units of intensity."""
-    positions: tuple[Position, ...] = ()
+    positions: tuple[SensorPosition, ...] = ()
     """Empty if every sensor stands at the station's own place."""
     magnitude_term: float | None = None
     """What is added to its ML. With none, a catalogue run learns it."""
@@ -111,7 +111,7 @@ class Stations:
         if station is None or all(_place(each) == _place(station) for each in positions):
             return station
 
-        def likeness(each: Position) -> tuple[int, ...]:
+        def likeness(each: SensorPosition) -> tuple[int, ...]:
             quantity = quantity_of_channel(each.channel)
             named = fnmatchcase(channel.upper(), each.channel) * len(each.channel)
             is_there = fnmatchcase(plain_location(location), each.location) and bool(location or channel)
@@ -180,7 +180,7 @@ def sensor_elevation_m(elevation_m: float, depth_m: float, ground_m: float) -> f
     return ground_m - depth_m if is_ground or not elevation_m else elevation_m
 
 
-def _place(of: Position | Station) -> tuple[float, float, float]:
+def _place(of: SensorPosition | Station) -> tuple[float, float, float]:
     return of.latitude, of.longitude, of.elevation_m
 
 

@@ -23,7 +23,7 @@ from larzeh.waveforms.instruments import (
     quantity_of_channel,
 )
 from larzeh.waveforms.stations.inventories import NotStationsError
-from larzeh.waveforms.stations.lookup import Position, Station, plain_location, sensor_elevation_m
+from larzeh.waveforms.stations.lookup import SensorPosition, Station, plain_location, sensor_elevation_m
 
 SAME_PLACE_DEG = 0.05
 USUAL_DAMPING = 0.707
@@ -149,7 +149,7 @@ class _RowReader:
         # A service lists the sensor's elevation, and people type the ground's.
         is_grounds = self._odd_rows is None or not elevation_m
         sensor_m = sensor_elevation_m(elevation_m, depth_m, elevation_m) if is_grounds else elevation_m
-        position = Position(*place, sensor_m, scope[0], channel[:2] + "*", start_ns, end_ns)
+        position = SensorPosition(*place, sensor_m, scope[0], channel[:2] + "*", start_ns, end_ns)
         return Station(
             f"{network}.{code}",
             *place,
