@@ -17,7 +17,7 @@ from larzeh.errors import UsageError
 from larzeh.export.calibration import calibration_waveforms
 from larzeh.export.writer import model_bytes, write_model
 from larzeh.files import atomic_path
-from larzeh.models.protocol import Network, StreamingNetwork
+from larzeh.models.protocol import StreamingNetwork, TrainableNetwork
 from larzeh.models.stream_graph import StreamGraph
 from larzeh.pickers.model_file import WEIGHTS, ModelSpec
 
@@ -149,7 +149,7 @@ def _shipped_polarity() -> bytes:
 def _described(source: str | os.PathLike[str]) -> tuple[Any, ModelSpec]:
     model, description = load_checkpoint(source)
     parameters = sum(each.numel() for each in model.parameters())
-    if not isinstance(model, Network):
+    if not isinstance(model, TrainableNetwork):
         raise UsageError(f"{source}: its model needs window_samples, logits, forward and spec")
     if not description.thresholds:
         raise UsageError(f"{source}: saved before any validation, so it has no thresholds; train for longer")

@@ -1,4 +1,4 @@
-"""What training and export ask of a network. A user's own architecture needs `Network` alone."""
+"""What training and export ask of a network. A user's own architecture needs `TrainableNetwork` alone."""
 
 from typing import Any, Protocol, runtime_checkable
 
@@ -9,7 +9,7 @@ from larzeh.pickers.model_file import ModelSpec
 
 
 @runtime_checkable
-class Network(Protocol):
+class TrainableNetwork(Protocol):
     """A torch module on waveforms of shape (batch, 3, window_samples): Z, N, E at 100 Hz, at any scale."""
 
     window_samples: int
@@ -32,7 +32,7 @@ class Network(Protocol):
 
 
 @runtime_checkable
-class StreamingNetwork(Network, Protocol):
+class StreamingNetwork(TrainableNetwork, Protocol):
     """A network whose spec is of the kind `stream`."""
 
     def graph(self) -> StreamGraph:

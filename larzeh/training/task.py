@@ -11,7 +11,7 @@ from larzeh.training.windows.feed import Batch, FixedSource, WindowSource
 
 
 class TrainingTask(Protocol):
-    """`model` is a `larzeh.models.protocol.Network`."""
+    """`model` is a `larzeh.models.protocol.TrainableNetwork`."""
 
     def training_examples(
         self, dataset: Dataset, model: Any, noise: Sequence[NDArray[Any]], seed: int

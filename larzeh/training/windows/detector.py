@@ -21,7 +21,7 @@ from larzeh.datasets.records import RATE_HZ, Dataset, Samples
 from larzeh.errors import InputError
 from larzeh.training.windows.augment import Transform, Windows, drop_channels
 from larzeh.training.windows.feed import Batch
-from larzeh.training.windows.pieces import Piece, Resampling, cut, stretch_factors
+from larzeh.training.windows.pieces import RecordPiece, Resampling, cut, stretch_factors
 from larzeh.training.windows.tensors import (
     TINY,
     Array,
@@ -116,17 +116,19 @@ class DetectorWindows:
         samples, resampling = cut(pieces, self._length, odd=False)
         return samples, _DetectorPlan(resampling, onsets[:count], noisy, rng)
 
-    def _earthquake(self, record: Samples, onset: int, stretch: float, rng: Generator) -> tuple[Piece, int]:
+    def _earthquake(
+        self, record: Samples, onset: int, stretch: float, rng: Generator
+    ) -> tuple[RecordPiece, int]:
         """A piece, and where in the window its onset falls."""
         end, place = record.shape[1], int(rng.integers(LEAD_SAMPLES, self._length - TAIL_SAMPLES))
         onset = min(onset, end - 1)
         # Only noise is mirrored into the time before the record, lest the onset appear twice.
         quiet = max(onset - GUARD_SAMPLES, onset // 2, 1)
-        return Piece(record, onset - round(place / stretch), stretch, quiet, end - quiet, end), place
+        return RecordPiece(record, onset - round(place / stretch), stretch, quiet, end - quiet, end), place
 
-    def _background(self, record: Samples, until: float, stretch: float, rng: Generator) -> Piece:
+    def _background(self, record: Samples, until: float, stretch: float, rng: Generator) -> RecordPiece:
         span, end = round(self._length / stretch), int(np.fmin(until, record.shape[1]))
-        return Piece(
+        return RecordPiece(
             record, int(rng.integers(-span // 4, max(end - 3 * span // 4, 1))), stretch, end, end, end
         )
 

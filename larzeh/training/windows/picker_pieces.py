@@ -15,7 +15,7 @@ from larzeh.datasets.order import DrawOrder, balanced
 from larzeh.datasets.records import RATE_HZ, Dataset, Samples
 from larzeh.errors import InputError
 from larzeh.training.windows.curves import ONSET
-from larzeh.training.windows.pieces import STRETCHES_PER_OCTAVE, Piece, Resampling, cut, stretch_factors
+from larzeh.training.windows.pieces import STRETCHES_PER_OCTAVE, RecordPiece, Resampling, cut, stretch_factors
 from larzeh.training.windows.tensors import SECOND, Array, level, log_uniform
 
 NO_ONSETS = np.empty(0, ONSET)
@@ -82,7 +82,7 @@ class Labelled(NamedTuple):
 class Placed(NamedTuple):
     """A piece, with its picks and the end of its record in the window's samples."""
 
-    piece: Piece
+    piece: RecordPiece
     p: float
     s: float
     recorded: int
@@ -203,7 +203,7 @@ class PickerPieces:
             samples, is_shifted = record.samples, rng.random() < self._chance.shift
             start = int(rng.random() * (max(samples.shape[1] - span, 0) + 1) * is_shifted)
         end = samples.shape[1]
-        return Placed(Piece(samples, start, stretch, end, end, end), math.nan, math.nan, self._length)
+        return Placed(RecordPiece(samples, start, stretch, end, end, end), math.nan, math.nan, self._length)
 
     def _earthquake(
         self, record: Labelled, stretch: float, rng: Generator, place: float = math.nan
@@ -223,7 +223,7 @@ class PickerPieces:
             quiet = others["sample"].min(initial=quiet, where=others["certain"])
             others = others[np.abs(others["sample"] - start) < span]
             others["sample"] = (others["sample"] - start) * stretch
-        piece = Piece(record.samples, start, stretch, int(quiet) - SECOND // 2, _MIRRORED_CODA, end)
+        piece = RecordPiece(record.samples, start, stretch, int(quiet) - SECOND // 2, _MIRRORED_CODA, end)
         p, s = (record.p - start) * stretch, (record.s - start) * stretch
         return Placed(piece, p, s, min(int((end - start) * stretch), self._length), others)
 
@@ -231,7 +231,7 @@ class PickerPieces:
         self, placed: Sequence[Placed], records: Sequence[Labelled], rng: Generator
     ) -> dict[int, Placed]:
         """Another earthquake for the coda of some windows, if its onset stands out from its own noise."""
-        seconds = {}
+        seconds, records = {}, [each for each in records if each.first < each.samples.shape[1]]
         chosen = np.flatnonzero(rng.random(len(placed)) < self._chance.second_event * bool(records)).tolist()
         for window, stretch in zip(chosen, self._stretches(len(chosen), rng), strict=True):
             _, p, s, recorded, _ = placed[window]

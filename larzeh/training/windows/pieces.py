@@ -15,7 +15,7 @@ from larzeh.training.windows.tensors import Array, fast_size, sent
 STRETCHES_PER_OCTAVE = 6
 
 
-class Piece(NamedTuple):
+class RecordPiece(NamedTuple):
     """The part of a record from `start`. Beyond the record's start and its `end`, it is a mirror image."""
 
     record: Samples
@@ -73,7 +73,7 @@ class Resampling:
 
 
 def cut(
-    pieces: Sequence[Piece], length: int, cutoff_hz: Array | None = None, odd: bool = True
+    pieces: Sequence[RecordPiece], length: int, cutoff_hz: Array | None = None, odd: bool = True
 ) -> tuple[Tensor, Resampling]:
     """All the pieces' samples in one flat tensor, which goes to the device in one copy.
 
