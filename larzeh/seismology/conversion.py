@@ -132,8 +132,8 @@ def pendulum(
     if wanted != "displacement":
         return section
     # The trapezoid rule loses a fifth at a quarter of the rate. Al-Alaoui's weights lose under 2%.
-    b = section[0] * np.convolve(*[(1.75, 0.25) if k < integrations else (1, -1) for k in range(2)])
-    return float(b[0]), float(b[1]), float(b[2]), *section[3:]
+    (p, q), (r, s) = ((1.75, 0.25) if k < integrations else (1, -1) for k in range(2))
+    return section[0] * p * r, section[0] * (p * s + q * r), section[0] * q * s, *section[3:]
 
 
 @lru_cache(maxsize=4096)

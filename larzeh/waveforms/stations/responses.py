@@ -82,14 +82,12 @@ def _shape(stage: Any, rate_hz: float | None) -> Response:
         points = {(float(each.frequency), abs(float(each.amplitude))) for each in listed}
         return _fitted(tuple(sorted(each for each in points if min(each) > 0 and each[0] < top_hz)))
     if kind := getattr(stage, "pz_transfer_function_type", None):
-        roots, factor = (stage.zeros, stage.poles), float(stage.normalization_factor or 1)
+        roots, factor = [stage.zeros, stage.poles], float(stage.normalization_factor or 1)
     elif getattr(stage, "denominator", None):
         # Both kinds are listed from the constant term up, but a digital filter's are powers of 1 / z.
         kind, factor = stage.cf_transfer_function_type, 1.0
         step = 1 if "DIGITAL" in kind else -1
-        roots = tuple(
-            np.roots(np.array(each, float)[::step]) for each in (stage.numerator, stage.denominator)
-        )
+        roots = [np.roots(np.array(each, float)[::step]) for each in (stage.numerator, stage.denominator)]
     else:
         return Response((), ())
     if "DIGITAL" in kind:
