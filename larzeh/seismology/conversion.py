@@ -29,6 +29,7 @@ QUIETEST_M_S2: dict[Quantity, float] = {"displacement": 2e-9, "velocity": 2e-9, 
 
 # Undoing a response where it has fallen further than this would give only the sensor's own noise.
 _MAX_AMPLIFICATION = 225.0
+_MIN_DAMPING = 0.02
 _SHORT_PERIOD_HZ = 1.0
 _QUIETEST_COUNTS = 0.3
 
@@ -96,7 +97,7 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Conversion
 
     low, high = np.pi * WIDEST_HZ, 2 * np.pi * rate_hz / 4
     zeros, poles = (
-        [complex(-abs(root.real), root.imag) for root in roots if low < abs(root) < high]
+        [complex(-max(abs(r.real), _MIN_DAMPING * abs(r)), r.imag) for r in roots if low < abs(r) < high]
         for roots in (response.poles, response.zeros)
     )
     at_origin = [sum(abs(root) <= low for root in roots) for roots in (response.zeros, response.poles)]
@@ -116,10 +117,10 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Conversion
 
 def _factors(roots: list[complex]) -> list[tuple[float, float, float]]:
     """The terms in s², s and 1 of the real polynomials that have these roots, two to each."""
-    real = sorted(root.real for root in roots if abs(root.imag) <= 1e-6 * abs(root))
-    pairs = [(1.0, -2 * root.real, abs(root) ** 2) for root in roots if root.imag > 1e-6 * abs(root)]
-    pairs += [(1.0, -one - other, one * other) for one, other in zip(real[::2], real[1::2], strict=False)]
-    return pairs + [(0.0, 1.0, -last) for last in real[len(real) // 2 * 2 :]]
+    # Sorted so, each complex root meets its conjugate, even where the metadata has mistyped that one's sign.
+    roots = sorted(roots, key=lambda root: (abs(root.imag) <= 1e-6 * abs(root), root.real))
+    pairs = [(1.0, -(a + b).real, abs(a * b)) for a, b in zip(roots[::2], roots[1::2], strict=False)]
+    return pairs + [(0.0, 1.0, abs(last)) for last in roots[len(roots) // 2 * 2 :]]
 
 
 def pendulum(

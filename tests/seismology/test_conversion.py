@@ -55,6 +55,7 @@ LENNARTZ = [0j] * 3, [*PENDULUM, -1.083]
 RESPONSES = {
     "two poles": lambda: paz([0j] * 2, PENDULUM),
     "three poles": lambda: paz(*LENNARTZ),
+    "a notch": lambda: paz([0j, 0j, 130j, -130j], [*PENDULUM, -20 + 128j, -20 - 128j]),
     "geophone": lambda: paz([0j] * 2, [-20 + 20j, -20 - 20j]),
     "overdamped, with a low-pass": lambda: paz([0j] * 2, [-1.5, -26, -44 + 44j, -44 - 44j]),
     "broadband with a rise": lambda: paz([0j, 0j, -90], [*BROADBAND, -180, -900]),
