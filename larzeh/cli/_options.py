@@ -33,6 +33,28 @@ class _Parsed(click.ParamType):
 
 TIME = _Parsed("time", "larzeh.tables.times:parse_time")
 NUMBER = _Parsed("number", "larzeh.tables.numbers:parse_number")
+PATH = click.Path(path_type=Path)
+FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+output_folder_option = click.option("--output", "-o", required=True, type=FOLDER, metavar="DIR")
+config_dir_option = click.option(
+    "--config-dir",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder with your own config groups.",
+)
+
+
+def stations_option(required: bool = False, help: str = "") -> Callable[[Callable[..., Any]], Any]:
+    """Add a repeatable --stations, and pass it on as `stations`, a tuple of paths for `read_stations`."""
+    return click.option(
+        "--stations",
+        multiple=True,
+        required=required,
+        type=PATH,
+        metavar="FILE|DIR",
+        help=f"StationXML, dataless SEED, SeisComP XML or a table; may be repeated. {help}".strip(),
+    )
 
 
 def _speed(context: click.Context, option: click.Parameter, text: str) -> float | None:
@@ -135,7 +157,7 @@ def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option(
         "--config",
         "config_path",
-        type=click.Path(path_type=Path),
+        type=PATH,
         metavar="FILE",
         help="YAML with model, threads, device and parameters. Options override it.",
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from larzeh.cli._options import device_option
+from larzeh.cli._options import device_option, output_folder_option
 
 
 @click.command()
@@ -19,9 +19,7 @@ from larzeh.cli._options import device_option
     metavar="NAME|FILE",
     help="A name, a model file, a checkpoint or seisbench:CLASS:NAME_OR_PATH. Repeat it for each model.",
 )
-@click.option(
-    "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
-)
+@output_folder_option
 @click.option(
     "--noise",
     multiple=True,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from larzeh.cli._options import FILE
 from larzeh.errors import InputError, UsageError
 
 if TYPE_CHECKING:
@@ -30,9 +31,7 @@ if TYPE_CHECKING:
     metavar="N",
     help="The false picks, P and S together, that a station may make in an hour of that noise.",
 )
-@click.option(
-    "--output", "-o", required=True, type=click.Path(dir_okay=False, path_type=Path), metavar="FILE"
-)
+@click.option("--output", "-o", required=True, type=FILE, metavar="FILE")
 def command(
     model: str, data: str | None, split: str, noise: tuple[str, ...], budget: float | None, output: Path
 ) -> None:

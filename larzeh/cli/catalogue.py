@@ -6,20 +6,26 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._options import dask_option, input_options, parse_assignments, picker_options, report
-from larzeh.cli._stations import stations_option
+from larzeh.cli._options import (
+    PATH,
+    dask_option,
+    input_options,
+    parse_assignments,
+    picker_options,
+    report,
+    stations_option,
+)
 
 if TYPE_CHECKING:
     from larzeh.pickers.choice import PickerChoice
 
-_PATH = click.Path(path_type=Path)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 @click.command()
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @stations_option(required=True)
-@click.option("--output", "-o", required=True, type=_PATH, metavar="DIR", help="The folder for the results.")
+@click.option("--output", "-o", required=True, type=PATH, metavar="DIR", help="The folder for the results.")
 @click.option(
     "--picks",
     multiple=True,

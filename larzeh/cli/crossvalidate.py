@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
+from larzeh.cli._options import config_dir_option, output_folder_option
+
 
 @click.command()
 @click.argument("overrides", nargs=-1)
-@click.option(
-    "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
-)
+@output_folder_option
 @click.option("--folds", type=click.IntRange(2, 100), default=5, help="How many folds.")
 @click.option(
     "--by",
@@ -20,11 +20,7 @@ import click
 @click.option(
     "--fold", "only", type=int, multiple=True, metavar="N", help="Run only this fold. May be repeated."
 )
-@click.option(
-    "--config-dir",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder with your own config groups.",
-)
+@config_dir_option
 def command(
     overrides: tuple[str, ...],
     output: Path,

@@ -3,8 +3,7 @@ from typing import Any
 
 import click
 
-from larzeh.cli._options import input_options
-from larzeh.cli._stations import stations_option
+from larzeh.cli._options import PATH, input_options, stations_option
 
 
 @click.command()
@@ -17,7 +16,7 @@ from larzeh.cli._stations import stations_option
     help="QuakeML, Nordic, NonLinLoc, hypoDD, ISF, a table with station, phase and time, or the folder "
     "that `larzeh catalogue` wrote. May be repeated.",
 )
-@click.option("--output", "-o", required=True, type=click.Path(path_type=Path), metavar="DIR")
+@click.option("--output", "-o", required=True, type=PATH, metavar="DIR")
 @click.option("--length", "length_s", type=click.IntRange(10, 600), default=60, metavar="SECONDS")
 @click.option("--noise/--no-noise", default=True, help="Also cut the noise before each earthquake.")
 @click.option(

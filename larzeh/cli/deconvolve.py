@@ -8,22 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._options import NUMBER, selection_options
+from larzeh.cli._options import FILE, NUMBER, output_folder_option, selection_options
 from larzeh.errors import InputError, UsageError
 
 if TYPE_CHECKING:
     from larzeh.archive.inputs.selection import Selection
     from larzeh.signal_commands.sections import Sharpened
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
 _OUTPUTS = ("onsets.csv", "deconvolved.mseed", "sections.png", "l-curves.png")
 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@click.option(
-    "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
-)
+@output_folder_option
 @click.option(
     "--blur",
     "blurs",
@@ -37,11 +34,11 @@ _OUTPUTS = ("onsets.csv", "deconvolved.mseed", "sections.png", "l-curves.png")
 @click.option("--min-height", type=NUMBER, default=0.2, help="The smallest onset, as a share of the peak.")
 @click.option(
     "--event",
-    type=_FILE,
+    type=FILE,
     metavar="FILE",
     help="QuakeML, or a table with time, latitude, longitude, depth_km.",
 )
-@click.option("--stations", type=_FILE, metavar="FILE", help="StationXML, or a table of stations.")
+@click.option("--stations", type=FILE, metavar="FILE", help="StationXML, or a table of stations.")
 @click.option(
     "--phase",
     "phases",

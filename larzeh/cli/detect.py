@@ -7,8 +7,7 @@ from typing import Any
 
 import click
 
-from larzeh.cli._options import dask_option, device_option, input_options, report
-from larzeh.cli._stations import stations_option
+from larzeh.cli._options import FILE, dask_option, device_option, input_options, report, stations_option
 
 
 @click.command()
@@ -23,7 +22,7 @@ from larzeh.cli._stations import stations_option
 @click.option(
     "--output",
     "-o",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     metavar="FILE",
     help="Where the CSV goes.  [default: standard output]",
 )

@@ -8,21 +8,20 @@ from typing import TYPE_CHECKING
 
 import click
 
-from larzeh.cli._options import NUMBER, selection_options
+from larzeh.cli._options import FILE, NUMBER, selection_options
 from larzeh.errors import UsageError
 
 if TYPE_CHECKING:
     from larzeh.archive.inputs.selection import Selection
     from larzeh.signal.gaps import Method
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@click.option("--output", "-o", required=True, type=_FILE, metavar="FILE", help="The miniSEED file to write.")
-@click.option("--plot", type=_FILE, metavar="IMAGE", help="Draw the longest fills, as PNG, PDF or SVG.")
+@click.option("--output", "-o", required=True, type=FILE, metavar="FILE", help="The miniSEED file to write.")
+@click.option("--plot", type=FILE, metavar="IMAGE", help="Draw the longest fills, as PNG, PDF or SVG.")
 @click.option("--max-gap", type=NUMBER, metavar="SECONDS", help="Leave longer gaps open.")
 @click.option("--zeros", type=click.IntRange(1), metavar="N", help="Take N or more zeros in a row for a gap.")
 @click.option(

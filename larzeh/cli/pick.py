@@ -5,28 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._options import dask_option, input_options, picker_options, report
-from larzeh.cli._stations import stations_option
+from larzeh.cli._options import PATH, dask_option, input_options, picker_options, report, stations_option
 
 if TYPE_CHECKING:
     from larzeh.pickers.choice import PickerChoice
 
-_PATH = click.Path(path_type=Path)
 _FORMATS = click.Choice(["csv", "parquet", "quakeml", "nonlinloc", "pyocto", "gamma"], case_sensitive=False)
 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @click.option(
-    "--output", "-o", type=_PATH, metavar="FILE", help="Where the picks go.  [default: standard output]"
+    "--output", "-o", type=PATH, metavar="FILE", help="Where the picks go.  [default: standard output]"
 )
 @click.option("--format", "form", type=_FORMATS, help="[default: by the output's suffix, or else csv]")
 @click.option("--details", is_flag=True, help="Add each pick's SNR, uncertainty and polarity.")
 @stations_option(required=False, help="Station metadata: orients the channels, and adds amplitudes.")
-@click.option("--curves", type=_PATH, metavar="DIR", help="Save the probability curves as miniSEED.")
+@click.option("--curves", type=PATH, metavar="DIR", help="Save the probability curves as miniSEED.")
 @click.option(
     "--plot",
-    type=_PATH,
+    type=PATH,
     is_flag=False,
     flag_value="plots",
     metavar="[DIR|IMAGE]",

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._options import input_options, picker_options, speed_option
-from larzeh.cli._stations import stations_option
+from larzeh.cli._options import PATH, input_options, picker_options, speed_option, stations_option
 from larzeh.errors import UsageError
 
 if TYPE_CHECKING:
@@ -23,13 +22,11 @@ if TYPE_CHECKING:
     from larzeh.pickers.choice import PickerChoice
     from larzeh.waveforms.summary import Summary
 
-_FILE = click.Path(path_type=Path)
-
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @stations_option(required=True)
-@click.option("--output", "-o", required=True, type=_FILE, metavar="DIR", help="The folder for the results.")
+@click.option("--output", "-o", required=True, type=PATH, metavar="DIR", help="The folder for the results.")
 @speed_option("max")
 @click.option(
     "--chunk", type=click.FloatRange(0.01, 30), default=0.1, metavar="SECONDS", help="Packet length."
@@ -37,9 +34,9 @@ _FILE = click.Path(path_type=Path)
 @click.option(
     "--records", is_flag=True, help="Play full 512-byte records, as digitisers send them, in place of chunks."
 )
-@click.option("--sites", type=_FILE, metavar="FILE", help="CSV of places to warn: name, latitude, longitude.")
+@click.option("--sites", type=PATH, metavar="FILE", help="CSV of places to warn: name, latitude, longitude.")
 @click.option(
-    "--settings", type=_FILE, metavar="FILE", help="YAML: policy, velocity model, receivers and more."
+    "--settings", type=PATH, metavar="FILE", help="YAML: policy, velocity model, receivers and more."
 )
 @click.option(
     "--serve", type=click.IntRange(0, 65535), metavar="PORT", help="Serve the web views, until Ctrl-C."

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from larzeh.cli._options import NUMBER, selection_options
+from larzeh.cli._options import NUMBER, output_folder_option, selection_options
 from larzeh.errors import InputError, UsageError
 
 if TYPE_CHECKING:
@@ -19,9 +19,7 @@ _SHAPES = {"standard": (), "generalised": ("gamma",), "hyperbolic": ("front", "b
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@click.option(
-    "--output", "-o", required=True, type=click.Path(file_okay=False, path_type=Path), metavar="DIR"
-)
+@output_folder_option
 @click.option("--window", type=click.Choice(list(_SHAPES)), default="hyperbolic")
 @click.option("--gamma", type=NUMBER, help="The generalised window's width in periods.  [default: 1]")
 @click.option("--front", type=NUMBER, help="The hyperbolic one's, towards later samples.  [default: 0.5]")

@@ -2,15 +2,13 @@ from pathlib import Path
 
 import click
 
+from larzeh.cli._options import config_dir_option
+
 
 @click.command()
 @click.argument("overrides", nargs=-1)
 @click.option("--multirun", "-m", is_flag=True, help="Train every combination of values such as seed=0,1.")
-@click.option(
-    "--config-dir",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder with your own config groups.",
-)
+@config_dir_option
 @click.option("--show-config", is_flag=True, help="Print the settings, and train nothing.")
 def command(overrides: tuple[str, ...], multirun: bool, config_dir: Path | None, show_config: bool) -> None:
     """Train a model, or resume its run.

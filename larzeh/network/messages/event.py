@@ -5,10 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from larzeh.network.messages.fields import (
-    readable,
-    require,
-)
+from larzeh.network.messages.fields import readable, require
 from larzeh.picks import Phase, Pick
 
 
