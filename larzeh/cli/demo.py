@@ -79,7 +79,7 @@ def _catalogue_simulated_swarm(folder: Path) -> None:
 
 
 def _replay_simulated_network(folder: Path, port: int | None) -> None:
-    from larzeh.cli.replay import run_replay
+    from larzeh.cli import replay
     from larzeh.network.simulator import write_scenario
 
     network, results = folder / "network", folder / "replay"
@@ -92,12 +92,10 @@ def _replay_simulated_network(folder: Path, port: int | None) -> None:
         bold=True,
     )
     typed = f"larzeh replay {waveforms} --stations {stations} --sites {sites} --output {results}"
-    if port is None:
-        click.echo(f"\n$ {typed}")
-        run_replay([waveforms], stations, results, sites=sites)
-    else:
-        click.echo(f"\n$ {typed} --speed 1 --serve {port}")
-        run_replay([waveforms], stations, results, sites=sites, speed=1, serve=port, on_serving=_invite)
+    click.echo(f"\n$ {typed}" if port is None else f"\n$ {typed} --speed 1 --serve {port}")
+    files = {"inputs": [waveforms], "stations": [stations], "sites": sites, "output": results}
+    speed = None if port is None else 1
+    click.get_current_context().invoke(replay.command, **files, speed=speed, serve=port, on_serving=_invite)
     click.echo(f"\nThe events and alerts are in {results}")
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,10 +15,8 @@ from larzeh.cli._options import PATH, input_options, picker_options, speed_optio
 from larzeh.errors import UsageError
 
 if TYPE_CHECKING:
-    from larzeh.archive.inputs.selection import Selection
     from larzeh.network.replay import Replay
     from larzeh.network.settings import Settings
-    from larzeh.pickers.choice import PickerChoice
     from larzeh.waveforms.summary import Summary
 
 
@@ -45,51 +42,26 @@ if TYPE_CHECKING:
 @click.option("--verbose", "-v", is_flag=True, help="Also print each pick, and why candidates were dropped.")
 @input_options
 @picker_options
-def command(
-    inputs: Sequence[str], stations: Sequence[Path], output: Path, choice: PickerChoice, **options: Any
-) -> None:
+def command(inputs: Sequence[str], stations: Sequence[Path], output: Path, **options: Any) -> None:
     """Play recorded waveforms through picking, location and alerts, and print a timeline.
 
     Writes events.csv, alerts.jsonl, events.xml (QuakeML), picks.csv and catalogue.sqlite. Its alerts are
     exercises. Larzeh is not a certified public warning system.
     """
-    if run_replay(inputs, stations, output, model=choice, **options):
-        raise click.exceptions.Exit(1)
-
-
-def run_replay(
-    inputs: Sequence[str | os.PathLike[str]],
-    stations: Path | Sequence[Path],
-    output: Path,
-    *,
-    model: PickerChoice | str = "stream",
-    speed: float | None = None,
-    chunk: float = 0.1,
-    records: bool = False,
-    selection: Selection | None = None,
-    components: Mapping[str, str] | None = None,
-    sites: Path | None = None,
-    settings: Path | None = None,
-    serve: int | None = None,
-    host: str = "127.0.0.1",
-    on_serving: Callable[[str], None] | None = None,
-    verbose: bool = False,
-) -> list[str]:
-    """Do all that the command does, and give the inputs that could not be used."""
     from larzeh.network.replay import Replay, files
     from larzeh.network.replay.recording import Recording
-    from larzeh.pickers.choice import PickerChoice
     from larzeh.waveforms.stations import read_stations
     from larzeh.waveforms.summary import Summary
 
+    chunk, speed, components = options["chunk"], options["speed"], options["components"]
+    sites, settings = options["sites"], options["settings"]
     if not 0.01 <= chunk <= 30:
         raise UsageError(f"a packet of {chunk} s cannot be played; choose from 0.01 to 30 s")
-    tables = [stations] if isinstance(stations, str | os.PathLike) else list(stations)
-    results = files.results_folder(output, map(Path, filter(None, (*inputs, *tables, sites, settings))))
-    chosen, known = _read_settings(settings, sites), read_stations(tables)
-    picker = (PickerChoice(model) if isinstance(model, str) else model).load()
+    results = files.results_folder(output, map(Path, filter(None, (*inputs, *stations, sites, settings))))
+    chosen, known = _read_settings(settings, sites), read_stations(stations)
+    picker = options["choice"].load()
     reading = Summary()
-    recording = Recording(inputs, known, reading, selection, results.paths)
+    recording = Recording(inputs, known, reading, options["selection"], results.paths)
     with files.new_catalogue(output) as catalogue, ExitStack() as stack:
         replay = Replay(
             recording,
@@ -98,19 +70,19 @@ def run_replay(
             chosen,
             catalogue,
             chunk,
-            records=records,
+            records=options["records"],
             components=components,
         )
         for warning in replay.centre.problems():
             click.echo(f"warning: {warning}", err=True)
         view = None
-        if serve is not None:
+        if (port := options["serve"]) is not None:
             from larzeh.web.host.replay_backend import serving
 
             view = stack.enter_context(
-                serving(replay, port=serve, speed=speed, host=host, on_ready=on_serving)
+                serving(replay, port, options["host"], speed, options.get("on_serving"))
             )
-        finish = _attach(replay, stack, verbose)
+        finish = _attach(replay, stack, options["verbose"])
         for step in replay.steps(speed):
             if view:
                 view.on_step(step)
@@ -122,7 +94,8 @@ def run_replay(
         # Deliveries end as the stack closes, and an operator may have cancelled an event meanwhile.
         stack.close()
         files.write_results(catalogue, results)
-    return summary.problems
+    if summary.problems:
+        raise click.exceptions.Exit(1)
 
 
 def _read_settings(path: Path | None, sites: Path | None) -> Settings:

@@ -2,8 +2,9 @@ import csv
 import json
 
 import pytest
+from click.testing import CliRunner
 
-from larzeh.cli.replay import run_replay
+from larzeh.cli import cli
 from larzeh.network.catalogue import Catalogue
 from larzeh.seismology.geometry import distance_km
 from larzeh.tables.times import parse_time
@@ -23,7 +24,8 @@ def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(ri
     heard = rig.listen()
     rig.start("v3", "node")
 
-    run_replay([waveforms], stations, rig.folder / "replay", chunk=1.0)
+    replay = ["replay", waveforms, "--stations", stations, "--output", rig.folder / "replay", "--chunk", 1]
+    CliRunner().invoke(cli, list(map(str, replay)), catch_exceptions=False)
     with (rig.folder / "replay" / "events.csv").open() as file:
         wanted = max(csv.DictReader(file), key=lambda row: float(row["magnitude"] or 0))
     samples = sum(

@@ -123,7 +123,7 @@ class ReplayView:
 
 @contextmanager
 def serving(
-    replay: Replay, *, port: int, speed: float | None, host: str, on_ready: Callable[[str], None] | None
+    replay: Replay, port: int, host: str, speed: float | None, on_ready: Callable[[str], None] | None
 ) -> Iterator[ReplayView]:
     """Serve a replay's views. Give each step to `on_step`, and call `wait` after the last."""
     view, centre = ReplayView(replay, speed), replay.centre
