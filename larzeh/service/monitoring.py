@@ -8,15 +8,15 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from typing import Any
 
 from prometheus_client import (
-    CONTENT_TYPE_LATEST,
     CollectorRegistry,
     Counter,
     Gauge,
     Histogram,
+    MetricsHandler,
     ProcessCollector,
     generate_latest,
 )
@@ -127,16 +127,30 @@ def monitoring(
         yield
         return
 
-    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
-
     class Server(ThreadingHTTPServer):
-        address_family = family
+        address_family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
 
         def handle_error(self, request: Any, client_address: Any) -> None:
             log.debug("a monitor request failed", exc_info=True)
 
+    class Handler(MetricsHandler):
+        registry, timeout = metrics.registry, 10
+
+        def do_GET(self) -> None:
+            path = self.path.partition("?")[0]
+            if path == "/metrics":
+                super().do_GET()
+            elif path in ("/health", "/health/service"):
+                found = problems() + (station_problems() if path == "/health" else [])
+                self.send_response(503 if found else 200)
+                self.send_header("Content-Type", "application/json")
+                self.end_headers()
+                self.wfile.write(json.dumps({"ok": not found, "problems": found}).encode())
+            else:
+                self.send_error(404, "ask for /health or /metrics")
+
     try:
-        server = Server((config.host, config.port), _handler(metrics, problems, station_problems))
+        server = Server((config.host, config.port), Handler)
     except OSError as error:
         where = f"{config.host}:{config.port}"
         raise UsageError(
@@ -149,33 +163,3 @@ def monitoring(
             yield
         finally:
             server.shutdown()
-
-
-def _handler(
-    metrics: Metrics, problems: Problems, station_problems: Problems
-) -> type[BaseHTTPRequestHandler]:
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            path = self.path.partition("?")[0]
-            if path == "/metrics":
-                self._reply(200, CONTENT_TYPE_LATEST, metrics.text())
-            elif path in ("/health", "/health/service"):
-                found = problems() + (station_problems() if path == "/health" else [])
-                body = json.dumps({"ok": not found, "problems": found}).encode()
-                self._reply(503 if found else 200, "application/json", body)
-            else:
-                self._reply(404, "text/plain", b"ask for /health or /metrics\n")
-
-        def _reply(self, status: int, content_type: str, body: bytes) -> None:
-            self.send_response(status)
-            self.send_header("Content-Type", content_type)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, format: str, *args: Any) -> None:
-            pass
-
-    return Handler
