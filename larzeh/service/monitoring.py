@@ -9,8 +9,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from http.server import ThreadingHTTPServer
-from typing import Any
+from typing import Any, TypeVar
 
+from nats.aio.msg import Msg
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -31,6 +32,8 @@ log = logging.getLogger(__name__)
 
 _BUCKETS_S = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60)
 _RECENT_DELAYS = 200
+
+Body = TypeVar("Body")
 
 
 class _Suspects(Collector):
@@ -78,6 +81,14 @@ class Metrics:
         self._rejected.labels(reason).inc()
         if self._throttle((reason, origin)):
             log.warning("input dropped", extra={"reason": reason, "origin": origin, "detail": detail[:200]})
+
+    def decoded(self, read: Callable[[bytes], Body], message: Msg) -> Body | None:
+        """The body of a bus message, or None for a malformed one, which is counted."""
+        try:
+            return read(message.data)
+        except ValueError as error:
+            self.reject("malformed", message.subject, str(error))
+            return None
 
     @contextmanager
     def surviving(self, work: str) -> Iterator[None]:

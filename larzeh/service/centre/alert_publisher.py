@@ -10,14 +10,12 @@ from contextlib import aclosing, suppress
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
-from pydantic import ValidationError
 
 from larzeh.network.alerts.dispatcher import Dispatcher
 from larzeh.network.alerts.notices import Notice
 from larzeh.network.centre import Centre
 from larzeh.network.centre.agreement import Entry
 from larzeh.network.messages.alert import Alert, Delivery
-from larzeh.network.messages.fields import MessageError
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BUS_ERRORS
 from larzeh.service.bus.status import CentreStatus
@@ -226,28 +224,17 @@ class AlertPublisher:
                 await self._client.publish(subject, status.model_dump_json().encode())
 
     async def _on_status(self, message: Msg) -> None:
-        try:
-            status = CentreStatus.model_validate_json(message.data)
-        except ValidationError:
-            self._metrics.reject("malformed", message.subject)
-            return
-        name = message.subject.rpartition(".")[2]
-        self._centres.hear(name, status)
-        self._has_met |= self._centres.known
-        self._failover.hear(name, status)
-        await self._deliver()
-
-    async def _on_alert(self, message: Msg) -> None:
-        if (entry := self._decoded(message)) and entry.by != self._centres.name:
-            self._learn(entry)
+        if status := self._metrics.decoded(CentreStatus.model_validate_json, message):
+            name = message.subject.rpartition(".")[2]
+            self._centres.hear(name, status)
+            self._has_met |= self._centres.known
+            self._failover.hear(name, status)
             await self._deliver()
 
-    def _decoded(self, message: Msg) -> Entry | None:
-        try:
-            return Entry.decode(message.data)
-        except MessageError as error:
-            self._metrics.reject("malformed", message.subject, str(error))
-            return None
+    async def _on_alert(self, message: Msg) -> None:
+        if (entry := self._metrics.decoded(Entry.decode, message)) and entry.by != self._centres.name:
+            self._learn(entry)
+            await self._deliver()
 
     async def _keep_reading(self, client: Client) -> None:
         while True:
@@ -263,7 +250,7 @@ class AlertPublisher:
             async for stored, caught_up in batches:
                 for last_read, time_ns, message in stored:
                     last = max(last, last_read)
-                    if entry := self._decoded(message):
+                    if entry := self._metrics.decoded(Entry.decode, message):
                         self._take_stored(entry, time_ns)
                 if caught_up and self._sequence is None:
                     self._sequence, self._error = last, None

@@ -13,7 +13,6 @@ from urllib.parse import quote
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
-from pydantic import ValidationError
 
 from larzeh.errors import InputError, UsageError
 from larzeh.network.alerts.notices import onsite_notice
@@ -259,8 +258,5 @@ class CentreService:
             await asyncio.sleep(RETRY_S)
 
     async def _on_node_status(self, message: Msg) -> None:
-        name = message.subject.rpartition(".")[2]
-        try:
-            self.nodes.hear(name, NodeStatus.model_validate_json(message.data))
-        except ValidationError:
-            self.metrics.reject("malformed", message.subject)
+        if status := self.metrics.decoded(NodeStatus.model_validate_json, message):
+            self.nodes.hear(message.subject.rpartition(".")[2], status)

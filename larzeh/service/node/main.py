@@ -9,7 +9,6 @@ from functools import partial
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
-from pydantic import ValidationError
 
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BusConnection
@@ -271,10 +270,6 @@ class NodeService:
 
     async def _answer(self, request: Msg) -> None:
         assert isinstance(self._work, Picking)
-        try:
-            question = Question.model_validate_json(request.data)
-        except ValidationError:
-            self.metrics.reject("malformed", request.subject)
-            return
-        code = request.subject.removeprefix(subjects.ask(""))
-        await request.respond(self._work.buffer.answer(code, question.start_ns, question.end_ns))
+        if question := self.metrics.decoded(Question.model_validate_json, request):
+            code = request.subject.removeprefix(subjects.ask(""))
+            await request.respond(self._work.buffer.answer(code, question.start_ns, question.end_ns))
