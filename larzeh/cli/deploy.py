@@ -89,10 +89,11 @@ def command(output: Path, add: bool, check: bool, **options: Any) -> None:
     if not add and not options["stations"]:
         raise UsageError("name a station file; or with --add or --check, only the deployment's --output")
     from larzeh.service.deploy.bus_servers import bus_folders
-    from larzeh.service.deploy.layout import fingerprints, write_deployment
+    from larzeh.service.deploy.edits import hashes
+    from larzeh.service.deploy.layout import write_deployment
     from larzeh.service.deploy.plan import Plan, extended_plan
 
-    plan, before = extended_plan(output, given) if add else Plan(**options), fingerprints(output)
+    plan, before = extended_plan(output, given) if add else Plan(**options), hashes(output)
     parts = [part for part in write_deployment(plan, output) if part.config]
     click.echo(f"Wrote {output}. Each folder goes to the machine that runs it; keep authority/ to yourself.")
     for name in bus_folders(plan):
@@ -102,7 +103,9 @@ def command(output: Path, add: bool, check: bool, **options: Any) -> None:
     if len(parts) > _LISTED:
         click.echo(f"  and {len(parts) - _LISTED} more")
     if before:
-        changed = sorted(name for name, now in fingerprints(output).items() if before.get(name) != now)
+        # The bus is given a new certificate each time, and its old one still holds.
+        files = [name for name, _ in before.items() ^ hashes(output).items() if not name.endswith(".pem")]
+        changed = sorted({name.partition("/")[0] for name in files})
         advice = f"Changed: {', '.join(changed)}. Copy those, send NATS a SIGHUP, and restart the others."
         click.echo(advice if changed else "Nothing has changed.")
 

@@ -18,7 +18,7 @@ def keeping_edits(output: Path) -> Iterator[None]:
     """The copies go under `authority/`, since they may hold keys and are for no other machine."""
     record, kept = output / "authority/written.json", output / "authority/replaced"
     written = json.loads(record.read_bytes()) if record.exists() else {}
-    before = _hashes(output)
+    before = hashes(output)
     copies = {
         name: kept / f"{name}.{digest[:8]}".replace("/", "-")
         for name, digest in before.items()
@@ -29,7 +29,7 @@ def keeping_edits(output: Path) -> Iterator[None]:
     for name, copy in copies.items():
         shutil.copy(output / name, copy)
     yield
-    after = _hashes(output)
+    after = hashes(output)
     for name, copy in copies.items():
         if after.get(name) == before[name]:
             copy.unlink()
@@ -40,8 +40,9 @@ def keeping_edits(output: Path) -> Iterator[None]:
         scratch.write_text(json.dumps(written | changed, indent=1))
 
 
-def _hashes(output: Path) -> dict[str, str]:
-    paths = [*output.glob("*/*"), *output.glob("*/stations/*")]
+def hashes(output: Path) -> dict[str, str]:
+    """The SHA-256 of each part's files, by their paths. Any folder but a deployment's has none."""
+    paths = [*output.glob("*/*"), *output.glob("*/stations/*")] if (output / "authority").is_dir() else []
     return {
         path.relative_to(output).as_posix(): sha256_of(path)
         for path in paths

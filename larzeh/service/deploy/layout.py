@@ -69,18 +69,6 @@ def _write_part(
         _write_service(folder, part)
 
 
-def fingerprints(output: Path) -> dict[str, str]:
-    """A hash of what each folder's process reads at its start, by which a change is noticed."""
-    found = {}
-    for config in [*output.glob("*/node.yaml"), *output.glob("*/centre.yaml"), *output.glob("*/nats.conf")]:
-        folder, digest = config.parent, hashlib.sha256()
-        for path in sorted([*folder.glob("*"), *folder.glob("stations/*")]):
-            if path.is_file() and path.suffix != ".pem":
-                digest.update(path.read_bytes())
-        found[folder.name] = digest.hexdigest()
-    return found
-
-
 def _stamped(body: bytes) -> bytes:
     stamp = hashlib.sha256(body).hexdigest()[:8]
     return f"# From larzeh deploy ({stamp}), which will not replace it once you edit it.\n".encode() + body
