@@ -11,7 +11,6 @@ from larzeh.service.bus.status import Question
 from larzeh.service.bus.waveform_buffer import NodeAnswer
 from larzeh.service.centre.main import CentreService
 from larzeh.service.config import select_codes
-from larzeh.times import NS
 
 _ASK_S = 3.0
 _STAGES = ("record filling", "to the node", "forwarding", "picking", "bus", "locating", "packet to alert")
@@ -44,24 +43,24 @@ class WebBackend:
             "exercise": settings.exercise,
             "problems": service.health.blocking,
             "warnings": service.health.degraded + service.health.network,
-            "nodes": self._nodes(now_ns),
+            "nodes": self._nodes(),
             "min_stations": settings.policy.min_stations,
             "stations": [station | {"node": node_of.get(station["code"].upper())} for station in stations],
             "sites": [site._asdict() for site in settings.sites],
             "stages": {stage: delays_s[:_MAX_DELAYS] for stage, delays_s in stages.items() if delays_s},
-            **self._centres(now_ns),
+            **self._centres(),
         }
 
-    def _nodes(self, now_ns: int) -> list[dict[str, Any]]:
+    def _nodes(self) -> list[dict[str, Any]]:
         return [
             node.status.model_dump(include={"send", "spool_depth", "dropped"})
             | {"name": name, "stations": len(node.status.stations), "silent": node.is_silent}
             | {"problems": node.status.problems + node.status.station_problems}
-            | {"heard_ns": now_ns - round((time.monotonic() - node.heard_s) * NS)}
+            | {"heard_s": round(time.monotonic() - node.heard_s, 2)}
             for name, node in self._service.nodes.known.items()
         ]
 
-    def _centres(self, now_ns: int) -> dict[str, Any]:
+    def _centres(self) -> dict[str, Any]:
         centres, now_s = self._service.centres, time.monotonic()
         everyone = {centres.name: (centres.own, now_s)} | centres.others
         living = centres.living()
@@ -72,8 +71,7 @@ class WebBackend:
         for name, (status, heard_s) in everyone.items():
             leader = leaders[tuple(status.cluster)]
             role = "silent" if name not in living else "active" if name == leader else "standby"
-            heard_ns = now_ns - round((now_s - heard_s) * NS)
-            rows.append({"name": name, "cluster": leader, "role": role, "heard_ns": heard_ns})
+            rows.append({"name": name, "cluster": leader, "role": role, "heard_s": round(now_s - heard_s, 2)})
         clusters = [{"name": name, "stations": self._select(patterns)} for patterns, name in leaders.items()]
         return {"centres": rows, "clusters": clusters}
 

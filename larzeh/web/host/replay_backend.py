@@ -31,6 +31,7 @@ class ReplayView:
 
     def __init__(self, replay: Replay, speed: float | None) -> None:
         self._replay, self._centre = replay, replay.centre
+        self.cancel, self.mute = replay.centre.cancel, replay.centre.mute
         self._speed = speed or 0.0
         self._clock = replay.start_ns, time.monotonic()
         self._ended_ns: int | None = None
@@ -77,7 +78,7 @@ class ReplayView:
             stations, problems = self._centre.station_status(), self._centre.problems()
         if ended_ns is None and since_s > STALLED_AFTER_S:
             problems.append(f"the replay has had no data for {since_s:.0f} s")
-        settings = self._centre.settings
+        settings, heard_s = self._centre.settings, 0.0 if ended_ns else round(since_s * speed, 2)
         return {
             "now_ns": step_ns + round(since_s * speed * NS),
             "speed": speed,
@@ -89,7 +90,7 @@ class ReplayView:
             "stations": stations,
             "sites": [site._asdict() for site in settings.sites],
             "stages": stages,
-            "centres": [{"name": settings.name, "role": "active", "heard_ns": step_ns}],
+            "centres": [{"name": settings.name, "cluster": None, "role": "active", "heard_s": heard_s}],
         }
 
     def waveforms(
@@ -101,12 +102,6 @@ class ReplayView:
         picks = self._centre.catalogue.picks(start_ns, end_ns)
         mine = [pick for pick in picks if self._code(pick.sensor) == code]
         return self._replay.read(code, start_ns, end_ns), curves, mine
-
-    def cancel(self, event_id: str, operator: str, reason: str) -> None:
-        self._centre.cancel(event_id, operator, reason)
-
-    def mute(self, code: str, muted: bool, operator: str, reason: str) -> None:
-        self._centre.mute(code, muted, operator, reason)
 
     def _code(self, sensor: Sensor) -> str:
         """The station's code as the station file spells it."""

@@ -14,7 +14,6 @@ _STATION_KEYS = (
     *("code", "name", "latitude", "longitude", "node"),
     *("gaps", "spool_depth", "intensity", "fault", "fault_detail"),
 )
-_NODE_KEYS = "name", "send", "stations", "spool_depth", "dropped", "problems", "silent"
 
 Record = Mapping[str, Any]
 
@@ -36,7 +35,7 @@ class Status:
     """code, name, latitude, longitude, heard_until_ns, live, muted, gaps, spool_depth, node, intensity, and
     fault and fault_detail."""
     nodes: Sequence[Record] = ()
-    """name, send, stations (how many), spool_depth, dropped, problems, heard_ns, silent."""
+    """name, send, stations (how many), spool_depth, dropped, problems, silent, and heard_s (how long ago)."""
     sites: Sequence[Record] = ()
     """name, latitude, longitude."""
     stages: Mapping[str, Sequence[float]] = field(default_factory=dict)
@@ -44,7 +43,7 @@ class Status:
     clusters: Sequence[Record] = ()
     """name, stations (their codes)."""
     centres: Sequence[Record] = ()
-    """name, cluster, role, heard_ns."""
+    """name, cluster, role, heard_s."""
 
     def live_codes(self) -> set[str]:
         """The stations that could help to raise an alert. One with a wrong gain still gives picks."""
@@ -81,10 +80,7 @@ class Status:
         live = self.live_codes()
         return {
             "stations": [self._station(s, clusters_of.get(s["code"], [])) for s in self.stations],
-            "nodes": [
-                {key: node.get(key) for key in _NODE_KEYS} | {"heard_s": self._age_s(node.get("heard_ns"))}
-                for node in self.nodes
-            ],
+            "nodes": self.nodes,
             "warnings": list(self.warnings),
             "stages": [_stage(name, delays_s) for name, delays_s in self.stages.items()],
             "clusters": [
@@ -95,11 +91,7 @@ class Status:
                 }
                 for c in self.clusters
             ],
-            "centres": [
-                {key: c.get(key) for key in ("name", "cluster", "role")}
-                | {"heard_s": self._age_s(c.get("heard_ns"))}
-                for c in self.centres
-            ],
+            "centres": self.centres,
         }
 
     def _age_s(self, time_ns: int | None) -> float | None:
