@@ -286,9 +286,9 @@ def find_catalogue(path: Path) -> Path:
     return load_config(CentreConfig, path).state_folder / CATALOGUE
 
 
-def load_stations(config: ServiceConfig) -> Stations:
+def load_stations(paths: Sequence[Path]) -> Stations:
     try:
-        return read_stations(config.stations)
+        return read_stations(paths)
     except InputError as error:
         raise UsageError(str(error)) from error
 

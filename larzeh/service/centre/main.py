@@ -60,7 +60,7 @@ class CentreService:
 
     def __init__(self, config: CentreConfig, source: Path) -> None:
         self.config, self.metrics = config, Metrics()
-        self.stations, settings = load_stations(config), _settings(config, source)
+        self.stations, settings = load_stations(config.stations), _settings(config, source)
         codes = select_codes(self.stations, config.cluster)
         self.bus = BusConnection(config.bus, config.name)
         self._subscriber = Subscriber(config, codes, len(codes) == len(self.stations), self.metrics)
@@ -88,7 +88,7 @@ class CentreService:
     @staticmethod
     def check(config: CentreConfig, source: Path) -> list[str]:
         """Raise what a start would, without touching the state or the network, and give its warnings."""
-        stations, settings = load_stations(config), _settings(config, source)
+        stations, settings = load_stations(config.stations), _settings(config, source)
         stations = stations.subset(select_codes(stations, config.cluster))
         BusConnection(config.bus, config.name)
         warnings = check_certificates(config) + station_warnings(stations, config.drill)

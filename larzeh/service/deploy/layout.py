@@ -8,8 +8,9 @@ from pathlib import Path
 
 import yaml
 
-from larzeh.errors import InputError, UsageError
+from larzeh.errors import UsageError
 from larzeh.pickers.registry import load_picker
+from larzeh.service.config import load_stations
 from larzeh.service.deploy import certificates
 from larzeh.service.deploy.bus_servers import write_bus
 from larzeh.service.deploy.certificates import Identity
@@ -19,17 +20,13 @@ from larzeh.service.deploy.parts import Part, plan_parts
 from larzeh.service.deploy.plan import Plan, save_plan
 from larzeh.service.deploy.settings_file import SettingsFile
 from larzeh.service.deploy.station_files import StationFiles
-from larzeh.waveforms.stations import read_stations
 
 log = logging.getLogger(__name__)
 
 
 def write_deployment(plan: Plan, output: Path) -> list[Part]:
     """Keys and units that are in `output` stay. So does an edited config, with the new one beside it."""
-    try:
-        stations = read_stations(plan.station_paths)
-    except InputError as error:
-        raise UsageError(str(error)) from error
+    stations = load_stations(plan.station_paths)
     plan.check()
     if plan.model:
         load_picker(plan.model)

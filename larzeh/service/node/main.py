@@ -10,6 +10,7 @@ from functools import partial
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+from larzeh.pickers.registry import load_picker
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BusConnection
 from larzeh.service.bus.status import MAX_STATION_PROBLEMS, NodeStatus, Question
@@ -17,7 +18,7 @@ from larzeh.service.config import NodeConfig, SourceConfig, load_stations, selec
 from larzeh.service.monitoring import Metrics, ProblemLog, monitoring
 from larzeh.service.node.backlog import Backlog, Overlap
 from larzeh.service.node.batching import Batcher, Item, usual_batch_s
-from larzeh.service.node.picking import Forwarding, Picking, chosen_picker
+from larzeh.service.node.picking import Forwarding, Picking
 from larzeh.service.node.publisher import Publisher
 from larzeh.service.node.resume import Checkpoint, Positions
 from larzeh.service.node.sources import GatewaySource, SeedLinkSource, Source
@@ -39,7 +40,7 @@ _REPORTED_DELAYS = 20
 class NodeService:
     def __init__(self, config: NodeConfig) -> None:
         self._config, self.metrics = config, Metrics()
-        stations = load_stations(config)
+        stations = load_stations(config.stations)
         selections = [select_codes(stations, source.stations) for source in config.sources]
         self._codes = sorted(set().union(*selections))
         self._bus = BusConnection(config.bus, config.name)
@@ -69,13 +70,13 @@ class NodeService:
     @staticmethod
     def check(config: NodeConfig) -> list[str]:
         """Raise what a start would, without touching the state or the network, and give its warnings."""
-        stations = load_stations(config)
+        stations = load_stations(config.stations)
         codes = {code for source in config.sources for code in select_codes(stations, source.stations)}
         for source in config.sources:
             tls_context(source)
         BusConnection(config.bus, config.name)
         if config.send == "picks":
-            chosen_picker(config)
+            load_picker(**dict(config.picker))
         return check_certificates(config) + station_warnings(stations.subset(codes), config.drill)
 
     def _new_positions(self, saved: dict[str, Checkpoint]) -> Positions:

@@ -47,19 +47,12 @@ class Forwarding:
         return []
 
 
-def chosen_picker(config: NodeConfig) -> Picker:
-    choice = config.picker
-    return load_picker(
-        choice.model, threads=choice.threads, device=choice.device, parameters=choice.parameters
-    )
-
-
 class Picking:
     def __init__(
         self, config: NodeConfig, stations: Stations, publisher: Publisher, metrics: Metrics
     ) -> None:
         self._config, self._stations, self._publisher = config, stations, publisher
-        picker = chosen_picker(config)
+        picker = load_picker(**dict(config.picker))
         self.buffer = WaveformBuffer(config.buffer_s)
         if config.buffer_s and isinstance(picker, CurveSource):
             picker.on_curves = self.buffer.add_curves
@@ -77,7 +70,7 @@ class Picking:
         from larzeh.network.node import Node  # A gateway runs without the pickers' libraries in memory.
 
         config = self._config
-        picker = picker or chosen_picker(config)
+        picker = picker or load_picker(**dict(config.picker))
         return Node(picker, self._stations, onsite_cm=config.onsite_cm, components=config.components)
 
     def station_problems(self) -> list[str]:

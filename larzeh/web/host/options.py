@@ -1,6 +1,5 @@
 """What the web process is told when it starts."""
 
-import ipaddress
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,10 +36,3 @@ class Options:
     def tile_origin(self) -> str:
         parts = urlsplit(self.tiles or "")
         return f"{parts.scheme}://{parts.netloc}" if self.tiles else ""
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"

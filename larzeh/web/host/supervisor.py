@@ -26,9 +26,10 @@ from urllib.parse import quote
 from larzeh.errors import InputError, LarzehError, UsageError
 from larzeh.network.messages.alert import Alert
 from larzeh.seismology.travel_times import TravelTimes
+from larzeh.service.config import is_loopback
 from larzeh.waveforms.stations import Stations
 from larzeh.web.assets.libraries import require_packages
-from larzeh.web.host.options import Options, is_loopback
+from larzeh.web.host.options import Options
 
 TOKEN_VARIABLE = "LARZEH_WEB_TOKEN"
 RESTART_PAUSE_S = 1.0
