@@ -14,11 +14,8 @@ _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str], mode: int | None = None) -> Iterator[Path]:
-    """A scratch path with the same suffix, which replaces `path` if the block ends without an error.
-
-    With a `mode`, such as 0o600 for a secret, the scratch file exists with it before anything is written.
-    """
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A scratch path with the same suffix, which replaces `path` if the block ends without an error."""
     target = Path(path)
     if target.exists() and not target.is_file() and not target.is_dir():
         yield target  # A device or a pipe must be written to, never replaced.
@@ -26,8 +23,6 @@ def atomic_path(path: str | os.PathLike[str], mode: int | None = None) -> Iterat
     target = target.resolve()
     scratch = _scratch_in(target.parent, target.suffix)
     try:
-        if mode is not None:
-            scratch.touch(mode)
         yield scratch
         publish(scratch, target)
     finally:

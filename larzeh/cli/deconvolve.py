@@ -63,7 +63,7 @@ def command(
     """
     from tqdm import tqdm
 
-    from larzeh.signal_commands.channels import name_of, read_recordings
+    from larzeh.signal_commands.channels import read_recordings
     from larzeh.signal_commands.plots import plot_l_curves, plot_sections
     from larzeh.signal_commands.predictions import Predictor
     from larzeh.signal_commands.sections import ONSET_COLUMNS, Recipe, sharpen
@@ -84,7 +84,7 @@ def command(
         try:
             records.append(sharpen(stretches, recipe, predict(stretches[0]) if predict else None))
         except InputError as error:
-            recordings.report(f"{name_of(stretches[0])}: {error}")
+            recordings.report(f"{stretches[0].name}: {error}")
     if records:
         with results.writing() as folder:
             onsets, waveforms, sections, l_curves = (folder / name for name in _OUTPUTS)

@@ -49,7 +49,7 @@ def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: b
 
     DIR gets a picture for each channel, and arrivals.csv with each one's first arrival and polarity.
     """
-    from larzeh.signal_commands.channels import file_names, name_of, read_recordings, unbroken
+    from larzeh.signal_commands.channels import file_names, read_recordings, unbroken
     from larzeh.signal_commands.plots import plot_transform
     from larzeh.signal_commands.transforms import ARRIVAL_COLUMNS, Analysis, arrival_row, save_transform
     from larzeh.tables.writing import write_csv
@@ -67,7 +67,7 @@ def command(inputs: tuple[str, ...], selection: Selection, output: Path, save: b
                 record = unbroken(stretches)
                 transform, arrival = analysis.of(record)
             except (InputError, UsageError) as error:  # A frequency may suit only some channels' rates.
-                recordings.report(f"{name_of(stretches[0])}: {error}")
+                recordings.report(f"{stretches[0].name}: {error}")
                 continue
             plot_transform(record, transform, arrival, folder / f"{name}.png")
             if save:

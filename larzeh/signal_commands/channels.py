@@ -64,7 +64,7 @@ def read_recordings(inputs: Sequence[str], selection: Selection, zero_run: int |
         for packet in packets:
             if packet.rate_hz > 0 and packet.samples.dtype.kind in "iuf" and selection.wants(*packet.codes):
                 for piece in _sound_pieces(packet, zero_run):
-                    pieces[name_of(packet), packet.rate_hz].append(piece)
+                    pieces[packet.name, packet.rate_hz].append(piece)
     if not pieces:
         raise InputError(f"{', '.join(inputs)}: no samples to work on; check the files and any selection")
     for key in sorted(pieces):
@@ -73,22 +73,14 @@ def read_recordings(inputs: Sequence[str], selection: Selection, zero_run: int |
     return recordings
 
 
-def name_of(packet: Packet) -> str:
-    return ".".join(packet.codes)
-
-
 def file_names(channels: Sequence[Sequence[Packet]]) -> list[str]:
     """A stem for each channel's files, which no other shares and which cannot leave its folder."""
     names, seen = [], Counter[str]()
     for stretches in channels:
-        name = re.sub(r"[^\w.-]", "_", name_of(stretches[0])).strip(".") or "unnamed"
+        name = re.sub(r"[^\w.-]", "_", stretches[0].name).strip(".") or "unnamed"
         seen[name.lower()] += 1
         names.append(name if seen[name.lower()] == 1 else f"{name}+{seen[name.lower()]}")
     return names
-
-
-def time_ns(packet: Packet, index: float) -> int:
-    return packet.start_ns + round(index * NS / packet.rate_hz)
 
 
 def index_of(packet: Packet, moment_ns: int) -> int:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from larzeh.errors import InputError
 from larzeh.signal.gaps import Method, check_gap, fill_gap
-from larzeh.signal_commands.channels import index_of, name_of, time_ns
+from larzeh.signal_commands.channels import index_of
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
 
@@ -27,7 +27,7 @@ class Fill:
 
     def row(self) -> list[Any]:
         record = self.record
-        times = iso(time_ns(record, self.start)), iso(time_ns(record, self.stop - 1))
+        times = iso(record.time_ns(self.start)), iso(record.time_ns(self.stop - 1))
         return [*record.codes, *times, self.stop - self.start, self.method]
 
 
@@ -57,9 +57,7 @@ def _groups(
     for stretch in stretches[1:]:
         count = index_of(group[0], stretch.start_ns) - length
         if count < 0:
-            report(
-                f"{name_of(stretch)}: other samples for the same time, {iso(stretch.start_ns)}; both are kept"
-            )
+            report(f"{stretch.name}: other samples for the same time, {iso(stretch.start_ns)}; both are kept")
             yield [stretch]
             continue
         try:
@@ -67,7 +65,7 @@ def _groups(
                 raise InputError(f"a gap of {count / stretch.rate_hz:g} s is too long for --max-gap")
             check_gap(length, len(stretch.samples), count)
         except InputError as error:
-            report(f"{name_of(stretch)} at {iso(time_ns(group[0], length))}: {error}. It is left open")
+            report(f"{stretch.name} at {iso(group[0].time_ns(length))}: {error}. It is left open")
             yield group
             group, length = [stretch], len(stretch.samples)
         else:

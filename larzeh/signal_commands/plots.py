@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
 from larzeh.files import atomic_path
-from larzeh.signal_commands.channels import name_of, time_ns
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
 
@@ -44,7 +43,7 @@ def plot_fills(fills: Sequence[Fill], path: Path) -> None:
                 rebuilt[max(other.start - shown[0], 0) : max(other.stop - shown[0], 0)] = True
         axes.plot(times_s, values, color=_ORANGE, linewidth=0.9, label="filled")
         axes.plot(times_s, np.where(rebuilt, np.nan, values), color=_INK, linewidth=1, label="recorded")
-        axes.set_xlabel(f"{name_of(record)}, s from {iso(time_ns(record, fill.start))}", parse_math=False)
+        axes.set_xlabel(f"{record.name}, s from {iso(record.time_ns(fill.start))}", parse_math=False)
         axes.margins(x=0)
         axes.legend(loc="upper right")
     _save(figure, path)
@@ -65,7 +64,7 @@ def plot_sections(records: Sequence[Sharpened], path: Path) -> None:
         (due,) = after.plot(predicted_s, [row] * len(predicted_s), "|", color=_BLUE, markeredgewidth=2)
         (found,) = after.plot(found_s, [row] * len(found_s), ".", color=_ORANGE)
     labels = [
-        name_of(each.record) + (f"  {each.prediction.distance_deg:.1f}°" if each.prediction else "")
+        each.record.name + (f"  {each.prediction.distance_deg:.1f}°" if each.prediction else "")
         for each in records
     ]
     step = 1 + len(records) // 150
@@ -90,13 +89,13 @@ def plot_l_curves(records: Sequence[Sharpened], path: Path) -> None:
             axes.loglog(*zip(*points, strict=True), ".-", label=f"blur {blur_s:g} s")
         axes.plot(chosen.misfit, chosen.penalty, "o", color=_INK, fillstyle="none", ms=11, label="chosen")
         axes.set(xlabel="misfit", ylabel="penalty")
-        axes.set_title(name_of(each.record), parse_math=False)
+        axes.set_title(each.record.name, parse_math=False)
         axes.legend(fontsize=8)
     _save(figure, path)
 
 
 def plot_transform(record: Packet, transform: STransform, arrival: FirstArrival | None, path: Path) -> None:
-    figure = _figure(11, 6.5, f"S-transform of {name_of(record)}")
+    figure = _figure(11, 6.5, f"S-transform of {record.name}")
     above, below = figure.subplots(2, sharex=True, height_ratios=[1, 2.5])
     length = len(record.samples)
     above.plot(np.arange(length) / record.rate_hz, record.samples, color=_INK, linewidth=0.7)

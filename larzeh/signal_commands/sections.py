@@ -11,7 +11,7 @@ from larzeh.errors import InputError, UsageError
 from larzeh.signal.checks import Floats, as_record, require_range
 from larzeh.signal.deconvolution import SHORTEST_SAMPLES, Deconvolution, check_settings, deconvolve
 from larzeh.signal.edges import MIN_SHARE, Onset, find_onsets, first_main_onset
-from larzeh.signal_commands.channels import time_ns, unbroken
+from larzeh.signal_commands.channels import unbroken
 from larzeh.signal_commands.predictions import DIFFRACTED_SKS, Prediction
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
@@ -79,7 +79,7 @@ class Sharpened:
             figures = [
                 each if each is None else f"{each:.3f}" for each in (relative_s, *compared, onset.height)
             ]
-            moment = iso(time_ns(record, onset.time_s * record.rate_hz))
+            moment = iso(record.time_ns(onset.time_s * record.rate_hz))
             yield [*head, phase, moment, *figures, f"{chosen.blur_s:g}", f"{chosen.weight:.3g}"]
 
 

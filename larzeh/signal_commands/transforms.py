@@ -10,7 +10,6 @@ from larzeh.files import atomic_path
 from larzeh.signal.checks import require_range
 from larzeh.signal.first_arrival import CURVATURE_SAMPLES, FirstArrival, first_arrival
 from larzeh.signal.stransform import Hyperbolic, STransform, Window, stransform
-from larzeh.signal_commands.channels import time_ns
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
 
@@ -53,7 +52,7 @@ class Analysis:
 def arrival_row(record: Packet, arrival: FirstArrival | None) -> list[Any]:
     if arrival is None:
         return [*record.codes, None, None, None, None]
-    moment = iso(time_ns(record, arrival.time_s * record.rate_hz))
+    moment = iso(record.time_ns(arrival.time_s * record.rate_hz))
     return [*record.codes, moment, f"{arrival.time_s:.6f}", f"{arrival.uncertainty_s:.6f}", arrival.polarity]
 
 

@@ -50,10 +50,17 @@ class Packet:
         return self.network, self.station, self.location, self.channel
 
     @property
+    def name(self) -> str:
+        return ".".join(self.codes)
+
+    @property
     def last_ns(self) -> int:
         if not self.rate_hz > 0:  # Logs have no rate.
             return self.start_ns
         return self.start_ns + round((len(self.samples) - 1) * NS / self.rate_hz)
+
+    def time_ns(self, index: float) -> int:
+        return self.start_ns + round(index * NS / self.rate_hz)
 
     def part(self, first: int, stop: int) -> Packet:
         """The samples from index `first` up to `stop`, as a packet that shares them."""

@@ -29,19 +29,6 @@ from larzeh.waveforms.formats.obspy_formats import (
 if TYPE_CHECKING:
     import obspy
 
-__all__ = [
-    "NotWaveformError",
-    "Span",
-    "find_files",
-    "in_chunks",
-    "looks_like_waveforms",
-    "packets_from_stream",
-    "read_packets",
-    "reconciled",
-    "scan",
-    "trimmed",
-]
-
 PathLike = str | os.PathLike[str]
 
 
@@ -187,16 +174,12 @@ def in_chunks(packets: Iterable[Packet], seconds: float) -> Iterator[list[Packet
             stop = max(first + 1, _samples_before(packet, (tick + 1) * step_ns))
             chunk.append(packet.part(first, stop))
             if stop < len(packet.samples):
-                heapq.heappush(due, (max(tick + 1, _time_ns(packet, stop) // step_ns), rank, stop))
+                heapq.heappush(due, (max(tick + 1, packet.time_ns(stop) // step_ns), rank, stop))
         yield chunk
 
 
 def _is_timed(packet: Packet) -> bool:
     return 0 < packet.rate_hz < math.inf
-
-
-def _time_ns(packet: Packet, index: int) -> int:
-    return packet.start_ns + round(index * NS / packet.rate_hz)
 
 
 def _samples_before(packet: Packet, time_ns: int) -> int:

@@ -50,9 +50,9 @@ def streamed_records(windows: Iterable[list[Packet]]) -> Iterator[Packet]:
     yield from full_records(tails)
 
 
-def in_rounds(records: Iterable[Packet], seconds: float = ROUND_S) -> Iterator[list[Packet]]:
+def in_rounds(records: Iterable[Packet]) -> Iterator[list[Packet]]:
     """Group records that are in order of their last samples into the rounds that a live node would take."""
-    step_ns = round(seconds * NS)
+    step_ns = round(ROUND_S * NS)
     for _, group in groupby(records, key=lambda record: record.last_ns // step_ns):
         yield list(group)
 

@@ -16,7 +16,8 @@ from larzeh.archive.inputs.sources import File, Need, Source, by_station
 from larzeh.errors import InputError
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.reading import reconciled, trimmed
+from larzeh.waveforms.formats.headers import reconciled
+from larzeh.waveforms.reading import trimmed
 from larzeh.waveforms.summary import Summary
 
 MAX_HELD_SAMPLES = 32_000_000

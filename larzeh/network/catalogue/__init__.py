@@ -47,7 +47,8 @@ class Catalogue:
         self.error: str | None = None
         self.lost_writes = 0
         self._readonly = readonly
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
+        """Held by a writer from its first `stage` to its `commit`, so that they make one transaction."""
         self._held: deque[tuple[str, tuple[Any, ...]]] = deque()
         try:
             self._db = connect(self.path, readonly)
@@ -58,7 +59,7 @@ class Catalogue:
 
     def close(self) -> None:
         """Commit, and fold SQLite's log into the file, so that a copy of the file alone holds everything."""
-        with self._lock:
+        with self.lock:
             if not self._readonly:
                 self._finish()
             self._readonly = True
@@ -98,7 +99,7 @@ class Catalogue:
                 )
             case Shaking():
                 values = message.start_ns, str(message.sensor), message.coverage, body
-                with self._lock:
+                with self.lock:
                     self._held.append((_KEEP_FULLER_SHAKING, values))
             case Alert():
                 self._hold("INSERT OR IGNORE INTO alerts", None, message.id, message.version, body)
@@ -114,22 +115,17 @@ class Catalogue:
         self._hold("REPLACE INTO solutions", event.id, event.revision, body)
 
     def add_alert(self, alert: Alert) -> None:
-        with self._lock:
+        with self.lock:
             self.stage(alert)
             self.commit()
 
     def add_delivery(self, delivery: Delivery) -> None:
-        with self._lock:
+        with self.lock:
             self._hold("REPLACE INTO deliveries", *astuple(delivery))
             self.commit()
 
-    @property
-    def lock(self) -> threading.RLock:
-        """Held by a writer from its first `stage` to its `commit`, so that they make one transaction."""
-        return self._lock
-
     def _hold(self, statement: str, *values: Any) -> None:
-        with self._lock:
+        with self.lock:
             self._held.append((f"{statement} VALUES ({','.join('?' * len(values))})", values))
 
     def _lose(self) -> None:
@@ -138,7 +134,7 @@ class Catalogue:
         self.lost_writes += 1
 
     def commit(self) -> None:
-        with self._lock:
+        with self.lock:
             if not self._held:
                 return
             try:
@@ -232,7 +228,7 @@ class Catalogue:
         return [decode(body) for (body,) in self._rows(f"SELECT message FROM {table} WHERE {where}", *values)]
 
     def _rows(self, query: str, *values: Any) -> list[Any]:
-        with self._lock:
+        with self.lock:
             return self._db.execute(query, values).fetchall()
 
 

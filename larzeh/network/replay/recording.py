@@ -75,9 +75,6 @@ class Recording:
             if kept := list(filter(self._is_of_open_station, packets)):
                 yield kept
 
-    def __iter__(self) -> Iterator[Packet]:
-        return (packet for window in self.windows(self.window_s) for packet in window)
-
     def read(self, code: str, start_ns: int, end_ns: int) -> list[Packet]:
         """Give a span of one station, named as the station file names it."""
         with self._lock:

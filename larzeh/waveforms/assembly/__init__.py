@@ -82,17 +82,17 @@ class Assembler:
     def _is_usable(self, packet: Packet) -> bool:
         samples = packet.samples
         if samples.dtype.kind not in "iuf" or samples.ndim != 1:
-            self.summary.skip(_name(packet), "holds no numbers")
+            self.summary.skip(packet.name, "holds no numbers")
         elif not channels.MIN_RATE_HZ <= packet.rate_hz <= channels.MAX_RATE_HZ:
-            self.summary.skip(_name(packet), channels.rate_objection(packet.rate_hz) or "")
+            self.summary.skip(packet.name, channels.rate_objection(packet.rate_hz) or "")
         elif not channels.EARLIEST_NS < packet.start_ns < channels.LATEST_NS:
-            self.summary.skip(_name(packet), channels.BROKEN_CLOCK, problem=True)
+            self.summary.skip(packet.name, channels.BROKEN_CLOCK, problem=True)
         elif len(samples):
             return True
         return False
 
     def _new_route(self, packet: Packet) -> tuple[Aligner, ChannelBuffer] | None:
-        codes = (packet.network, packet.station, packet.location, packet.channel)
+        codes = packet.codes
         if codes in self._refused:
             return None
         route = self._place(packet)
@@ -105,7 +105,7 @@ class Assembler:
     def _place(self, packet: Packet) -> tuple[Aligner, ChannelBuffer] | None:
         identity = self.identify(packet)
         if identity is None:
-            self.summary.skip(_name(packet), *channels.refusal(packet.channel, self._stations))
+            self.summary.skip(packet.name, *channels.refusal(packet.channel, self._stations))
             return None
         sensor, component = identity
         if sensor not in self.aligners:
@@ -210,10 +210,6 @@ def _screen_and_advance(buffers: list[ChannelBuffer], windows: list[faults.Sampl
     for rank, buffer in enumerate(buffers):
         first, stop = firsts[rank], stops[rank]
         buffer.advance((found[first:stop] - starts[rank]).tolist() if first < stop else [])
-
-
-def _name(packet: Packet) -> str:
-    return f"{packet.network}.{packet.station}.{packet.location}.{packet.channel}"
 
 
 def segments(
