@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import h5py
 import pandas as pd
 
+from larzeh import errors
 from larzeh.archive.api import inputs_of
 from larzeh.archive.inputs.bulletins import read_bulletins
 from larzeh.archive.inputs.pick_tables import ListedPick
@@ -51,7 +52,6 @@ _SCREENED_AFTER_S = 3
 _MARGIN_NS = 2 * NS
 _SENSOR_ORDER = ("HH", "EH", "BH", "SH", "HN", "EN")
 _POLARITY_LABELS = {"up": "positive", "down": "negative", None: None}
-_NAMED = 10
 
 PathLike = str | os.PathLike[str]
 
@@ -274,8 +274,7 @@ class _Cutter:
 
 
 def _listed(names: Iterable[str]) -> str:
-    ordered = sorted(set(names))
-    return ", ".join(ordered[:_NAMED]) + (f" and {len(ordered) - _NAMED} more" if ordered[_NAMED:] else "")
+    return errors.listed(sorted(set(names)))
 
 
 def _position(block: Block, time_ns: int) -> float:

@@ -1,12 +1,11 @@
 """What `--check` finds beyond the config itself: certificates that NATS would refuse, and stale metadata."""
 
 import time
-from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from larzeh.errors import UsageError
+from larzeh.errors import UsageError, listed
 from larzeh.service.config import ServiceConfig
 from larzeh.waveforms.stations import Stations
 
@@ -92,9 +91,5 @@ def station_warnings(stations: Stations, drill: bool) -> list[str]:
         "the gains of {} have expired, so they give no magnitude or intensity": expired,
     }
     return [
-        f"{words.format(_some(codes))}; update the station file" for words, codes in found.items() if codes
+        f"{words.format(listed(codes))}; update the station file" for words, codes in found.items() if codes
     ]
-
-
-def _some(codes: Sequence[str]) -> str:
-    return ", ".join(codes[:10]) + (f" and {len(codes) - 10} more" if len(codes) > 10 else "")

@@ -14,6 +14,8 @@ Filler = Callable[[NDArray[np.float64], float], NDArray[np.floating]]
 MAX_GAP_S = 2.0
 TRANSPORT_S = 10.0
 """How much longer one component's finished record may take to arrive than another's."""
+SLOWEST_RECORD_S = 8.0
+"""How long a station may take to report a moment: a quiet record at 100 Hz takes 7 s to fill."""
 LIVE_REORDER_S = 3.0
 # A day file's components can end minutes apart, and nobody is waiting for an alert.
 FILE_WAIT_S, FILE_REORDER_S = 3600.0, 600.0

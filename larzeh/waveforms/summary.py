@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from larzeh.errors import listed
 from larzeh.picks import Sensor
 
 MAX_NOTES = 10_000
@@ -140,8 +141,8 @@ class Summary:
     def _repairs(self) -> Iterator[str]:
         channels = dict(self._channels())
         if rates := [channel.rate_hz for channel in channels.values() if channel.resampled]:
-            listed = _names([f"{rate:g}" for rate in sorted(set(rates))])
-            yield f"resampled {_some(len(rates), 'channel')} from {listed} Hz"
+            named = listed([f"{rate:g}" for rate in sorted(set(rates))], _NAMED)
+            yield f"resampled {_some(len(rates), 'channel')} from {named} Hz"
         bridged_s = _duration(sum(channel.bridged_s for channel in channels.values()))
         for count, noun, wording in (
             ("bridged", "short gap", f"bridged {{}}, {bridged_s} in all"),
@@ -152,7 +153,7 @@ class Summary:
         ):
             counts = {name: getattr(channel, count) for name, channel in channels.items()}
             if total := sum(counts.values()):
-                where = _names([name for name in counts if counts[name]])
+                where = listed([name for name in counts if counts[name]], _NAMED)
                 yield f"{wording.format(_some(total, noun))}: {where}"
         if at_edges := sum(statistics.picks_at_edges for statistics in self.sensors.values()):
             yield f"dropped {_some(at_edges, 'pick')} inside a gap or at its edge"
@@ -164,14 +165,14 @@ class Summary:
         for name, reason in reasons.items():
             by_reason.setdefault(reason, []).append(name)
         for reason, names in by_reason.items():
-            yield f"skipped {_names(names)}: {reason}"
+            yield f"skipped {listed(names, _NAMED)}: {reason}"
         partial = [
             str(sensor)
             for sensor, statistics in self.sensors.items()
             if 0 < sum(channel.usable_s > 0 for channel in statistics.channels.values()) < 3
         ]
         if partial:
-            yield f"picked on fewer than three components: {_names(partial)}"
+            yield f"picked on fewer than three components: {listed(partial, _NAMED)}"
 
     def _why_empty(self, used: list[SensorSummary]) -> str:
         if not used:
@@ -192,10 +193,6 @@ class Summary:
 
 def _some(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def _names(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
 
 
 def _duration(seconds: float) -> str:

@@ -16,10 +16,10 @@ from larzeh.seismology.joint_magnitude import Magnitude, joint_magnitude, plain_
 from larzeh.seismology.magnitudes import MAX_DISTANCE_KM, MAX_STATIONS, Attenuation, Reading
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import FADING_S
+from larzeh.waveforms.settings import SLOWEST_RECORD_S
 from larzeh.waveforms.stations import Station
 
 _SEARCHED_STATIONS = 40
-_SLOWEST_RECORD_S = 8.0
 _SMALL = 4.5
 """Below this magnitude a rupture ends within the P window, so P shows its whole size."""
 _MAX_EXCESS = 2.0
@@ -107,7 +107,7 @@ class MagnitudeEstimator:
             if magnitude < _SMALL:
                 end_s = self._next_onset_s(event, code, p_s, end_s)
             end_s = min([end_s, *(its_p_s[i] for its_p_s, _, _ in rivals if its_p_s[i] > p_s)])
-            quiet_s = (self._status.settled_s(code, p_s) or 0) - _SLOWEST_RECORD_S
+            quiet_s = (self._status.settled_s(code, p_s) or 0) - SLOWEST_RECORD_S
             span = TrainTimes(p_s, peak_s, end_s, quiet_s)
             found = train_readings(
                 stations[i], shaking.sensors(code), hypocentral_km, span, self._attenuation

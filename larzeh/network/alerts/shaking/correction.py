@@ -15,6 +15,7 @@ from larzeh.network.alerts.shaking.footprint import Footprint, Source
 from larzeh.network.alerts.shaking.log import Peak
 from larzeh.network.association.station_status import StationStatus
 from larzeh.seismology.geometry import distance_km
+from larzeh.waveforms.settings import SLOWEST_RECORD_S
 
 # Standard deviations of the residuals' parts, in intensity units. docs/results/alerts.md scores them.
 LEVEL_SD = 0.7
@@ -28,7 +29,6 @@ MAX_MEASUREMENTS = 64
 """More would add little to the forecast, and would slow the alert on its way to a crowd."""
 _PIVOT_KM = 50.0
 _STEADY_S = 3
-_SLOWEST_RECORD_S = 8
 _FINEST_CELL_DEG = 0.05
 
 
@@ -54,7 +54,7 @@ def measurement(peak: Peak, footprint: Footprint, status: StationStatus, now_s: 
     """A peak is final once the station has been heard past the time of the strongest waves."""
     station, final_s = peak.station, max(footprint.peaked_s[peak.row], peak.second + _STEADY_S)
     is_final = peak.reported_s >= final_s
-    if not is_final and now_s >= final_s + _SLOWEST_RECORD_S:
+    if not is_final and now_s >= final_s + SLOWEST_RECORD_S:
         # It has fallen quiet, or else it has lost its link or its power.
         heard_s = status.settled_s(station.code, footprint.start_s[peak.row])
         is_final = heard_s is not None and heard_s >= final_s
