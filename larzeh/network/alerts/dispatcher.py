@@ -4,7 +4,7 @@ import inspect
 import logging
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,9 +32,8 @@ class Dispatcher:
         self,
         destinations: Iterable[Destination],
         on_delivery: Callable[[Delivery], object] = lambda _: None,
-        retry_waits_s: Sequence[float] = RETRY_WAITS_S,
     ) -> None:
-        self._queues = {each.name: _Queue(each, on_delivery, retry_waits_s) for each in destinations}
+        self._queues = {each.name: _Queue(each, on_delivery) for each in destinations}
 
     def send(self, alert: Alert, names: Collection[str] | None = None) -> None:
         """Queue a version for the named destinations, or for all. The others only take note of it."""
@@ -81,14 +80,12 @@ class _Job:
 
 
 class _Queue:
-    def __init__(
-        self, destination: Destination, record: Callable[[Delivery], object], waits_s: Sequence[float]
-    ) -> None:
+    def __init__(self, destination: Destination, record: Callable[[Delivery], object]) -> None:
         self.destination = destination
         self.failure: tuple[float, str] | None = None
         self._sink: Any = destination.sink
         self._takes_earlier = "earlier" in inspect.signature(self._sink.send).parameters
-        self._record, self._waits_s = record, waits_s
+        self._record = record
         self._jobs: list[_Job] = []
         self._histories: dict[str, History] = {}
         self._changed = threading.Condition()
@@ -200,10 +197,10 @@ class _Queue:
         except Exception as error:  # A sink may be anyone's code, and its errors may quote a secret address.
             job.detail = str(error) if isinstance(error, DeliveryError) else type(error).__name__
             job.detail = getattr(error, "strerror", None) or job.detail
-            if job.attempts > len(self._waits_s) or getattr(error, "final", False):
+            if job.attempts > len(RETRY_WAITS_S) or getattr(error, "final", False):
                 self._end(job, "failed", job.detail)
             else:
-                job.due_s = time.monotonic() + self._waits_s[job.attempts - 1]
+                job.due_s = time.monotonic() + RETRY_WAITS_S[job.attempts - 1]
             return False
         self._end(job, "delivered")
         return True

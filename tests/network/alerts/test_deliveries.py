@@ -49,9 +49,14 @@ def server():
         running.shutdown()
 
 
+@pytest.fixture(autouse=True)
+def _no_waits(monkeypatch):
+    monkeypatch.setattr("larzeh.network.alerts.dispatcher.RETRY_WAITS_S", (0, 0, 0))
+
+
 def deliver(receivers, *alerts):
     deliveries = []
-    dispatcher = Dispatcher(receivers, deliveries.append, retry_waits_s=(0, 0, 0))
+    dispatcher = Dispatcher(receivers, deliveries.append)
     for alert in alerts:
         dispatcher.send(alert)
     dispatcher.close(60)
