@@ -198,7 +198,8 @@ def test_a_settings_file_and_ports_need_no_edited_config_and_a_station_is_one_co
         == 0
     )
     Path("more.csv").write_text("network,station,latitude,longitude\nXX,E,35.3,52\n")
-    assert larzeh("deploy", "more.csv", "-o", "net", "--add").exit_code == 0
+    assert "Changed: main, nats, node." in larzeh("deploy", "more.csv", "-o", "net", "--add").stdout
+    assert "Nothing has changed." in larzeh("deploy", "-o", "net", "--add").stdout
     path = shutil.copytree("net/main", Path("elsewhere")) / "centre.yaml"
     config = load_config(CentreConfig, path)
     settings = config.settings(path)
