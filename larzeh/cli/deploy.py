@@ -91,9 +91,9 @@ def command(output: Path, add: bool, check: bool, **options: Any) -> None:
     from larzeh.service.deploy.bus_servers import bus_folders
     from larzeh.service.deploy.edits import hashes
     from larzeh.service.deploy.layout import write_deployment
-    from larzeh.service.deploy.plan import Plan, extended_plan
+    from larzeh.service.deploy.plan import Deployment, extended_plan
 
-    plan, before = extended_plan(output, given) if add else Plan(**options), hashes(output)
+    plan, before = extended_plan(output, given) if add else Deployment(**options), hashes(output)
     parts = [part for part in write_deployment(plan, output) if part.config]
     click.echo(f"Wrote {output}. Each folder goes to the machine that runs it; keep authority/ to yourself.")
     for name in bus_folders(plan):

@@ -14,7 +14,7 @@ from larzeh.times import NS
 from larzeh.waveforms.assembly import Assembler, Batch, End
 from larzeh.waveforms.blocks import Block, Packet
 from larzeh.waveforms.reading import in_chunks
-from larzeh.waveforms.settings import MAX_GAP_S, Filler, Settings
+from larzeh.waveforms.settings import MAX_GAP_S, AssemblySettings, Filler
 from larzeh.waveforms.stations import Stations
 from larzeh.waveforms.summary import Summary
 
@@ -30,7 +30,7 @@ class Pipeline:
     With `live`, a pick is declared at the last sample fed, late data is waited for only as long as its
     records can take, and a provisional P comes from the vertical alone while the horizontals are behind.
     `stations` tells which numbered channel is which, and which verticals point down. The other keywords are
-    those of `larzeh.waveforms.settings.Settings`.
+    those of `larzeh.waveforms.settings.AssemblySettings`.
 
     Examples:
         >>> from larzeh.pickers.registry import load_picker
@@ -57,7 +57,9 @@ class Pipeline:
         history_s = max(_LEAD_IN_S, picker.delay_s + _NOISE_S)
         self._batching = picker if isinstance(picker, BatchPicker) else None
         batch = self._batching.batch_samples if self._batching else 0
-        settings = Settings(live, components, max_gap_s, max_wait_s, reorder_s, filler, history_s, batch)
+        settings = AssemblySettings(
+            live, components, max_gap_s, max_wait_s, reorder_s, filler, history_s, batch
+        )
         self._assembler = Assembler(picker.rate_hz, settings, self.summary, stations)
         self._lookahead = Lookahead(picker) if live else None
         self._announced: dict[Sensor, dict[str, int]] = {}

@@ -73,7 +73,7 @@ class Packet:
 
 
 @dataclass(frozen=True, slots=True)
-class Span:
+class PacketSpan:
     """What a packet's header says."""
 
     network: str

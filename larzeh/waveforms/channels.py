@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from larzeh.errors import UsageError
 from larzeh.picks import Sensor
-from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.blocks import Packet, PacketSpan
 from larzeh.waveforms.instruments import Instrument
 from larzeh.waveforms.stations import Stations
 
@@ -47,7 +47,7 @@ def parse_components(text: str | Mapping[str, str] | None) -> dict[str, str]:
 
 
 def identify(
-    packet: Packet | Span, components: Mapping[str, str] | None = None, stations: Stations | None = None
+    packet: Packet | PacketSpan, components: Mapping[str, str] | None = None, stations: Stations | None = None
 ) -> tuple[Sensor, str] | None:
     """Give the sensor and the component, a key of ROWS, or None for a channel that is not picked.
 
@@ -63,7 +63,7 @@ def identify(
     return sensor, parts[1]
 
 
-def instrument(packet: Packet | Span, stations: Stations | None) -> Instrument:
+def instrument(packet: Packet | PacketSpan, stations: Stations | None) -> Instrument:
     return (packet.header or Instrument()) if stations is None else stations.instrument_of(packet)
 
 

@@ -14,7 +14,7 @@ from pymseed import PymseedError
 
 from larzeh.errors import InputError, UsageError
 from larzeh.times import NS
-from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.blocks import Packet, PacketSpan
 from larzeh.waveforms.formats.containers import members
 from larzeh.waveforms.formats.headers import reconciled
 from larzeh.waveforms.formats.miniseed import holds_records, is_miniseed, read_miniseed, scan_miniseed
@@ -100,10 +100,10 @@ def read_packets(
     return packets if start_ns is None and end_ns is None else trimmed(packets, start_ns, end_ns)
 
 
-def scan(path: PathLike, warn: Callable[[str], None] | None = None) -> list[Span]:
+def scan(path: PathLike, warn: Callable[[str], None] | None = None) -> list[PacketSpan]:
     """What `read_packets` would give, from the headers alone. `warn` hears of an archive's bad members."""
 
-    def read(file: Path, name: str) -> list[Span]:
+    def read(file: Path, name: str) -> list[PacketSpan]:
         kind = _other_format(file, name)
         return scan_other(file, name, kind) if kind else scan_miniseed(file, name)
 

@@ -29,7 +29,7 @@ def record_s(rate_hz: float, samples: int = 0) -> float:
 
 
 @dataclass(frozen=True)
-class Settings:
+class AssemblySettings:
     live: bool = False
     components: Mapping[str, str] | str | None = None
     max_gap_s: float = MAX_GAP_S

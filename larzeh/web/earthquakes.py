@@ -6,7 +6,7 @@ The two may have different ids, and an alert from another cluster or from shakin
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from larzeh.network.alerts.shaking.footprint import Footprint, Source
+from larzeh.network.alerts.shaking.footprint import Footprint, PointSource
 from larzeh.network.alerts.shaking.log import KEPT_S, ShakingLog
 from larzeh.network.catalogue import Catalogue
 from larzeh.network.messages.alert import Alert
@@ -20,7 +20,7 @@ _SAME_EARTHQUAKE_NS = 120 * NS
 _BEFORE_NS, _AFTER_NS = 30 * NS, (KEPT_S - 50) * NS
 
 
-class Earthquake(NamedTuple):
+class EventAndAlert(NamedTuple):
     """At least one of the two is there."""
 
     event: Event | None
@@ -38,22 +38,22 @@ def alert_id(event: Event) -> str:
     return event.alert_id or event.id
 
 
-def find(catalogue: Catalogue, any_id: str) -> Earthquake | None:
+def find(catalogue: Catalogue, any_id: str) -> EventAndAlert | None:
     """The earthquake whose event or alert has that id."""
     event = catalogue.event(any_id)
     stored = catalogue.alerts(event_id=alert_id(event) if event else any_id, limit=1)
     alert = stored[0][1] if stored else None
     if alert and not event:
         event = _event_of(catalogue, alert)
-    return Earthquake(event, alert) if event or alert else None
+    return EventAndAlert(event, alert) if event or alert else None
 
 
-def as_it_stands(catalogue: Catalogue, earthquake: Earthquake) -> Earthquake:
+def as_it_stands(catalogue: Catalogue, earthquake: EventAndAlert) -> EventAndAlert:
     """An alert outlives its withdrawn event when another event, or the shaking, carries it on."""
     event, alert = earthquake
     if event and alert and event.status == "withdrawn" and alert.kind != "cancel":
         heir = _event_of(catalogue, alert)
-        return Earthquake(heir if heir and heir.status == "active" else None, alert)
+        return EventAndAlert(heir if heir and heir.status == "active" else None, alert)
     return earthquake
 
 
@@ -65,12 +65,14 @@ def _event_of(catalogue: Catalogue, alert: Alert) -> Event | None:
     return max(own, key=lambda event: (event.status == "active", event.stations), default=None)
 
 
-def joined(events: Sequence[Event], alerts: Mapping[str, Alert], unlocated: bool = False) -> list[Earthquake]:
+def joined(
+    events: Sequence[Event], alerts: Mapping[str, Alert], unlocated: bool = False
+) -> list[EventAndAlert]:
     """Each event with its alert, the latest first. `unlocated` adds the alerts that have no event."""
-    earthquakes = [Earthquake(event, alerts.get(alert_id(event))) for event in events]
+    earthquakes = [EventAndAlert(event, alerts.get(alert_id(event))) for event in events]
     if unlocated:
         covered = {alert_id(event) for event in events}
-        earthquakes += [Earthquake(None, alert) for key, alert in alerts.items() if key not in covered]
+        earthquakes += [EventAndAlert(None, alert) for key, alert in alerts.items() if key not in covered]
     return sorted(earthquakes, key=lambda earthquake: -earthquake.origin.time_ns)
 
 
@@ -84,7 +86,7 @@ class _Stored(NamedTuple):
 
 
 def measured_shaking(
-    catalogue: Catalogue, earthquake: Earthquake, stations: Stations, travel: TravelTimes
+    catalogue: Catalogue, earthquake: EventAndAlert, stations: Stations, travel: TravelTimes
 ) -> list[dict[str, Any]]:
     """Each station's peaks, the strongest first. The alert supplies those that this centre has not stored."""
     origin = earthquake.origin
@@ -97,7 +99,7 @@ def measured_shaking(
             log.add(message, station)
     log.update(end_ns)
     others = [
-        Footprint(Source.of(event), log, travel)
+        Footprint(PointSource.of(event), log, travel)
         for event in catalogue.events(origin.time_ns - _AFTER_NS, end_ns)
         if origin.id not in (event.id, event.alert_id)
     ]
@@ -106,7 +108,7 @@ def measured_shaking(
         for each in (earthquake.alert.observations if earthquake.alert else ())
         if each.station not in muted
     }
-    for peak in Footprint(Source.of(origin), log, travel).peaks(others):
+    for peak in Footprint(PointSource.of(origin), log, travel).peaks(others):
         if peak.stands_out or not peak.background:
             rows[peak.station.code] = _row(peak.station.code, peak.station, peak, peak.understated)
     return sorted(rows.values(), key=lambda row: (-row["intensity"], -(row["pgv_m_s"] or 0)))

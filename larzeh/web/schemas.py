@@ -16,7 +16,7 @@ from larzeh.web import earthquakes
 PROFILE_KM = np.concatenate([np.arange(0, 20, 2.0), np.geomspace(20, MAX_DISTANCE_KM, 40).round()])
 
 
-class Earthquake(BaseModel):
+class OriginView(BaseModel):
     id: str
     time: str = Field(description="Origin time, ISO 8601 in UTC")
     latitude: float
@@ -32,7 +32,7 @@ class Earthquake(BaseModel):
     exercise: bool = Field(description="True in a replay or a simulation")
 
 
-class EventView(Earthquake):
+class EventView(OriginView):
     revision: int
     updated: str
     rms_s: float | None = Field(description="Null for an alert that has no event at this centre")
@@ -47,11 +47,11 @@ class Place(BaseModel):
     longitude: float
 
 
-class Site(Place):
+class NamedPlace(Place):
     name: str
 
 
-class SiteForecast(Site):
+class SiteForecast(NamedPlace):
     distance_km: float
     s_arrival: str
     seconds: float = Field(description="From the time of issue to the S wave")
@@ -67,11 +67,11 @@ class Profile(BaseModel):
     intensity: list[float] | None
 
 
-class NamedSite(Site):
+class NamedSite(NamedPlace):
     site_term: float = Field(0, description="Added to the forecast intensity there")
 
 
-class Town(Site):
+class Town(NamedPlace):
     region: str
     population: int
 
@@ -92,7 +92,7 @@ class StationShaking(Peaks):
     at_least: bool = Field(description="The ground may have shaken harder, as when the sensor clipped")
 
 
-class AlertView(Earthquake):
+class AlertView(OriginView):
     format_version: int
     version: int
     kind: Literal["alert", "update", "cancel"]
@@ -136,7 +136,7 @@ def region_name(latitude: float, longitude: float) -> str:
     return name.replace(" Of ", " of ").replace(" And ", " and ")
 
 
-def describe_event(earthquake: earthquakes.Earthquake, exercise: bool) -> dict[str, Any]:
+def describe_event(earthquake: earthquakes.EventAndAlert, exercise: bool) -> dict[str, Any]:
     (event, alert), origin = earthquake, earthquake.origin
     return (event.to_dict() if event else _as_event(alert)) | {
         "region": region_name(origin.latitude, origin.longitude),

@@ -20,7 +20,7 @@ from larzeh.network.catalogue import Catalogue
 from larzeh.network.messages.event import Event
 from larzeh.times import NS, iso
 from larzeh.web import earthquakes
-from larzeh.web.earthquakes import Earthquake
+from larzeh.web.earthquakes import EventAndAlert
 from larzeh.web.host.options import Options
 from larzeh.web.host.rpc import CentreLink
 from larzeh.web.live.feed import KEPT_ALERTS, Feed
@@ -97,7 +97,7 @@ class Board:
             "revision": self._revision,
         }
 
-    def describe(self, found: Sequence[Earthquake]) -> list[dict[str, Any]]:
+    def describe(self, found: Sequence[EventAndAlert]) -> list[dict[str, Any]]:
         return [describe_event(earthquake, self.status.exercise) for earthquake in found]
 
     async def shaking(self, any_id: str) -> bytes | None:

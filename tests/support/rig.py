@@ -21,7 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from larzeh.network.simulator import COUNTS_PER_M_S2
 from larzeh.service.deploy.layout import write_deployment
-from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET, Plan
+from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET, Deployment
 from larzeh.tables.writing import write_csv
 
 NATS_SERVER = shutil.which("nats-server", path=Path(sys.executable).parent) or shutil.which("nats-server")
@@ -161,7 +161,7 @@ class Rig:
         offsets = [step + offset for step in range(servers) for offset in (0, ROUTE_PORT_OFFSET)]
         while servers > 1 and not all(_is_free(self.port + offset) for offset in offsets):
             self.port = free_port()
-        plan = Plan(stations, port=self.port, monitor_port=0, web_port=0, **options)
+        plan = Deployment(stations, port=self.port, monitor_port=0, web_port=0, **options)
         for part in write_deployment(plan, self.folder / "deployment"):
             if part.role == "centre":
                 self.edit(part.name, web=None)

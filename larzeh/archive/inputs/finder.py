@@ -11,7 +11,7 @@ from larzeh.archive.inputs.sources import File, InMemory, Source, by_station
 from larzeh.archive.jobs.plan import SPILL_NS, Index
 from larzeh.archive.jobs.progress import Progress
 from larzeh.errors import InputError
-from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.blocks import Packet, PacketSpan
 from larzeh.waveforms.channels import BROKEN_CLOCK, EARLIEST_NS, LATEST_NS, rate_objection
 from larzeh.waveforms.reading import NotWaveformError, find_files, looks_like_waveforms, scan
 from larzeh.waveforms.summary import Summary
@@ -122,7 +122,7 @@ class Finder:
         is_shared = len(stations) > 1 or len({span.start_ns // DAY_NS for span in spans}) > 2
         self._add_stretches(spans, File(absolute, is_shared * sum(span.count for span in spans)))
 
-    def _add_stretches(self, stretches: Iterable[Span | Packet], source: File | InMemory) -> None:
+    def _add_stretches(self, stretches: Iterable[PacketSpan | Packet], source: File | InMemory) -> None:
         for stretch in stretches:
             codes = stretch.network, stretch.station, stretch.location, stretch.channel
             if not self._selection.wants(*codes):
@@ -133,7 +133,7 @@ class Finder:
                 self._summary.skip(".".join(codes), BROKEN_CLOCK, problem=True)
             else:
                 end_ns = max(stretch.start_ns, stretch.last_ns) + 1
-                count = stretch.count if isinstance(stretch, Span) else len(stretch.samples)
+                count = stretch.count if isinstance(stretch, PacketSpan) else len(stretch.samples)
                 self._found(station_code(*codes[:2]), source, stretch.start_ns, end_ns, count)
 
     def _found(

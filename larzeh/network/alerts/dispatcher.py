@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from larzeh.network.alerts.destinations import Destination
-from larzeh.network.alerts.history import History
+from larzeh.network.alerts.history import AlertHistory
 from larzeh.network.alerts.notices import Notice
 from larzeh.network.messages.alert import Alert, Delivery
 from larzeh.network.sinks import DeliveryError
@@ -87,7 +87,7 @@ class _Queue:
         self._takes_earlier = "earlier" in inspect.signature(self._sink.send).parameters
         self._record = record
         self._jobs: list[_Job] = []
-        self._histories: dict[str, History] = {}
+        self._histories: dict[str, AlertHistory] = {}
         self._changed = threading.Condition()
         self._closing = False
         self._thread = threading.Thread(target=self._run, name=f"destination {destination.name}", daemon=True)
@@ -126,8 +126,8 @@ class _Queue:
         for job in list(self._jobs):
             self._end(job, "failed", job.detail or "stopped before it was delivered")
 
-    def _history(self, alert: Alert) -> History:
-        history = self._histories[alert.id] = self._histories.pop(alert.id, History())
+    def _history(self, alert: Alert) -> AlertHistory:
+        history = self._histories[alert.id] = self._histories.pop(alert.id, AlertHistory())
         if len(self._histories) > _KEPT_EARTHQUAKES:
             del self._histories[next(iter(self._histories))]
         return history

@@ -6,7 +6,7 @@ from larzeh.network.messages.alert import Alert
 
 
 @dataclass
-class History:
+class AlertHistory:
     sent: dict[int, Alert] = field(default_factory=dict)
     """The versions that reached it, from any centre."""
     offered: dict[int, Alert] = field(default_factory=dict)

@@ -12,7 +12,7 @@ from larzeh.network.alerts.forecast import CURVE_KM, Site, forecasts, max_intens
 from larzeh.network.alerts.policy import Policy
 from larzeh.network.alerts.shaking import plum
 from larzeh.network.alerts.shaking.correction import correct, measurement, thinned
-from larzeh.network.alerts.shaking.footprint import STRONG_MAGNITUDE, Footprint, Source
+from larzeh.network.alerts.shaking.footprint import STRONG_MAGNITUDE, Footprint, PointSource
 from larzeh.network.alerts.shaking.log import KEPT_S, Peak, ShakingLog
 from larzeh.network.association.builder import Solution
 from larzeh.network.association.station_status import StationStatus
@@ -56,7 +56,7 @@ class Draft(NamedTuple):
 @dataclass(eq=False)
 class _Earthquake:
     id: str
-    source: Source
+    source: PointSource
     solution: Solution | None
     """None while only its shaking is known."""
     evidence: tuple[tuple[int, int], ...] = ()
@@ -137,7 +137,7 @@ class Issuer:
     def id_from_shaking(self, event: Event) -> str | None:
         """The id of an earthquake that is known only by its shaking, if a new event accounts for that."""
         unlocated = [each for each in self._earthquakes.values() if each.solution is None]
-        footprint = Footprint(Source.of(event), self.log, self._travel) if unlocated else None
+        footprint = Footprint(PointSource.of(event), self.log, self._travel) if unlocated else None
         explained = (each.id for each in unlocated if footprint and each.is_explained_by(footprint))
         return next(explained, None)
 
@@ -198,7 +198,7 @@ class Issuer:
         time_s = trigger.onset_s - round(float(self._travel.seconds("P", apart_km / 2, _ASSUMED_DEPTH_KM)))
         digest = hashlib.sha256(min(one.code, other.code).encode()).hexdigest()[:6]
         key = f"{to_datetime(trigger.onset_s * NS):%Y%m%dT%H%M%S}-{digest}"
-        source = Source(
+        source = PointSource(
             time_s, one.latitude, one.longitude, _ASSUMED_DEPTH_KM, STRONG_MAGNITUDE, plum.NEIGHBOUR_KM[1]
         )
         self._earthquakes.setdefault(
@@ -310,9 +310,9 @@ class Issuer:
         return replace(alert, max_intensity=max_intensity(alert))
 
 
-def _source_of(solution: Solution) -> Source:
+def _source_of(solution: Solution) -> PointSource:
     """An event too weak to be measured, such as a foreshock, must not claim a larger one's shaking."""
-    source = Source.of(solution.event)
+    source = PointSource.of(solution.event)
     is_faint = solution.event.magnitude is None and not solution.is_strong_without_gains
     return source._replace(magnitude=_FAINT_MAGNITUDE) if is_faint else source
 

@@ -11,14 +11,14 @@ from larzeh.service.config import VERSION, is_loopback
 from larzeh.service.deploy import certificates
 from larzeh.service.deploy.certificates import Identity
 from larzeh.service.deploy.folders import open_authority, write_identity, write_unit
-from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET, Plan, bracketed
+from larzeh.service.deploy.plan import ROUTE_PORT_OFFSET, Deployment, bracketed
 
 
-def bus_folders(plan: Plan) -> list[str]:
+def bus_folders(plan: Deployment) -> list[str]:
     return ["nats"] if plan.bus_servers == 1 else [f"nats-{n + 1}" for n in range(plan.bus_servers)]
 
 
-def write_bus(output: Path, plan: Plan, permissions: Mapping[str, Any], authority: Identity) -> None:
+def write_bus(output: Path, plan: Deployment, permissions: Mapping[str, Any], authority: Identity) -> None:
     """`permissions` are those of each part, by its name."""
     users = [json.dumps({"user": f"CN={name}", "permissions": each}) for name, each in permissions.items()]
     hosts = [*plan.hosts, "127.0.0.1", "localhost"]
@@ -48,7 +48,7 @@ def _tls(folder: str, check: str) -> list[str]:
     return [f"tls {{ {files}", f"      {check}: true, timeout: 5 }}"]
 
 
-def _cluster(folder: Path, plan: Plan, hosts: Sequence[str], listen: str, port: int) -> list[str]:
+def _cluster(folder: Path, plan: Deployment, hosts: Sequence[str], listen: str, port: int) -> list[str]:
     # Whoever joins as a server may publish anything, so a node's certificate must not do for that.
     authority = open_authority(folder.parent / "authority" / "cluster")
     write_identity(

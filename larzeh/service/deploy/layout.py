@@ -17,14 +17,14 @@ from larzeh.service.deploy.certificates import Identity
 from larzeh.service.deploy.edits import keeping_edits
 from larzeh.service.deploy.folders import open_authority, write_identity, write_secret, write_unit
 from larzeh.service.deploy.parts import Part, plan_parts
-from larzeh.service.deploy.plan import Plan, save_plan
+from larzeh.service.deploy.plan import Deployment, save_plan
 from larzeh.service.deploy.settings_file import SettingsFile
 from larzeh.service.deploy.station_files import StationFiles
 
 log = logging.getLogger(__name__)
 
 
-def write_deployment(plan: Plan, output: Path) -> list[Part]:
+def write_deployment(plan: Deployment, output: Path) -> list[Part]:
     """Keys and units that are in `output` stay. So does an edited config, with the new one beside it."""
     stations = load_stations(plan.station_paths)
     plan.check()
@@ -49,7 +49,7 @@ def write_deployment(plan: Plan, output: Path) -> list[Part]:
 def _write_part(
     folder: Path,
     part: Part,
-    plan: Plan,
+    plan: Deployment,
     settings: SettingsFile,
     station_files: StationFiles,
     authority: Identity,

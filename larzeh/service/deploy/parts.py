@@ -9,7 +9,7 @@ from larzeh.pickers.registry import DEFAULT_MODEL
 from larzeh.service.bus import subjects
 from larzeh.service.config import VERSION, SourceConfig, checked_name, select_codes
 from larzeh.service.deploy.bus_servers import bus_folders
-from larzeh.service.deploy.plan import Plan, bracketed
+from larzeh.service.deploy.plan import Deployment, bracketed
 from larzeh.service.deploy.settings_file import SettingsFile
 from larzeh.tables.schema import validated
 from larzeh.waveforms.stations import Stations
@@ -26,7 +26,7 @@ class Part:
     permissions: dict[str, Any]
 
 
-def plan_parts(plan: Plan, stations: Stations, settings: SettingsFile) -> list[Part]:
+def plan_parts(plan: Deployment, stations: Stations, settings: SettingsFile) -> list[Part]:
     everyone = select_codes(stations, ["*"])
     groups = {name: select_codes(stations, patterns) for name, patterns in plan.nodes.items()}
     owners: dict[str, str] = {}
@@ -61,7 +61,7 @@ def _numbered(first_port: int, number: int) -> int:
     return first_port and first_port + number
 
 
-def _check_ports(plan: Plan, parts: Sequence[Part]) -> None:
+def _check_ports(plan: Deployment, parts: Sequence[Part]) -> None:
     users = {port: "--port" for _, port in plan.bus_addresses}
     for key in ("web", "monitor"):
         for port in filter(None, (part.config[key]["port"] for part in parts if key in part.config)):
@@ -84,7 +84,7 @@ def _check_names(names: Sequence[str], reserved: Sequence[str]) -> None:
         taken.add(name.lower())
 
 
-def _common(plan: Plan, name: str) -> dict[str, Any]:
+def _common(plan: Deployment, name: str) -> dict[str, Any]:
     servers = [f"{bracketed(host)}:{port}" for host, port in plan.bus_addresses]
     return {
         "version": VERSION,
@@ -103,7 +103,7 @@ def _permissions(name: str, publish: Sequence[str], subscribe: Sequence[str] = (
     }
 
 
-def _centre(plan: Plan, name: str, patterns: Sequence[str], number: int) -> Part:
+def _centre(plan: Deployment, name: str, patterns: Sequence[str], number: int) -> Part:
     config = _common(plan, name) | {
         "cluster": list(patterns),
         "web": {"port": _numbered(plan.web_port, number), "token_file": "operator-token"},
@@ -126,7 +126,7 @@ def _reading(stream: str) -> list[str]:
     return [f"$JS.API.CONSUMER.{call}.{stream}.>" for call in ("CREATE", "MSG.NEXT")]
 
 
-def _nodes(plan: Plan, name: str, codes: Sequence[str]) -> Iterator[Part]:
+def _nodes(plan: Deployment, name: str, codes: Sequence[str]) -> Iterator[Part]:
     source: dict[str, Any] = {"seedlink": plan.seedlink[0], "backup": list(plan.seedlink[1:])}
     if plan.channels:
         source["channels"] = validated(

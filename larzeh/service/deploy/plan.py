@@ -20,7 +20,7 @@ _FILE = Path("authority", "options.json")
 
 
 @dataclass(frozen=True)
-class Plan:
+class Deployment:
     """`nodes` and `clusters` are station patterns by name. `hosts` are the bus's addresses, best first."""
 
     stations: Path | Sequence[Path]
@@ -81,7 +81,7 @@ def bracketed(host: str) -> str:
     return f"[{host}]" if ":" in host else host
 
 
-def save_plan(plan: Plan, output: Path) -> None:
+def save_plan(plan: Deployment, output: Path) -> None:
     plan = replace(
         plan,
         stations=[path.resolve() for path in plan.station_paths],
@@ -92,7 +92,7 @@ def save_plan(plan: Plan, output: Path) -> None:
         scratch.write_text(json.dumps({"version": VERSION, **asdict(plan)}, indent=1, default=str) + "\n")
 
 
-def extended_plan(output: Path, given: Mapping[str, Any]) -> Plan:
+def extended_plan(output: Path, given: Mapping[str, Any]) -> Deployment:
     """The last plan of a deployment, with these options. Station files, nodes and clusters are added to it.
 
     New station files come first, so they win where the old ones disagree.
@@ -108,12 +108,12 @@ def extended_plan(output: Path, given: Mapping[str, Any]) -> Plan:
     return replace(last, **{**given, **joined})
 
 
-def _last_plan(path: Path) -> Plan:
+def _last_plan(path: Path) -> Deployment:
     try:
         values = json.loads(path.read_bytes())
         if (version := values.pop("version")) > VERSION:
             raise UsageError(f"{path}: version {version} is newer than {VERSION}; upgrade Larzeh")
-        return TypeAdapter(Plan).validate_python(values)
+        return TypeAdapter(Deployment).validate_python(values)
     except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
         raise UsageError(
             f"{path}: missing or damaged, so the last options are unknown; deploy once with all of them"

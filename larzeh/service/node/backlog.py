@@ -15,7 +15,7 @@ from larzeh.network.messages.station import Heartbeat, Motion, Shaking, StationM
 from larzeh.picks import Pick
 from larzeh.service.node.batching import Batcher, Item
 from larzeh.service.node.resume import Checkpoint, Positions
-from larzeh.service.node.sources import Source
+from larzeh.service.node.sources import RecordSource
 from larzeh.service.process import race
 from larzeh.times import NS
 
@@ -115,13 +115,19 @@ def _is_same(one: Pick, other: Pick) -> bool:
 class Backlog:
     """One source's backlog, with its own connection and positions."""
 
-    def __init__(self, overlap: Overlap, positions: Positions, batcher: Batcher, source: Source) -> None:
+    def __init__(
+        self, overlap: Overlap, positions: Positions, batcher: Batcher, source: RecordSource
+    ) -> None:
         self.overlap, self.positions, self.source = overlap, positions, source
         self._batcher = batcher
         source.label = "backlog source"
 
     async def run(
-        self, live: Source, live_batcher: Batcher, process: Callable[[Sequence[Item]], None], give_up_s: float
+        self,
+        live: RecordSource,
+        live_batcher: Batcher,
+        process: Callable[[Sequence[Item]], None],
+        give_up_s: float,
     ) -> None:
         # A server that allows one connection must give it to the live feed.
         while live.problem:

@@ -21,7 +21,7 @@ from larzeh.service.node.batching import Batcher, Item, usual_batch_s
 from larzeh.service.node.picking import Forwarding, Picking
 from larzeh.service.node.publisher import Publisher
 from larzeh.service.node.resume import Checkpoint, Positions
-from larzeh.service.node.sources import GatewaySource, SeedLinkSource, Source
+from larzeh.service.node.sources import GatewaySource, RecordSource, SeedLinkSource
 from larzeh.service.node.spool import Spool
 from larzeh.service.preflight import check_certificates, station_warnings
 from larzeh.service.process import collect_garbage_rarely, race
@@ -58,7 +58,7 @@ class NodeService:
             self._new_source(source, codes, self._positions, self._batcher): source
             for source, codes in zip(config.sources, selections, strict=True)
         }
-        self._backlogs: dict[Source, Backlog] = {}
+        self._backlogs: dict[RecordSource, Backlog] = {}
         self._backlog_changed = {source: asyncio.Event() for source in self._sources}
         for source in self._sources if config.send == "picks" else ():
             source.on_long_break = partial(self._start_backlog, source)
@@ -87,7 +87,7 @@ class NodeService:
 
     def _new_source(
         self, config: SourceConfig, codes: Collection[str], positions: Positions, batcher: Batcher
-    ) -> Source:
+    ) -> RecordSource:
         drill = self._config.drill
         if config.gateway:
             return GatewaySource(config.gateway, codes, positions, batcher.accept, drill, self._bus)
@@ -101,7 +101,7 @@ class NodeService:
             log.warning("away for longer than resume_s; starting from the present", extra=fields)
         return {code: checkpoint for code, checkpoint in saved.items() if checkpoint.saved_ns >= oldest_ns}
 
-    def _start_backlog(self, live: Source, saved: dict[str, Checkpoint] | None = None) -> None:
+    def _start_backlog(self, live: RecordSource, saved: dict[str, Checkpoint] | None = None) -> None:
         """Let a source go on from the present, and fetch the rest apart: from `saved`, or where it stood."""
         if saved is None:
             saved = self._positions.remove(live.codes)
@@ -118,13 +118,13 @@ class NodeService:
             self._backlogs[live] = Backlog(overlap, positions, batcher, source)
         self._note_backlogs(live)
 
-    def _note_backlogs(self, live: Source) -> None:
+    def _note_backlogs(self, live: RecordSource) -> None:
         assert isinstance(self._work, Picking)
         self._work.overlaps = [backlog.overlap for backlog in self._backlogs.values()]
         live.catching_up = len(self._backlogs[live].overlap.pending) if live in self._backlogs else 0
         self._backlog_changed[live].set()
 
-    async def _keep_catching_up(self, live: Source) -> None:
+    async def _keep_catching_up(self, live: RecordSource) -> None:
         changed = self._backlog_changed[live]
         while True:
             await changed.wait()
@@ -132,7 +132,7 @@ class NodeService:
             if backlog := self._backlogs.get(live):
                 await race(changed.wait(), self._catch_up(live, backlog))
 
-    async def _catch_up(self, live: Source, backlog: Backlog) -> None:
+    async def _catch_up(self, live: RecordSource, backlog: Backlog) -> None:
         work = self._work
         assert isinstance(work, Picking)
         node = await asyncio.to_thread(work.new_node)

@@ -52,7 +52,7 @@ class Batch(NamedTuple):
 Accept = Callable[[Batch], Awaitable[None]]
 
 
-class Source:
+class RecordSource:
     def __init__(
         self, servers: list[str], codes: Collection[str], positions: Positions, accept: Accept
     ) -> None:
@@ -105,7 +105,7 @@ def _dead_before_ns(positions: Iterable[Position]) -> int:
     return times_ns[len(times_ns) // 2] - _DEAD_STATION_NS if times_ns else 0
 
 
-class SeedLinkSource(Source):
+class SeedLinkSource(RecordSource):
     """Takes each address in turn. Sequence numbers are a server's own, so another is asked by time."""
 
     def __init__(
@@ -192,7 +192,7 @@ class SeedLinkSource(Source):
         return math.inf
 
 
-class GatewaySource(Source):
+class GatewaySource(RecordSource):
     """The records that one gateway has put in the waveform stream."""
 
     def __init__(

@@ -14,7 +14,7 @@ from larzeh.waveforms.assembly import faults
 from larzeh.waveforms.assembly.alignment import Aligner, End
 from larzeh.waveforms.assembly.channel_buffer import STEP_SAMPLES, ChannelBuffer
 from larzeh.waveforms.blocks import Block, Packet
-from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.stations import Stations
 from larzeh.waveforms.summary import SensorSummary, Summary
 
@@ -32,7 +32,7 @@ class Assembler:
     def __init__(
         self,
         rate_hz: float,
-        settings: Settings | None = None,
+        settings: AssemblySettings | None = None,
         summary: Summary | None = None,
         stations: Stations | None = None,
     ) -> None:
@@ -41,7 +41,7 @@ class Assembler:
         self._stations = stations
         self.summary = Summary() if summary is None else summary
         self.aligners: dict[Sensor, Aligner] = {}
-        self._rate_hz, self._settings = rate_hz, settings or Settings()
+        self._rate_hz, self._settings = rate_hz, settings or AssemblySettings()
         self._components = channels.parse_components(self._settings.components)
         self._routes: dict[Codes, tuple[Aligner, ChannelBuffer]] = {}
         self._refused: set[Codes] = set()
@@ -221,7 +221,7 @@ def segments(
     stations: Stations | None = None,
 ) -> list[Block]:
     """Give each sensor's continuous segments whole, as a picker would be given them, by sensor and time."""
-    assembler = Assembler(rate_hz, Settings(components=components), summary, stations)
+    assembler = Assembler(rate_hz, AssemblySettings(components=components), summary, stations)
     parts: dict[Sensor, list[Block | End]] = {}
     for batch in chain(assembler.feed(packets), assembler.flush()):
         for item in batch:

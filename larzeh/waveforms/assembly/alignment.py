@@ -12,10 +12,10 @@ from larzeh.picks import Sensor
 from larzeh.times import NS
 from larzeh.waveforms.assembly.channel_buffer import STEP_SAMPLES, ChannelBuffer, Segment
 from larzeh.waveforms.assembly.dither import count_sizes, dither
-from larzeh.waveforms.assembly.history import History
+from larzeh.waveforms.assembly.history import BlockHistory
 from larzeh.waveforms.assembly.repair import AFTER_EDGE_NS, BEFORE_EDGE_NS, Findings, MaskedInterval
 from larzeh.waveforms.blocks import Block
-from larzeh.waveforms.settings import Settings, record_s
+from larzeh.waveforms.settings import AssemblySettings, record_s
 from larzeh.waveforms.summary import ChannelSummary, SensorSummary
 
 _PLAUSIBLE_NS = 60 * NS
@@ -51,7 +51,9 @@ class Aligner:
     A component that stops holds its last value, and goes on from there when it returns.
     """
 
-    def __init__(self, sensor: Sensor, rate_hz: float, settings: Settings, statistics: SensorSummary) -> None:
+    def __init__(
+        self, sensor: Sensor, rate_hz: float, settings: AssemblySettings, statistics: SensorSummary
+    ) -> None:
         self.sensor, self.statistics = sensor, statistics
         self.buffers: dict[int, ChannelBuffer] = {}
         self.components: dict[int, str] = {}
@@ -63,7 +65,7 @@ class Aligner:
         self.wait_ns = round(settings.wait_s(0.0) * NS)
         """How far a component may fall behind the others before they go on without it."""
         self._rate_hz, self._period_ns, self._settings = rate_hz, round(NS / rate_hz), settings
-        self._history = History(round(settings.history_s * rate_hz))
+        self._history = BlockHistory(round(settings.history_s * rate_hz))
         self._longest_samples = 0
         self._resumed_ns = 0
         self._heard_before: deque[tuple[int, int]] = deque(maxlen=1000)

@@ -12,7 +12,7 @@ from larzeh.times import NS
 from larzeh.waveforms.assembly.faults import Samples
 from larzeh.waveforms.assembly.ordering import Clock, Sequencer
 from larzeh.waveforms.assembly.repair import Findings, Quiet, Repairer
-from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.summary import ChannelSummary
 
 STEP_SAMPLES = 1 << 15
@@ -63,7 +63,7 @@ class ChannelBuffer:
         row: int,
         sign: int,
         rate_hz: float,
-        settings: Settings,
+        settings: AssemblySettings,
         statistics: ChannelSummary,
         findings: Findings,
     ) -> None:

@@ -11,7 +11,7 @@ _ONSET_RATIO = 3.0
 _SIGNAL_S, _NOISE_S, _MARGIN_S = 0.5, 2.0, 0.1
 
 
-class History:
+class BlockHistory:
     """Holds at least `keep` samples, by their index on the picker's grid."""
 
     def __init__(self, keep: int) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.summary import ChannelSummary
 
 _REMEMBERED_PACKETS = 8
@@ -30,7 +30,7 @@ class Clock(NamedTuple):
 class Sequencer:
     """Fills `queue` with clocks and samples. A short gap is a run of NaN; a long one starts a new clock."""
 
-    def __init__(self, settings: Settings, statistics: ChannelSummary) -> None:
+    def __init__(self, settings: AssemblySettings, statistics: ChannelSummary) -> None:
         self.queue: deque[Clock | NDArray[Any]] = deque()
         self.heard_ns: int | None = None
         """The last sample queued."""

@@ -18,7 +18,7 @@ from larzeh.waveforms.assembly import faults
 from larzeh.waveforms.assembly.dither import CoarseInterval
 from larzeh.waveforms.assembly.faults import JUMP, LOOK_BACK, Samples
 from larzeh.waveforms.assembly.ordering import Clock
-from larzeh.waveforms.settings import Settings
+from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.summary import ChannelSummary
 
 _START_SAMPLES = 2 * LOOK_BACK
@@ -45,7 +45,7 @@ class Quiet(NamedTuple):
     count_size: float = 0.0
 
 
-class Piece(NamedTuple):
+class RepairedPiece(NamedTuple):
     start_ns: int | None
     """Set when the piece starts a segment."""
     samples: Samples
@@ -79,7 +79,7 @@ class Repairer:
     def __init__(
         self,
         clock: Clock,
-        settings: Settings,
+        settings: AssemblySettings,
         statistics: ChannelSummary,
         findings: Findings,
         row: int,
@@ -95,7 +95,7 @@ class Repairer:
         self._origin = 0  # The clock's index of _samples[0].
         self._floor = 0  # Where in _samples the segment begins.
         self._judged = 0  # Where in _samples the samples that await a verdict begin.
-        self._pieces: list[Piece] = []
+        self._pieces: list[RepairedPiece] = []
         self._open: tuple[int, int | None, float] = 0, None, 0.0  # The next piece's index, start and shift.
         self._quiet: Quiet | None = None  # What came before the next piece.
         self._dead_value = np.nan
@@ -125,9 +125,9 @@ class Repairer:
         self._samples = np.concatenate((self._samples, *parts), dtype=np.float64)
         return self._samples[self._judged - LOOK_BACK :] if self.running else self._samples
 
-    def repair(self, suspects: list[int]) -> list[Piece]:
+    def repair(self, suspects: list[int]) -> list[RepairedPiece]:
         if self.running and not suspects:
-            pieces = [Piece(None, self._samples[self._judged :])]
+            pieces = [RepairedPiece(None, self._samples[self._judged :])]
             self._judged = len(self._samples)
         else:
             shift = self._judged - LOOK_BACK if self.running else 0
@@ -144,7 +144,7 @@ class Repairer:
         self._floor = 0
         return pieces
 
-    def _repair(self, suspects: list[int]) -> list[Piece]:
+    def _repair(self, suspects: list[int]) -> list[RepairedPiece]:
         self._open = self._judged, None, 0.0
         while True:
             if not self.running:
@@ -162,7 +162,7 @@ class Repairer:
     def _close_piece(self, stop: int) -> None:
         first, start_ns, shift = self._open
         if stop > first:
-            self._pieces.append(Piece(start_ns, self._samples[first:stop].copy(), shift, self._quiet))
+            self._pieces.append(RepairedPiece(start_ns, self._samples[first:stop].copy(), shift, self._quiet))
             self._quiet = None
 
     def _move_level(self, index: int, shift: float) -> None:

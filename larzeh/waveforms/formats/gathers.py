@@ -11,7 +11,7 @@ from typing import Any
 from larzeh.errors import InputError
 from larzeh.tables.times import parse_time
 from larzeh.times import NS
-from larzeh.waveforms.blocks import Span
+from larzeh.waveforms.blocks import PacketSpan
 
 MAX_NAME_CHARS = 24
 _SUFFIXES = re.compile(r"(?i)(\.(se?gy|su|se?g2|dat|wav|sac|gz|bz2|xz))+$")
@@ -23,7 +23,7 @@ def gather_name(file_name: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "-", stem)[-MAX_NAME_CHARS:].strip("-")
 
 
-def named(spans: Sequence[Span], headers: Sequence[Any], gather: str) -> list[Span]:
+def named(spans: Sequence[PacketSpan], headers: Sequence[Any], gather: str) -> list[PacketSpan]:
     """The spans, of which those that no code tells apart become stations numbered from 1.
 
     `headers` are their ObsPy stats. With a `gather` name, even a lone nameless trace gets codes.
@@ -72,7 +72,7 @@ def _receiver(stats: Any) -> int:
     return int(number) if number.isdecimal() else 0
 
 
-def _collide(spans: Sequence[Span], names: Sequence[Any]) -> bool:
+def _collide(spans: Sequence[PacketSpan], names: Sequence[Any]) -> bool:
     """Whether two traces of one name run side by side for most of the first."""
     ordered = sorted((name, span.start_ns, span.last_ns) for name, span in zip(names, spans, strict=True))
     return any(a[0] == b[0] and b[1] <= (a[1] + a[2]) // 2 for a, b in itertools.pairwise(ordered))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from larzeh.errors import InputError
 from larzeh.files import atomic_path
 from larzeh.times import NS, iso
-from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.blocks import Packet, PacketSpan
 from larzeh.waveforms.formats.miniseed_records import V2_CODE_LENGTHS, codes_of, quality_of, source_id_of
 
 MAX_SAMPLES = 500_000_000
@@ -99,10 +99,10 @@ def outer_records(path: Path) -> list[tuple[tuple[str, str, str, str], int]]:
     return [(codes_of(record.sourceid), record.starttime) for record in records]
 
 
-def scan_miniseed(path: Path, name: str) -> list[Span]:
+def scan_miniseed(path: Path, name: str) -> list[PacketSpan]:
     with _traces(path, name, lambda _: None, unpack_data=False) as traces:
         return [
-            Span(*codes_of(source_id), part.starttime, part.endtime, part.samprate, part.samplecnt)
+            PacketSpan(*codes_of(source_id), part.starttime, part.endtime, part.samprate, part.samplecnt)
             for source_id, part in _parts(traces)
         ]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from larzeh.errors import InputError
 from larzeh.times import NS
-from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.blocks import Packet, PacketSpan
 from larzeh.waveforms.formats.gathers import first_sample_ns, gather_name, named
 from larzeh.waveforms.formats.headers import as_processed, header_instrument
 from larzeh.waveforms.formats.miniseed import check_sample_count
@@ -42,7 +42,7 @@ def read_other(path: Path, name: str, kind: str) -> list[Packet]:
     return list(map(_packet, _spans(traces, gather_name(name)), traces))
 
 
-def scan_other(path: Path, name: str, kind: str) -> list[Span]:
+def scan_other(path: Path, name: str, kind: str) -> list[PacketSpan]:
     return _spans(_headers(path, name, kind), gather_name(name))
 
 
@@ -55,22 +55,22 @@ def trace_packets(traces: Iterable[obspy.Trace]) -> list[Packet]:
     ]
 
 
-def _packet(span: Span, trace: obspy.Trace) -> Packet:
+def _packet(span: PacketSpan, trace: obspy.Trace) -> Packet:
     codes = span.network, span.station, span.location, span.channel
     return Packet(*codes, span.start_ns, span.rate_hz, trace.data, header=span.header)
 
 
-def _spans(traces: Iterable[obspy.Trace], gather: str) -> list[Span]:
+def _spans(traces: Iterable[obspy.Trace], gather: str) -> list[PacketSpan]:
     headers = [trace.stats for trace in traces]
     return named([_span(stats, is_from_file=bool(gather)) for stats in headers], headers, gather)
 
 
-def _span(stats: Any, is_from_file: bool) -> Span:
+def _span(stats: Any, is_from_file: bool) -> PacketSpan:
     header, rate_hz = header_instrument(stats), _rate_hz(stats)
     start_ns = first_sample_ns(stats) if is_from_file else stats.starttime.ns
     last_ns = start_ns + (round(max(stats.npts - 1, 0) * NS / rate_hz) if rate_hz > 0 else 0)
     channel = stats.channel or (header and header.component) or ""
-    return Span(
+    return PacketSpan(
         stats.network,
         stats.station,
         stats.location,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import TypeVar
 
-from larzeh.waveforms.blocks import Packet, Span
+from larzeh.waveforms.blocks import Packet, PacketSpan
 from larzeh.waveforms.instruments import (
     ALWAYS_NS,
     Gain,
@@ -151,7 +151,7 @@ class Stations:
             return header._replace(gain=gain)
         return Instrument(own.dip_deg, own.azimuth_deg, gain, _component(channel.upper(), orientations))
 
-    def instrument_of(self, packet: Packet | Span) -> Instrument:
+    def instrument_of(self, packet: Packet | PacketSpan) -> Instrument:
         code = f"{packet.network.strip()}.{packet.station.strip()}"
         return self.instrument(code, packet.location, packet.channel.strip(), packet.start_ns, packet.header)
 

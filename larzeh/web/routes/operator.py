@@ -12,7 +12,7 @@ from larzeh.network.messages.fields import readable
 from larzeh.network.messages.station import station_of
 from larzeh.times import NS, iso
 from larzeh.web.access import require_token
-from larzeh.web.earthquakes import Earthquake, joined
+from larzeh.web.earthquakes import EventAndAlert, joined
 from larzeh.web.live.decimation import MS, channel_traces, pick_marks, probability_traces
 from larzeh.web.routes.public import find_earthquake
 from larzeh.web.state import TheBoard
@@ -89,7 +89,7 @@ async def event(board: TheBoard, event_id: str) -> Response:
         history = [each.to_dict() for each in await board.work(board.catalogue.history, own_id, public=False)]
     else:
         history = board.describe(
-            [Earthquake(None, each) for each in board.feed.alerts() if each.id == own_id]
+            [EventAndAlert(None, each) for each in board.feed.alerts() if each.id == own_id]
         )
     return JSONResponse(
         {

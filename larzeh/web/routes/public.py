@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from larzeh.tables.times import parse_time
 from larzeh.web.assets.towns import towns_json
-from larzeh.web.earthquakes import Earthquake, find, joined
+from larzeh.web.earthquakes import EventAndAlert, find, joined
 from larzeh.web.live.feed import KEPT_ALERTS
 from larzeh.web.schemas import (
     AlertView,
@@ -37,11 +37,11 @@ def _unknown(event_id: str) -> HTTPException:
     return HTTPException(404, f"no event has the id {event_id!r}; /api/events lists them")
 
 
-async def find_earthquake(board: Board, event_id: str, public: bool = True) -> Earthquake:
+async def find_earthquake(board: Board, event_id: str, public: bool = True) -> EventAndAlert:
     found = await board.work(find, board.catalogue, event_id, public=public)
     # The feed has an alert a moment before the catalogue does.
     if found is None and (alert := board.feed.latest().get(event_id)):
-        return Earthquake(None, alert)
+        return EventAndAlert(None, alert)
     if found is None:
         raise _unknown(event_id)
     return found

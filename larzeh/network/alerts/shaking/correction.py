@@ -11,7 +11,7 @@ import numpy as np
 
 from larzeh.network.alerts.forecast import CORRECTION_KM, CURVE_KM
 from larzeh.network.alerts.intensity import MAX_INTENSITY, MIN_INTENSITY, attenuation
-from larzeh.network.alerts.shaking.footprint import Footprint, Source
+from larzeh.network.alerts.shaking.footprint import Footprint, PointSource
 from larzeh.network.alerts.shaking.log import Peak
 from larzeh.network.association.station_status import StationStatus
 from larzeh.seismology.geometry import distance_km
@@ -32,7 +32,7 @@ _STEADY_S = 3
 _FINEST_CELL_DEG = 0.05
 
 
-class Measurement(NamedTuple):
+class MeasuredPeak(NamedTuple):
     latitude: float
     longitude: float
     intensity: float
@@ -43,14 +43,14 @@ class Measurement(NamedTuple):
     """It may be lower, as when it hardly stands out from the noise or from another earthquake."""
 
 
-class Correction(NamedTuple):
+class ForecastCorrection(NamedTuple):
     curve_intensity: tuple[float, ...]
     """At each of CURVE_KM."""
     local: list[float]
     """For each measurement."""
 
 
-def measurement(peak: Peak, footprint: Footprint, status: StationStatus, now_s: float) -> Measurement:
+def measurement(peak: Peak, footprint: Footprint, status: StationStatus, now_s: float) -> MeasuredPeak:
     """A peak is final once the station has been heard past the time of the strongest waves."""
     station, final_s = peak.station, max(footprint.peaked_s[peak.row], peak.second + _STEADY_S)
     is_final = peak.reported_s >= final_s
@@ -59,7 +59,7 @@ def measurement(peak: Peak, footprint: Footprint, status: StationStatus, now_s: 
         heard_s = status.settled_s(station.code, footprint.start_s[peak.row])
         is_final = heard_s is not None and heard_s >= final_s
     intensity = peak.intensity - station.site_term
-    return Measurement(
+    return MeasuredPeak(
         station.latitude, station.longitude, intensity, peak.understated or not is_final, not peak.stands_out
     )
 
@@ -79,8 +79,8 @@ def thinned(peaks: list[Peak], nearby: Mapping[str, float]) -> list[Peak]:
     return [ranked[row] for row in rows]
 
 
-def correct(source: Source, measurements: list[Measurement]) -> Correction:
-    table = np.array(measurements, float).reshape(-1, len(Measurement._fields))
+def correct(source: PointSource, measurements: list[MeasuredPeak]) -> ForecastCorrection:
+    table = np.array(measurements, float).reshape(-1, len(MeasuredPeak._fields))
     latitudes, longitudes, measured = table[:, :3].T
     may_be_higher, may_be_lower = table[:, 3:].T > 0
     predicted = _predicted(source, distance_km(source.latitude, source.longitude, latitudes, longitudes))
@@ -95,10 +95,10 @@ def correct(source: Source, measurements: list[Measurement]) -> Correction:
     sloped = np.maximum(curve, predicted.min(initial=pivot)) - pivot
     curve = curve + LEVEL_SD**2 * weights.sum() + SLOPE_SD * sloped * (slopes @ weights)
     curve = np.minimum.accumulate(np.clip(curve, MIN_INTENSITY, MAX_INTENSITY))
-    return Correction(tuple(curve.round(2).tolist()), (LOCAL_SD**2 * weights).round(2).tolist())
+    return ForecastCorrection(tuple(curve.round(2).tolist()), (LOCAL_SD**2 * weights).round(2).tolist())
 
 
-def _predicted(source: Source, epicentral_km: Any) -> Any:
+def _predicted(source: PointSource, epicentral_km: Any) -> Any:
     return attenuation(source.magnitude, np.hypot(epicentral_km, source.depth_km))
 
 

@@ -29,7 +29,7 @@ _FAINTEST = -1.0
 """Below this predicted intensity, what a sensor reports is not the earthquake."""
 
 
-class Source(NamedTuple):
+class PointSource(NamedTuple):
     time_s: float
     latitude: float
     longitude: float
@@ -38,7 +38,7 @@ class Source(NamedTuple):
     uncertainty_km: float
 
     @classmethod
-    def of(cls, origin: Event | Alert) -> "Source":
+    def of(cls, origin: Event | Alert) -> "PointSource":
         is_strong = isinstance(origin, Alert) and origin.basis == "shaking"
         assumed = STRONG_MAGNITUDE if is_strong else _UNMEASURED_MAGNITUDE
         place = origin.latitude, origin.longitude, origin.depth_km
@@ -49,7 +49,7 @@ class Source(NamedTuple):
 class Footprint:
     """A source's predicted intensity and times at each row of a log. Times are whole seconds."""
 
-    def __init__(self, source: Source, log: ShakingLog, travel: TravelTimes) -> None:
+    def __init__(self, source: PointSource, log: ShakingLog, travel: TravelTimes) -> None:
         self.source, self._log = source, log
         away_km = distance_km(source.latitude, source.longitude, log.places[:, 0], log.places[:, 1])
         hypocentral_km = np.hypot(away_km, source.depth_km)

@@ -26,7 +26,7 @@ _SECOND = np.dtype(
 )
 
 
-class Status(Protocol):
+class StationState(Protocol):
     """What the log asks of the stations' status."""
 
     @property
@@ -60,7 +60,7 @@ class Peak(NamedTuple):
 class ShakingLog:
     """A row is a sensor that has reported shaking. A second that it did not report was quiet, and holds 0."""
 
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: StationState) -> None:
         self.stations: list[Station] = []
         self.places = np.zeros((0, 2))
         self._status = status
