@@ -57,7 +57,7 @@ def command(inputs: Sequence[str], stations: Sequence[Path], output: Path, **opt
     sites, settings = options["sites"], options["settings"]
     if not 0.01 <= chunk <= 30:
         raise UsageError(f"a packet of {chunk} s cannot be played; choose from 0.01 to 30 s")
-    results = files.results_folder(output, map(Path, filter(None, (*inputs, *stations, sites, settings))))
+    results = files.results_folder(output, [*inputs, *stations, *filter(None, (sites, settings))])
     chosen, known = _read_settings(settings, sites), read_stations(stations)
     picker = options["choice"].load()
     reading = Summary()

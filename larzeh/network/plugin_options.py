@@ -35,7 +35,7 @@ def make_plugin(
         )
     known = list(inspect.signature(factory).parameters.values())[len(arguments) :]
     named = [each for each in known if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
-    types = (
+    types: dict[str, Any] = (
         dict.fromkeys(choice.parameters, Any) if any(each.kind is each.VAR_KEYWORD for each in known) else {}
     )
     types |= {each.name: _NUMBERS.get(type(each.default), Any) for each in named}

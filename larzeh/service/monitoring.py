@@ -137,9 +137,10 @@ def monitoring(
     if config is None:
         yield
         return
+    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
 
     class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
+        address_family = family
 
         def handle_error(self, request: Any, client_address: Any) -> None:
             log.debug("a monitor request failed", exc_info=True)

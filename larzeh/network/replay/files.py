@@ -1,6 +1,6 @@
 """Writes a replay's results."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -20,9 +20,9 @@ CATALOGUE = "catalogue.sqlite"
 OUTPUTS = ("events.csv", "alerts.jsonl", "events.xml", "picks.csv", CATALOGUE)
 
 
-def results_folder(output: Path, inputs: Iterable[Path]) -> ResultsFolder:
+def results_folder(output: Path, inputs: Sequence[str | Path]) -> ResultsFolder:
     """The folder for a replay's files, if those would replace no input and nobody else's work."""
-    protect_inputs(list(inputs), (output / name for name in OUTPUTS))
+    protect_inputs(inputs, (output / name for name in OUTPUTS))
     return ResultsFolder(output, "larzeh replay", OUTPUTS, _is_older_run)
 
 

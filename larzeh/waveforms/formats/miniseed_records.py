@@ -22,7 +22,11 @@ _START_TIME_OFFSET = 20
 _CALIBRATION, _TIME_QUESTIONABLE, _CLOCK_LOCKED = 1, 2, 4
 _HANDLE = ffi.typeof("MS3Record **")
 _PARSE_FLAGS = clibmseed.MSF_UNPACKDATA | clibmseed.MSF_VALIDATECRC
-_SAMPLE_TYPES = {b"i": np.dtype(np.int32), b"f": np.dtype(np.float32), b"d": np.dtype(np.float64)}
+_SAMPLE_TYPES: dict[bytes, np.dtype] = {
+    b"i": np.dtype(np.int32),
+    b"f": np.dtype(np.float32),
+    b"d": np.dtype(np.float64),
+}
 
 
 def full_record_s(size: int, rate_hz: float) -> float:
