@@ -25,10 +25,12 @@ def is_clipped(top: float, at_top: float, offset: float, steps: float, largest: 
 
 def first_clipped(counts: Samples, onset: int) -> int | None:
     """Give the index at which the counts from `onset` on are first clipped, if they are."""
-    sizes, jumps = np.abs(counts[onset:]), np.abs(np.diff(counts, prepend=counts[0]))
-    top, steps = sizes.max(), jumps[onset:].max() / jumps.min(where=jumps > 0, initial=np.inf)
-    if not is_clipped(top, (sizes == top).sum(), counts[: onset or None].mean(), steps, top):
+    sizes = np.abs(counts[onset:])
+    top, steps = sizes.max(), 0.0
+    if (at_top := np.count_nonzero(sizes == top)) >= _FLAT_TOP_SAMPLES:
+        jumps = np.abs(np.diff(counts, prepend=counts[0]))
+        steps = jumps[onset:].max() / jumps.min(where=jumps > 0, initial=np.inf)
+    if not is_clipped(top, at_top, counts[: onset or None].mean(), steps, top):
         return None
-    return onset + int(
-        np.argmax(sizes >= (_FULL_SCALE[0] if _FULL_SCALE[0] < top <= _FULL_SCALE[1] else top))
-    )
+    limit = _FULL_SCALE[0] if _FULL_SCALE[0] < top <= _FULL_SCALE[1] else top
+    return onset + int(np.argmax(sizes >= limit))

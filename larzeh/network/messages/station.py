@@ -76,7 +76,7 @@ class Shaking:
     fault: str | None = None
     """Why the peaks may not be the ground's. Such a message must not count towards an alert."""
     wood_anderson_horizontals_m: tuple[float, float] | None = None
-    """The peak of each of two horizontals, in the order of their codes. 0 for one that was quiet."""
+    """The peak of each of two horizontals, always in one order. 0 for one that was quiet."""
 
     def __post_init__(self) -> None:
         peaks = self.acceleration_m_s2, self.velocity_m_s, self.wood_anderson_m, self.displacement_m

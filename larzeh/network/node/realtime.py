@@ -78,7 +78,7 @@ class SensorMeter:
         """The seconds that are now whole, and the unfinished ones in which the shaking has grown."""
         live, now_ns = self._live()
         live = [channel for channel in live if channel.gain and channel not in self.health.dead]
-        horizontals = sorted((c for c in live if c.component != "Z"), key=lambda c: c.component)
+        horizontals = [channel for channel in live if channel.component != "Z"]
         used = horizontals or live
         messages = []
         for second in sorted(self._seconds):
