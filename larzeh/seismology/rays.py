@@ -17,13 +17,13 @@ _RAY_STEP = 0.03
 
 
 class Shells:
-    """The rays of one phase. Shell i lies between edges i and i + 1."""
+    """The rays of one phase. Shell i lies between edges i and i + 1, and rays turn only in the first few."""
 
-    def __init__(self, edges_km: NDArray[Any], speeds_km_s: NDArray[Any]) -> None:
+    def __init__(self, edges_km: NDArray[Any], speeds_km_s: NDArray[Any], turning: int) -> None:
         radii = 1 - edges_km / EARTH_RADIUS_KM
         thickness_km = -EARTH_RADIUS_KM * np.diff(np.log(radii))[:, None]
         self._slowness = (radii[:-1] + radii[1:]) / 2 / speeds_km_s
-        grazing = np.unique(np.append(self._slowness, 0))
+        grazing = np.unique(np.append(self._slowness[:turning], 0))
         between = [
             high * np.cos(np.arange(_RAY_STEP, angle, _RAY_STEP))
             for high, angle in zip(grazing[1:], np.arccos(grazing[:-1] / grazing[1:]), strict=True)
@@ -45,7 +45,12 @@ class Shells:
         Only the rays count whose deepest point is in a source's range of shells, a row of `bottoms`.
         """
         times_s = np.full((len(sources), len(distances_km)), np.inf)
-        traced = self._rays, self._rays.searchsorted(self._slowness), self._delay_s, self._reach_km
+        traced = (
+            self._rays,
+            self._rays.searchsorted(self._slowness, "right") - 1,
+            self._delay_s,
+            self._reach_km,
+        )
         _earliest(*traced, sensor, sources, bottoms, distances_km, times_s)
         return times_s
 

@@ -182,20 +182,25 @@ class _Table:
         self.rows_km = with_tops(_HIGHEST_KM, deepest_km, near_km, even_km[even_km > near_km[-1]][::2])
         edges_km = with_tops(_HIGHEST_KM, _DEEPEST_RAY_KM, self.levels_km, self.rows_km, even_km)
         growth = _speeds_km_s(rock, edges_km[1:] - _TINY_KM) / _speeds_km_s(rock, edges_km[:-1] + _TINY_KM)
-        parts = np.append(0, np.cumsum(np.abs(np.log(growth)).max(axis=0) // _SHELL_SHARE + 1))
+        # No ray that turns deeper than it reaches comes first.
+        cuts = np.abs(np.log(growth)).max(axis=0) // _SHELL_SHARE * (edges_km[:-1] < reach_km)
+        parts = np.append(0, np.cumsum(cuts + 1))
         self._edges_km = edges_km = np.interp(np.arange(parts[-1] + 1), parts, edges_km)
         speeds = _speeds_km_s(rock, (edges_km[:-1] + edges_km[1:]) / 2)
         self._sources, fastest = edges_km.searchsorted(self.rows_km), np.maximum.accumulate(speeds[0])
-        conrad, moho, end = *fastest.searchsorted([_CONRAD_KM_S, _MOHO_KM_S]), len(fastest)
+        conrad, moho = fastest.searchsorted([_CONRAD_KM_S, _MOHO_KM_S])
+        end = int(edges_km[:-1].searchsorted(reach_km))
         # A source under a branch's own layers sends the wave of its own layer, and a model may lack them.
         own = fastest.searchsorted(1.02 * fastest[self._sources])
         ranges = {"": (-1, end), "g": (-1, conrad), "b": (-1, moho), "n": (moho if moho < end else -1, end)}
         self._bottoms = [
-            np.column_stack(np.broadcast_arrays(ranges[name][0], np.maximum(ranges[name][1], own)))
+            np.column_stack(
+                np.broadcast_arrays(ranges[name][0], np.maximum(ranges[name][1], own).clip(0, end))
+            )
             for name in branches
         ]
-        slower = np.where(np.arange(end) < moho, slowing.crust, slowing.mantle) + np.c_[[0, slowing.s_waves]]
-        self._shells = [Shells(edges_km, each) for each in speeds * np.exp(-slower)]
+        slower = np.where(fastest < _MOHO_KM_S, slowing.crust, slowing.mantle) + np.c_[[0, slowing.s_waves]]
+        self._shells = [Shells(edges_km, each, end) for each in speeds * np.exp(-slower)]
         self.slowness = np.zeros(
             (len(self.levels_km) + 1, len(branches), len(self.rows_km), _COLUMNS, 2), "f4"
         )

@@ -18,12 +18,12 @@ from larzeh.seismology.travel_times import Slowing
 
 _ROUNDS, _DRAWS = 5, 64
 _MIN_CORRECTION_PICKS = 3
-_MIN_VARIANCE_LEFT = 0.02
+_MIN_VARIANCE_LEFT, _LEAST_SHARE = 0.02, 1e-4
 # A station has a delay that is this many times as long for S as for P, and another for S alone.
 _S_DELAY_RATIO = 1.75
 # Each variance is fitted as if it had also shown its usual value so many times. For picks and for paths,
 # that is a share of the thresholds'. For stations, it is a share of the model's error to the nearest.
-_PRIOR_COUNT, _USUAL_SHARES, _USUAL_STATION_SHARE = 2, np.array([1.0, 0.3]), 0.25
+_PRIOR_COUNT, _USUAL_SHARES, _USUAL_STATION_SHARE = 4, np.array([1.0, 0.3]), 0.25
 
 
 def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> Calibration:
@@ -45,7 +45,7 @@ def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> C
         # The share of each unknown that the picks, and not its prior, have settled.
         terms, settled = (each[3:].reshape(2, -1) for each in (values, 1 - (draws**2).sum(axis=1) / prior))
         settled = np.maximum(settled[:, is_fitted].sum(axis=1), 0)
-        spreads = ((terms**2).sum(axis=1) + _PRIOR_COUNT * usual) / (settled + _PRIOR_COUNT)
+        spreads = _drawn_to(usual, (terms**2).sum(axis=1), settled)
         corrections = {
             (str(codes[at]), "PS"[phase]): Correction(float(delay_s), int(counts[phase, at]))
             for (phase, at), delay_s in np.ndenumerate(_by_phase(values))
@@ -119,7 +119,11 @@ def _variance_shares(solutions: Solutions, shares: Floats, freedom: float) -> Fl
         variance = solutions.stated_variance[used] + shares @ parts
         excess = robust_weight(residual_s, np.sqrt(variance)) * residual_s**2
         counts = shares[:, None] * parts / variance * freedom / used.sum()
-        shares = (shares * (counts @ excess) + _PRIOR_COUNT * _USUAL_SHARES) / (
-            counts.sum(axis=1) + _PRIOR_COUNT
-        )
+        shares = _drawn_to(_USUAL_SHARES, shares * (counts @ excess), counts.sum(axis=1))
     return shares
+
+
+def _drawn_to(usual: Floats, squares: Floats, counts: Floats) -> Floats:
+    """Variances from sums of squares, under a prior that allows any order of magnitude."""
+    ratios = np.maximum(squares / (counts + 1e-9) / usual, _LEAST_SHARE)
+    return usual * ratios ** (counts / (counts + _PRIOR_COUNT))

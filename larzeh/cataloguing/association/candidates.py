@@ -22,6 +22,8 @@ _MAX_RESIDUAL_SIGMAS = 4.0
 _STEP_SHARE = 0.5
 # The log odds that a local source needs over a plane wave, for its one more unknown.
 _PLANE_WAVE_ODDS, _PLANE_WAVE_PICKS = 3.0, 4
+# With such log odds for both P and S, no plane wave need be tried.
+_SURE_ODDS = 10.0
 # The ground under the stations bends a plane wave by this much for each km between them.
 _PLANE_ERROR_S_KM = 0.003
 # A pick that names no branch may be a later Pg or Sg, at these odds, if that is so far behind the first wave.
@@ -67,7 +69,7 @@ class Candidates:
         odds = np.log(1 + self.chance[row, :2] * (ratios - 1)).sum(axis=1)
         phase = int(odds.argmax())
         is_own, slowest_s_km = self.is_used[row, phase], VP_OVER_VS**phase / limits.plane_wave_km_s
-        if is_own.sum() < _PLANE_WAVE_PICKS:
+        if is_own.sum() < _PLANE_WAVE_PICKS or odds.min() > _SURE_ODDS:
             return False
         pick = self.pick[row, phase]
         middle_us = np.full((1, 2, len(pick)), np.sort(pool.picks.time_us[pick[is_own]])[is_own.sum() // 2])

@@ -1,6 +1,5 @@
 """The first search: for a pick, the grid node at which most other picks agree with it."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +22,9 @@ _TOLERANCE_SIGMAS = 2.5
 _MIN_PARTNERS = 3
 _MAX_CELLS = 400_000
 # A pick is tried only at the blocks of nodes where it may fit.
-_BLOCK = 128
-_KEPT_STATIONS = 150
+_BLOCK = 64
+# The nodes are kept for so many stations' waves, which take about 70 kB each.
+_KEPT_WAVES = 4000
 
 
 class Seeds(NamedTuple):
@@ -62,7 +62,7 @@ class Grid:
         order = np.argsort(nearest.ravel(), kind="stable")
         ends = nearest.ravel()[order].searchsorted(np.arange(1, len(network)))
         self._nodes = np.split(order // nearest.shape[1], ends)
-        self._near = lru_cache(_KEPT_STATIONS)(self._make_nodes)
+        self._kept: dict[int, _Nodes] = {}
 
     def search(self, pool: PickPool, anchors: Indices) -> tuple[Floats, Seeds]:
         """For each anchor pick, the best node's score and origin."""
@@ -73,7 +73,12 @@ class Grid:
         for station in np.unique(stations).tolist():
             if not len(self._nodes[station]):
                 continue
-            near, own = self._near(station), np.flatnonzero(stations == station)
+            near, own = (
+                self._kept.get(station) or self._make_nodes(station),
+                np.flatnonzero(stations == station),
+            )
+            if len(self._kept) * self._network.named_waves < _KEPT_WAVES:
+                self._kept[station] = near
             row = np.full(self._network.named_waves * len(self._network), -1)
             row[near.channels] = np.arange(len(near.channels))
             time_us, rows = picks.time_us[anchors[own]], row[pool.channel[anchors[own]]]

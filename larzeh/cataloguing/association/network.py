@@ -108,10 +108,10 @@ class Network:
 
     def slowed(self, slowing: Slowing) -> TravelTimes:
         """Travel times to these sensors, whose depths are resolved the finer the smaller the network is."""
-        step_km = np.clip(self.width_km / 30, *_LEVEL_LIMITS_KM)
+        step_km = np.clip(self.width_km / 15, *_LEVEL_LIMITS_KM)
         high_km, low_km = self.depth_km.min(), self.depth_km.max()
         levels_km = tuple(np.linspace(high_km, low_km, math.ceil((low_km - high_km) / step_km) + 1).tolist())
-        reach_km = 1.5 * (self.width_km + self.max_distance_km)
+        reach_km = max(1.5 * (self.width_km + self.max_distance_km), _DISTANCE_LIMITS_KM[0])
         travel = TravelTimes(self._layers, self.branches, levels_km, reach_km, slowing)
         travel.sensors(-1000 * self.depth_km)
         return travel

@@ -32,6 +32,10 @@ _TRIAL_DEPTHS, _BETWEEN = 7, (np.arange(8)[:, None] + 0.5) / 8
 # The log odds against a source above the sensors around it, where a mine may have rock but most have air.
 _AIR_ODDS = 4.0
 _TRIAL_SLOWING = 0.04
+# A crust is rough if its paths' errors have this share of the variance that the thresholds allow for.
+_ROUGH_CRUST = 0.3
+# The part of a path's error that its P and S have in common, and that adds to their own.
+_SAME_PATH = 0.8
 
 
 class Arrival(NamedTuple):
@@ -93,7 +97,10 @@ class Solutions:
         vectors, depth_km = np.array([g.vector for g in groups]), np.array([g.depth_km for g in groups])
         self.scale_km = network.scale_km(network.nearest(vectors, 1)[1], depth_km)
         self.fit = fit = network.hypocentres(vectors, depth_km, np.zeros(len(groups)), self.stations, waves)
-        known, foreign = network.calibration, 1 - network.clustering(vectors, depth_km, self.scale_km)
+        known, foreign = (
+            network.calibration,
+            np.maximum(1 - 2 * network.clustering(vectors, depth_km, self.scale_km), 0),
+        )
         self._path_share = known.path_variance + known.foreign_variance * foreign[:, None, None]
         # A later pick that names no branch may be anything in the coda.
         self._path_share = self._path_share + (np.arange(waves)[:, None] >= network.named_waves)
@@ -217,33 +224,33 @@ class Solutions:
 
     def _errors(self) -> tuple[Floats, np.ndarray]:
         """The covariance of east, north, depth and time, and whether the picks fix the depth."""
-        fit, network = self.fit, self.network
-        weighted = fit.weighted(self.weight())
+        fit, weighted = self.fit, self.fit.weighted(self.weight())
         covariance = np.linalg.inv(fit.precision(weighted, 2 * self.scale_km))
-        # The speeds' and the corrections' errors move an earthquake by the same however many picks it has.
-        draws = np.array(
-            network.calibration.draws or np.eye(3 + 2 * len(network), 3) * network.slowing_errors
-        )
-        channels = 3 + np.arange(self.is_used.shape[1])[:, None] % 2 * len(network) + self.stations[:, None]
-        errors_s = self.by_slowing() @ draws[:3] + draws[channels]
-        errors_s = errors_s.reshape(len(weighted), -1, draws.shape[1])
-        # So does structure that is wider than the network. It is taken to be as strong as residuals show.
-        paths_s = np.sqrt(network.model_variance(fit.travel_s) * self._path_share).reshape(
-            len(weighted), 1, -1
-        )
-        rays = fit.jacobian[:, :3] / (np.linalg.norm(fit.jacobian[:, :3], axis=1, keepdims=True) + 1e-9)
-        shifts = covariance @ (weighted @ np.concatenate([errors_s, (paths_s * rays).swapaxes(1, 2)], axis=2))
+        shifts = self._shared_shifts(covariance @ weighted)
         shared = shifts @ shifts.swapaxes(1, 2)
         error_km, unaided_km = (
             _quantile(np.abs(self._depths_km - fit.depth_km), self._likelihood * prior, 0.68)
             for prior in (depth_prior(self._depths_km), 1)
         )
-        with_depth = covariance[:, 2] / covariance[:, 2, 2:3]
-        covariance += (
-            (error_km**2 - covariance[:, 2, 2])[:, None, None] * with_depth[:, None] * with_depth[..., None]
-        )
+        with_depth, extra = covariance[:, 2] / covariance[:, 2, 2:3], error_km**2 - covariance[:, 2, 2]
+        covariance += extra[:, None, None] * with_depth[:, None] * with_depth[..., None]
         allowed = np.minimum(1 / depth_weight(fit.depth_km), (self.scale_km / 2) ** 2)
         return covariance + shared, unaided_km**2 + shared[:, 2, 2] < allowed
+
+    def _shared_shifts(self, gain: Floats) -> Floats:
+        """How far errors that several picks share move an origin, given how far each pick's would."""
+        fit, network, (count, waves, _) = self.fit, self.network, self.is_used.shape
+        draws = network.calibration.draws or np.eye(3 + 2 * len(network), 3) * network.slowing_errors
+        channels = 3 + np.arange(waves)[:, None] % 2 * len(network) + self.stations[:, None]
+        fitted_s = self.by_slowing() @ draws[:3] + np.take(draws, channels, axis=0)
+        paths_s = np.sqrt(network.model_variance(fit.travel_s) * self._path_share)
+        # No residual shows structure that is wider than the network, but a rough crust has more of it.
+        wide_s = (paths_s * np.minimum(self._path_share / _ROUGH_CRUST, 1) ** 0.5).reshape(count, 1, -1)
+        rays = fit.jacobian[:, :3] / (np.linalg.norm(fit.jacobian[:, :3], axis=1, keepdims=True) + 1e-9)
+        # The waves to one station cross the same rock.
+        by_station = _SAME_PATH * (gain.reshape(count, 4, waves, -1) * paths_s[:, None]).sum(axis=2)
+        errors_s = fitted_s.reshape(count, gain.shape[2], -1), (wide_s * rays).swapaxes(1, 2)
+        return np.concatenate([gain @ np.concatenate(errors_s, axis=2), by_station], axis=2)
 
 
 def _quantile(values: Floats, weights: Floats, share: float) -> Floats:
