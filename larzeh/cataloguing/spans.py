@@ -96,7 +96,7 @@ class AssociateTask(Task):
         joined = PickArrays._make(map(np.concatenate, zip(*parts, strict=True)))
         best = sorted(groups, key=lambda group: -group.score)[:_CALIBRATION_EARTHQUAKES]
         groups = [
-            group._replace(picks=group.picks[:_EARLIEST_PICKS], waves=group.waves[:_EARLIEST_PICKS])
+            _first_waves(group, network)
             for solutions in _solved(network, joined, best)
             for group in itertools.compress(solutions.groups(), solutions.is_local())
         ]
@@ -129,6 +129,12 @@ class AssociateTask(Task):
             np.array([(pick.uncertainty_s or usual_s[pick.phase]) / (pick.weight or 1) for pick in picks]),
             np.array([bool(pick.uncertainty_s) for pick in picks], bool),
         )
+
+
+def _first_waves(group: Group, network: Network) -> Group:
+    """The group with its earliest picks, less those that were only guessed to be later arrivals."""
+    kept = np.flatnonzero(group.waves < network.named_waves)[:_EARLIEST_PICKS]
+    return group._replace(picks=group.picks[kept], waves=group.waves[kept])
 
 
 def _solved(network: Network, picks: PickArrays, groups: Sequence[Group]) -> Iterator[Solutions]:
