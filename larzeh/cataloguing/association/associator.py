@@ -12,7 +12,7 @@ from larzeh.cataloguing.association.candidates import FROM_FIT, FROM_GRID, Candi
 from larzeh.cataloguing.association.grid import Grid, Seeds
 from larzeh.cataloguing.association.network import Indices, Network
 from larzeh.cataloguing.association.picks import US, PickArrays, PickPool, microseconds
-from larzeh.seismology.least_squares import Floats
+from larzeh.seismology.least_squares import Floats, arcs_km
 from larzeh.seismology.likelihoods import density
 
 # Candidates are fitted in batches of about this many stations in all, which bounds the memory.
@@ -20,6 +20,8 @@ _BATCH_STATIONS = 20_000
 _CODA_SIGMAS = 3.0
 # A candidate waits a round if a better one's arrivals lie on more than this share of its picks.
 _MAX_OVERLAP = 0.3
+# Two origins are one within the distance to the fourth station, and this time for each km of it.
+_ECHO_S_KM = 0.02
 
 
 class Group(NamedTuple):
@@ -36,7 +38,7 @@ class Group(NamedTuple):
     depth_km: float
 
 
-class _Claim(NamedTuple):
+class _Proposal(NamedTuple):
     group: Group
     coda_picks: Indices
     coda_rate: Floats
@@ -59,7 +61,22 @@ def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
             break
         pool.refresh()
         anchors = np.flatnonzero(is_hopeful & pool.is_free & _is_near(picks, found))
-    return sorted(groups, key=lambda group: group.picks[0])
+    return sorted(_without_echoes(network, groups), key=lambda group: group.picks[0])
+
+
+def _without_echoes(network: Network, groups: list[Group]) -> list[Group]:
+    """A long rupture, or a second path, leaves further picks that give a weak origin beside the true one."""
+    groups, echoes = sorted(groups, key=lambda group: group.time_us), set()
+    times_us = np.array([group.time_us for group in groups])
+    for group in groups:
+        vector = group.vector[None]
+        scale_km = network.scale_km(network.nearest(vector, 1)[1], np.array([group.depth_km]))[0]
+        for at in range(*times_us.searchsorted(group.time_us + np.array([-US, US]) * _ECHO_S_KM * scale_km)):
+            other = groups[at]
+            apart_km = np.hypot(arcs_km(vector, other.vector[None]).item(), other.depth_km - group.depth_km)
+            if apart_km < scale_km and group.score > 2 * abs(other.score):
+                echoes.add(at)
+    return [group for at, group in enumerate(groups) if at not in echoes]
 
 
 def _part(seeds: Seeds, chosen: np.ndarray | slice) -> Seeds:
@@ -92,7 +109,7 @@ def _winners(network: Network, pool: PickPool, seeds: Seeds) -> Seeds:
     return _part(Seeds(*map(np.concatenate, zip(*origins, strict=True))), order[wins])
 
 
-def _claims(network: Network, pool: PickPool, seeds: Seeds) -> Iterator[_Claim]:
+def _claims(network: Network, pool: PickPool, seeds: Seeds) -> Iterator[_Proposal]:
     """Each origin fitted to the whole network, with the picks that lie around its arrivals."""
     limits = network.thresholds
     for batch in _fitted(network, pool, seeds, len(network), FROM_FIT):
@@ -112,12 +129,12 @@ def _claims(network: Network, pool: PickPool, seeds: Seeds) -> Iterator[_Claim]:
                 batch.vectors[row],
                 float(batch.fit.depth_km[row]),
             )
-            yield _Claim(
+            yield _Proposal(
                 group, near, limits.coda_picks * chance[arrival] * density(offset_s, widths_s[arrival])
             )
 
 
-def _accept(pool: PickPool, claims: Iterator[_Claim]) -> list[Group]:
+def _accept(pool: PickPool, claims: Iterator[_Proposal]) -> list[Group]:
     is_claimed, is_covered = np.zeros((2, len(pool.is_free)), bool)
     accepted = []
     for group, coda_picks, coda_rate in sorted(claims, key=lambda claim: -claim.group.score):
