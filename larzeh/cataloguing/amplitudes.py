@@ -13,7 +13,7 @@ import numpy as np
 from larzeh.archive.inputs.selection import Selection
 from larzeh.archive.jobs.plan import Job
 from larzeh.archive.jobs.task import Result, Task, read_job
-from larzeh.cataloguing.records import Earthquake, Measurement, Phase
+from larzeh.cataloguing.records import Measurement
 from larzeh.picks import Sensor
 from larzeh.seismology.clipping import first_clipped
 from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, Samples, band, filtered, pendulum
@@ -29,6 +29,7 @@ from larzeh.seismology.magnitudes import (
     best_amplitudes,
     horizontal_m,
 )
+from larzeh.seismology.records import Earthquake, Phase
 from larzeh.seismology.velocity_model import VP_OVER_VS
 from larzeh.seismology.wave_trains import FADING_S, RISE_S, fading_s, peak_s, rupture_s
 from larzeh.times import NS

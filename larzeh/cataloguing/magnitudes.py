@@ -9,7 +9,7 @@ from itertools import chain, groupby, islice, repeat
 from statistics import median, stdev
 
 from larzeh.cataloguing.amplitudes import HIDDEN, MAX_S_OVER_P, by_station
-from larzeh.cataloguing.records import Earthquake, Measurement, NetworkMagnitude, StationMagnitude
+from larzeh.cataloguing.records import Measurement
 from larzeh.picks import Pick
 from larzeh.seismology.joint_magnitude import joint_magnitude
 from larzeh.seismology.magnitudes import (
@@ -23,6 +23,7 @@ from larzeh.seismology.magnitudes import (
     wood_anderson_of_velocity_m,
 )
 from larzeh.seismology.peak_velocity import WINDOW_S
+from larzeh.seismology.records import Earthquake, NetworkMagnitude, StationMagnitude
 from larzeh.times import NS
 from larzeh.waveforms.stations import Stations
 

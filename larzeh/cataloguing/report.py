@@ -8,10 +8,10 @@ from pathlib import Path
 from statistics import median
 
 from larzeh.cataloguing.association.network import Calibration, Site
-from larzeh.cataloguing.records import Earthquake
 from larzeh.cataloguing.reference import ListedEvent, Matches, apart_km
 from larzeh.reports import chart_grid, page, table
 from larzeh.reports.charts import Chart, limits, map_limits, round_ticks
+from larzeh.seismology.records import Earthquake
 from larzeh.times import NS, iso
 
 MAX_DRAWN = 5000

@@ -16,13 +16,13 @@ from larzeh.archive.jobs.runner import Run
 from larzeh.cataloguing import tables
 from larzeh.cataloguing.association.network import Calibration
 from larzeh.cataloguing.association.thresholds import Thresholds
-from larzeh.cataloguing.quakeml import write_quakeml
 from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, Matches, compare, read_reference
 from larzeh.cataloguing.report import Tally, write_report
 from larzeh.cataloguing.stages import Plan, Stages
 from larzeh.errors import InputError, UsageError
-from larzeh.results import ResultsFolder, head
+from larzeh.results import ResultsFolder, head, protect_inputs
 from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
+from larzeh.seismology.quakeml import write_earthquakes
 from larzeh.times import NS
 
 PathLike = str | os.PathLike[str]
@@ -69,7 +69,7 @@ def make_catalogue(
     inputs, outputs = list(inputs), [folder / name for name in FILES]
     if not inputs and not picks:
         raise UsageError("give waveforms, or picks with --picks")
-    _check([*outputs, folder], [*picks, *protected, *filter(None, [reference])])
+    protect_inputs([*map(Path, [*picks, *protected, *filter(None, [reference])])], [*outputs, folder])
     results = ResultsFolder(folder, "larzeh catalogue", FILES, _is_older_run)
     known = None if reference is None else read_reference(reference)
     with ExitStack() as stack:
@@ -99,13 +99,6 @@ def _is_older_run(folder: Path) -> bool:
     has_foreign_comparison = (folder / "comparison.csv").exists() and b"against the reference" not in settings
     has_own_events = b",major_error_km," in head(folder / "events.csv")
     return b'"association"' in settings and has_own_events and not has_foreign_comparison
-
-
-def _check(outputs: Sequence[Path], inputs: Iterable[PathLike]) -> None:
-    written = {os.path.realpath(path) for path in outputs}
-    for path in inputs:
-        if os.path.realpath(path) in written:
-            raise UsageError(f"{path}: an input, which the results would overwrite; name another --output")
 
 
 def _write(stages: Stages, folder: Path, reference: list[ListedEvent] | None) -> list[str]:
@@ -138,7 +131,8 @@ def _write(stages: Stages, folder: Path, reference: list[ListedEvent] | None) ->
     tables.write_corrections(folder / "corrections.csv", calibration)
     tables.write_magnitude_terms(folder / "magnitude_terms.csv", stages.magnitudes)
     tables.write_hypodd(folder / "phases.pha", folder / "stations.dat", stages.earthquakes(), sites)
-    write_quakeml(folder / "events.xml", stages.earthquakes(), provenance)
+    with (folder / "events.xml").open("wb") as file:
+        write_earthquakes(stages.earthquakes(), file, provenance)
     write_report(folder / "report.html", tally, sites, calibration, comparison, lines)
     tables.write_events(folder / "events.csv", stages.earthquakes())
     return lines

@@ -19,9 +19,9 @@ from larzeh.cataloguing.association.network import Calibration, Network, Site, w
 from larzeh.cataloguing.association.origins import Solutions
 from larzeh.cataloguing.association.picks import PickArrays
 from larzeh.cataloguing.association.thresholds import Thresholds
-from larzeh.cataloguing.records import Earthquake, Phase
 from larzeh.picks import Pick, station_code
 from larzeh.seismology.duplicates import one_per_station
+from larzeh.seismology.records import Earthquake, Phase
 from larzeh.seismology.travel_times import Layer
 from larzeh.times import NS, iso
 from larzeh.waveforms.stations import Stations

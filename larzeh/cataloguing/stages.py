@@ -22,12 +22,13 @@ from larzeh.archive.pick import PICKS, PickRun, PickTask
 from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
 from larzeh.cataloguing.association.thresholds import Thresholds
 from larzeh.cataloguing.magnitudes import Magnitudes, measured
-from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Earthquake, Measurement
+from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Measurement
 from larzeh.cataloguing.spans import MARGIN_NS, TILE_NS, AssociateTask, Span, Survey
 from larzeh.errors import UsageError
 from larzeh.pickers.choice import PickerChoice
 from larzeh.picks import Pick
 from larzeh.seismology.magnitudes import Attenuation
+from larzeh.seismology.records import Earthquake
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer
 from larzeh.times import NS
 from larzeh.waveforms.stations import Stations

@@ -10,9 +10,9 @@ from larzeh.archive.outputs.columns import BASIC, DETAILS
 from larzeh.archive.outputs.formats import opened, station_labels
 from larzeh.cataloguing.association.network import Calibration, Site
 from larzeh.cataloguing.magnitudes import Magnitudes
-from larzeh.cataloguing.records import Earthquake, Phase
 from larzeh.cataloguing.reference import Matches, apart_km
 from larzeh.picks import Pick
+from larzeh.seismology.records import Earthquake, Phase
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso, to_datetime
 

@@ -132,9 +132,9 @@ def _parquet(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
 
 
 def _quakeml(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
-    from larzeh.archive.outputs.quakeml import write_quakeml
+    from larzeh.seismology.quakeml import write_unassociated
 
-    write_quakeml(picks, file, extras.provenance)
+    write_unassociated(picks, file, extras.provenance)
 
 
 def _nonlinloc(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:

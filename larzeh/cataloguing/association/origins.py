@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from larzeh.seismology.likelihoods import (
     log_bell,
     robust_weight,
 )
+from larzeh.seismology.records import Arrival, Origin
 from larzeh.seismology.travel_times import MAX_DEPTH_KM, Slowing
 
 # The longest move at each step, as a share of the distance to the fourth station. The last are short, since
@@ -36,40 +36,6 @@ _TRIAL_SLOWING = 0.04
 _ROUGH_CRUST = 0.3
 # The part of a path's error that its P and S have in common, and that adds to their own.
 _SAME_PATH = 0.8
-
-
-class Arrival(NamedTuple):
-    pick: int
-    """Its position among the picks."""
-    residual_s: float
-    correction_s: float
-    weight: float
-    """From 0 to 1, the highest of its earthquake."""
-    distance_km: float
-    azimuth_deg: float
-    takeoff_deg: float
-    """From straight down."""
-    branch: str = ""
-    """g, b or n, if it was not fitted as whichever wave comes first."""
-
-
-class Origin(NamedTuple):
-    time_ns: int
-    latitude: float
-    longitude: float
-    depth_km: float
-    """Below sea level."""
-    major_error_km: float
-    minor_error_km: float
-    error_azimuth_deg: float
-    """The 68% ellipse of the epicentre."""
-    depth_error_km: float
-    time_error_s: float
-    rms_s: float
-    gap_deg: float
-    score: float
-    depth_constrained: bool = True
-    """False if the depth owes more to where earthquakes usually are than to the picks."""
 
 
 class Solutions:

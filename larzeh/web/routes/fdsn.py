@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from larzeh.network.catalogue import Catalogue
 from larzeh.network.catalogue.query import MAGNITUDE_TYPE, SOURCE, EventQuery, parameters
 from larzeh.network.messages.event import Event
-from larzeh.network.quakeml import to_obspy
+from larzeh.network.quakeml import write_events
 from larzeh.times import iso
 from larzeh.web.schemas import region_name
 from larzeh.web.state import TheBoard
@@ -56,7 +56,7 @@ async def query(board: TheBoard, request: Request) -> Response:
 
 def _quakeml(catalogue: Catalogue, events: list[Event], arrivals: bool) -> bytes:
     document = io.BytesIO()
-    to_obspy(catalogue, events, arrivals=arrivals).write(document, format="QUAKEML")
+    write_events(catalogue, events, document, arrivals)
     return document.getvalue()
 
 
