@@ -30,7 +30,7 @@ def first_clipped(counts: Samples, onset: int) -> int | None:
     if (at_top := np.count_nonzero(sizes == top)) >= _FLAT_TOP_SAMPLES:
         jumps = np.abs(np.diff(counts, prepend=counts[0]))
         steps = jumps[onset:].max() / jumps.min(where=jumps > 0, initial=np.inf)
-    if not is_clipped(top, at_top, counts[: onset or None].mean(), steps, top):
+    if not is_clipped(top, int(at_top), counts[: onset or None].mean(), steps, top):
         return None
     limit = _FULL_SCALE[0] if _FULL_SCALE[0] < top <= _FULL_SCALE[1] else top
     return onset + int(np.argmax(sizes >= limit))

@@ -24,7 +24,7 @@ from larzeh.waveforms.stations import Station
 # A reading outside this range comes from a wrong gain, since no earthquake is that large or small.
 _POSSIBLE = -5.0, 10.0
 _P_CLEARANCE = 1.5
-_NOISE_PEAK = 1.5
+_NOISE_PEAK = 1.25
 """The noise's peak in NOISE_S, over that of a usual second."""
 _BEFORE_P_S = 6
 _EARLY_S = 1
