@@ -19,14 +19,14 @@ USUAL_DEPTH_KM, DEPTH_SPREAD_KM = 10.0, 12.0
 _REWEIGHTINGS = 3
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def bell(squared_sigmas: Any) -> Any:
     """The likelihood of a residual, against 1 for none."""
     base = 1 + squared_sigmas * (1 / _FREEDOM)
     return 1 / (base * base * base)
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def log_bell(sigmas: Any) -> Any:
     return -(_FREEDOM + 1) / 2 * np.log1p(sigmas * sigmas / _FREEDOM)
 
@@ -41,7 +41,7 @@ def robust_weight(residual_s: Any, sigma_s: Any) -> Any:
     return (_FREEDOM + 1) / (_FREEDOM * sigma_s**2 + residual_s**2)
 
 
-@register_jitable
+@register_jitable(error_model="numpy")
 def depth_prior(depth_km: Any) -> Any:
     """How common earthquakes are at a depth, against 1 at the usual one. Its tails allow any depth."""
     spread = 1 + ((depth_km - USUAL_DEPTH_KM) / DEPTH_SPREAD_KM) ** 2

@@ -28,7 +28,7 @@ _HIGHEST_KM, _DEEPEST_RAY_KM = -10.0, 1000.0
 _SHELL_KM, _SHELL_SHARE = 3.0, 0.004
 # Column i of the table lies at this distance times i squared.
 _FIRST_COLUMN_KM, _COLUMNS = 0.01, 501
-_TINY_KM = 1e-6
+_SLOT_KM, _TINY_KM = 0.125, 1e-6
 
 
 class Layer(NamedTuple):
@@ -112,7 +112,8 @@ class TravelTimes:
         distance and with depth.
         """
         found = np.empty((values, len(distance_km), waves, len(depth_km)))
-        _look_up(self._table.slowness, self._table.rows_km, distance_km, depth_km, sensors, found)
+        table = self._table
+        _look_up(table.slowness, table.rows_km, table.row_of_slot, distance_km, depth_km, sensors, found)
         return found
 
     def seconds(self, phase: Phase, distance_km: Any, depth_km: float, elevation_m: Any = 0.0) -> Any:
@@ -180,6 +181,10 @@ class _Table:
         self.levels_km = with_tops(round(min(levels_km), 5), max(levels_km) + 1e-5, levels_km)
         near_km, even_km = 4 * np.sinh(0.04 * np.arange(-45, 108)), np.arange(0, _DEEPEST_RAY_KM, _SHELL_KM)
         self.rows_km = with_tops(_HIGHEST_KM, deepest_km, near_km, even_km[even_km > near_km[-1]][::2])
+        # A search for a depth's row starts here, which is several times as quick as bisection.
+        self.row_of_slot = (
+            self.rows_km.searchsorted(np.arange(_HIGHEST_KM, MAX_DEPTH_KM, _SLOT_KM), "right") - 1
+        )
         edges_km = with_tops(_HIGHEST_KM, _DEEPEST_RAY_KM, self.levels_km, self.rows_km, even_km)
         growth = _speeds_km_s(rock, edges_km[1:] - _TINY_KM) / _speeds_km_s(rock, edges_km[:-1] + _TINY_KM)
         # No ray that turns deeper than it reaches comes first.
@@ -229,7 +234,9 @@ _table = lru_cache(maxsize=4)(_Table)
 
 
 @compiled
-def _look_up(table: Any, rows_km: Any, distances_km: Any, depths_km: Any, sensors: Any, found: Any) -> None:
+def _look_up(
+    table: Any, rows_km: Any, row_of_slot: Any, distances_km: Any, depths_km: Any, sensors: Any, found: Any
+) -> None:
     """Interpolates in the table. Each inner loop runs over the sources, so that it takes several at once."""
     count, single, slowness = len(depths_km), np.float32, table.reshape(-1)
     per_column, per_row = np.uint64(2), np.uint64(2 * _COLUMNS)
@@ -238,7 +245,10 @@ def _look_up(table: Any, rows_km: Any, distances_km: Any, depths_km: Any, sensor
     down, across, lower = np.empty(count, single), np.empty(count, single), np.empty(count, single)
     below_km, level, flat_km, straight_km = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for i in range(count):
-        row = min(max(np.searchsorted(rows_km, depths_km[i]) - 1, 0), len(rows_km) - 2)
+        slot = (depths_km[i] - _HIGHEST_KM) / _SLOT_KM
+        row = row_of_slot[int(min(slot, len(row_of_slot) - 1)) if slot > 0 else 0]
+        while row < len(rows_km) - 2 and rows_km[row + 1] < depths_km[i]:
+            row += 1
         rows[i], down[i] = (
             row,
             min(max((depths_km[i] - rows_km[row]) / (rows_km[row + 1] - rows_km[row]), 0), 1),
