@@ -157,7 +157,7 @@ class Network:
 
     @property
     def slowing_errors(self) -> Floats:
-        return self.thresholds.crust_error * np.array([1, 0.5, 0.5])
+        return self.thresholds.crust_error * np.array([1, 1 / 3, 1 / 3])
 
     @property
     def least_error_s(self) -> Floats:

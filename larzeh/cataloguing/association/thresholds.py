@@ -19,8 +19,8 @@ class Thresholds:
     speed_error: float = 0.025
     pick_error_s: tuple[float, float] = (0.06, 0.10)
     """For P and S picks that state no uncertainty."""
-    crust_error: float = 0.05
-    """How far the crust's speeds may be off as a whole. The mantle's, and vp/vs, may be off by half of it."""
+    crust_error: float = 0.075
+    """How far the crust's speeds may be off as a whole. The mantle's, and vp/vs, may be off by a third of it."""
 
     # The first search, on a grid whose spacing is a share of the distance to the fourth station.
     grid_spacing: float = 0.3
