@@ -174,3 +174,20 @@ def test_a_loud_station_gets_a_term_which_a_later_run_takes_from_the_table(catal
 def test_a_pick_tables_amplitudes_give_an_estimate(catalogue):
     (event,) = catalogue([], [(20, 2.5)], "amplitude_m_s").itertuples()
     assert event.magnitude == pytest.approx(2.5, abs=0.3) and "estimated" in event.magnitude_note
+
+
+@pytest.mark.slow
+def test_the_ridgecrest_main_shock_gets_mj_and_keeps_its_saturated_ml(data, tmp_path):
+    folder = data / "recordings/ridgecrest_2019_m7.1"
+    events = larzeh.make_catalogue(
+        folder / "waveforms", folder / "stations.xml", tmp_path, end="2019-07-06T03:21:00"
+    )
+    main = events.loc[events.magnitude.idxmax()]
+    assert (main.magnitude, main.magnitude_type) == (pytest.approx(7.1, abs=0.3), "Mj")
+    assert main.local_magnitude < 6.7
+    written = next(e for e in obspy.read_events(tmp_path / "events.xml") if main.id in str(e.resource_id))
+    assert [(each.magnitude_type, each.mag) for each in written.magnitudes] == [
+        ("Mj", main.magnitude),
+        ("ML", main.local_magnitude),
+    ]
+    assert written.preferred_magnitude().magnitude_type == "Mj"
