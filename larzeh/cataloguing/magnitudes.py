@@ -17,7 +17,7 @@ from larzeh.seismology.magnitudes import (
     MAX_STATIONS,
     Attenuation,
     Bound,
-    Reading,
+    ScaleReading,
     SensorAmplitude,
     counted,
     wood_anderson_of_velocity_m,
@@ -158,7 +158,7 @@ class Magnitudes:
         ]
 
 
-def _network_magnitude(readings: Sequence[Reading]) -> NetworkMagnitude:
+def _network_magnitude(readings: Sequence[ScaleReading]) -> NetworkMagnitude:
     used = counted(readings)
     values, (bound, count) = [r.value for r in used], Counter(r.bound for r in used).most_common(1)[0]
     scatter = stdev(values) if len(values) > 1 else None

@@ -11,7 +11,7 @@ from larzeh.network.catalogue.query import MAGNITUDE_TYPE
 from larzeh.network.messages.event import Arrival, Event
 from larzeh.picks import station_code
 from larzeh.seismology import records
-from larzeh.seismology.magnitudes import Reading, Scale
+from larzeh.seismology.magnitudes import Scale, ScaleReading
 from larzeh.seismology.quakeml import write_earthquakes
 
 
@@ -42,7 +42,7 @@ def _record(event: Event, arrivals: list[Arrival]) -> records.Earthquake:
             records.Phase(each.pick, station_code(each.pick.sensor), fit._replace(phase=each.phase))
         )
         if each.magnitude is not None:
-            reading = Reading(phases[-1].station, scale, each.magnitude, nan, nan)
+            reading = ScaleReading(phases[-1].station, scale, each.magnitude, nan, nan)
             sizes.append(records.StationMagnitude(reading, None, ""))
     size = event.magnitude
     return records.Earthquake(

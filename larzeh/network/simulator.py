@@ -15,7 +15,7 @@ from larzeh.results import ResultsFolder, head
 from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, filtered, pendulum
 from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.seismology.joint_magnitude import CALIBRATION
-from larzeh.seismology.magnitudes import Attenuation, Reading, displacement_magnitude
+from larzeh.seismology.magnitudes import Attenuation, ScaleReading, displacement_magnitude
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
@@ -79,7 +79,7 @@ def truth(earthquake: Earthquake, station: Station, travel: TravelTimes | None =
     )
     p_s, s_s = (float(travel.seconds(phase, away_km, earthquake.depth_km)) for phase in ("P", "S"))
     # P is as weak far off, and saturates as soon, as the magnitude expects of real earthquakes.
-    whole = Reading("", "Mpd", 0, math.hypot(away_km, earthquake.depth_km), relation.window_s)
+    whole = ScaleReading("", "Mpd", 0, math.hypot(away_km, earthquake.depth_km), relation.window_s)
     reading = float(CALIBRATION.expected([whole], earthquake.magnitude)[0])
     exponent = (reading - relation.magnitude(1, away_km, earthquake.depth_km)) / relation.a
     return Truth(
@@ -130,7 +130,7 @@ def _to_scale(
     if not np.abs(s_wave).max() > np.abs(p_wave).max() / 10:
         return p_wave + s_wave
     small = size - Attenuation().magnitude(math.sqrt(math.prod(peaks_m(WOOD_ANDERSON))), away_km)
-    expected = CALIBRATION.expected([Reading("", "Mj", 0, away_km, 1000)], size)[0]
+    expected = CALIBRATION.expected([ScaleReading("", "Mj", 0, away_km, 1000)], size)[0]
     # An S that towers over its P, with as sharp an onset, would look like another earthquake.
     large = min(expected - displacement_magnitude(max(peaks_m(LONG_PERIOD)), away_km), 0.1)
     share = float(np.clip(2 * (size - 3.5), 0, 1))

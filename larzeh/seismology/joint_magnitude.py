@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from larzeh.seismology.magnitudes import DISPLACEMENT_SPREADING, Reading, Scale, counted
+from larzeh.seismology.magnitudes import DISPLACEMENT_SPREADING, Scale, ScaleReading, counted
 
 MAGNITUDES = np.arange(-3, 9.51, 0.05)
 SCALES: tuple[Scale, ...] = "Mpd", "ML", "Mj"
@@ -59,7 +59,7 @@ class ScaleCurves:
     rupture_km_at_magnitude_7: float = 48.0
     """Within about this distance, displacement levels off. It grows tenfold for two magnitudes."""
 
-    def expected(self, readings: Sequence[Reading], magnitudes: Any) -> Any:
+    def expected(self, readings: Sequence[ScaleReading], magnitudes: Any) -> Any:
         """Give what each of one scale's readings would be. `magnitudes` broadcasts against them."""
         away_km, seen_s, highpass_hz = np.array(
             [(r.hypocentral_km, r.seen_s, r.highpass_hz) for r in readings]
@@ -117,7 +117,9 @@ class Magnitude(NamedTuple):
 
 
 def joint_magnitude(
-    readings: Sequence[Reading], left_out: Sequence[Reading] = (), calibration: ScaleCurves = CALIBRATION
+    readings: Sequence[ScaleReading],
+    left_out: Sequence[ScaleReading] = (),
+    calibration: ScaleCurves = CALIBRATION,
 ) -> Magnitude:
     """Give the likeliest magnitude, or none unless two stations have read one scale.
 
@@ -138,7 +140,7 @@ def joint_magnitude(
 
 
 def _likeliest(
-    readings: Sequence[Reading], left_out: Sequence[Reading], calibration: ScaleCurves
+    readings: Sequence[ScaleReading], left_out: Sequence[ScaleReading], calibration: ScaleCurves
 ) -> Magnitude:
     by_scale = {scale: [each for each in readings if each.scale == scale] for scale in SCALES}
     fits = {
@@ -164,7 +166,7 @@ def _likeliest(
     return Magnitude(value, uncertainty, leading, _by_station([*readings, *left_out], value, calibration))
 
 
-def plain_magnitude(readings: Sequence[Reading]) -> Magnitude:
+def plain_magnitude(readings: Sequence[ScaleReading]) -> Magnitude:
     """Give the median of one scale's readings as they are, or none with fewer than two."""
     if len(readings) < 2:
         return Magnitude()
@@ -176,7 +178,7 @@ def plain_magnitude(readings: Sequence[Reading]) -> Magnitude:
 
 
 @lru_cache(maxsize=16)
-def _log_likelihood(readings: tuple[Reading, ...], calibration: ScaleCurves) -> Any:
+def _log_likelihood(readings: tuple[ScaleReading, ...], calibration: ScaleCurves) -> Any:
     """The fit of one scale's readings to each of MAGNITUDES."""
     scatter = SCATTER[readings[0].scale]
     excess = np.array([each.value for each in readings]) - calibration.expected(readings, MAGNITUDES[:, None])
@@ -204,7 +206,9 @@ def _log_bell(excess: Any, variance: Any) -> Any:
     return -(_TAIL + 1) / 2 * np.log1p(excess**2 / (_TAIL * variance))
 
 
-def _by_station(readings: Sequence[Reading], magnitude: float, calibration: ScaleCurves) -> dict[str, float]:
+def _by_station(
+    readings: Sequence[ScaleReading], magnitude: float, calibration: ScaleCurves
+) -> dict[str, float]:
     """Each station's magnitude: the event's, plus the mean excess of the station's sure readings."""
     excesses: dict[str, list[float]] = {}
     for scale in SCALES:

@@ -69,7 +69,7 @@ def wood_anderson_of_velocity_m(velocity_m_s: float, hypocentral_km: float) -> f
     return velocity_m_s * min(ratio_s, _MAX_RATIO_S)
 
 
-class Reading(NamedTuple):
+class ScaleReading(NamedTuple):
     """What a published relation makes of one station's peak, before any correction."""
 
     station: str
@@ -100,12 +100,14 @@ class SensorAmplitude(NamedTuple):
     seen_s: float
     bound: Bound | None
 
-    def reading(self, station: str, hypocentral_km: float, attenuation: Attenuation, term: float) -> Reading:
+    def reading(
+        self, station: str, hypocentral_km: float, attenuation: Attenuation, term: float
+    ) -> ScaleReading:
         if self.scale == "ML":
             value = attenuation.magnitude(self.metres, hypocentral_km) + term
         else:
             value = displacement_magnitude(self.metres, hypocentral_km)
-        return Reading(station, self.scale, value, hypocentral_km, self.seen_s, self.bound)
+        return ScaleReading(station, self.scale, value, hypocentral_km, self.seen_s, self.bound)
 
 
 def horizontal_m(scale: Scale, swings: Sequence[Swing], is_vertical: bool) -> tuple[float, bool]:
@@ -138,7 +140,7 @@ def best_amplitudes(found: Sequence[SensorAmplitude]) -> list[SensorAmplitude]:
     return list({each.scale: each for each in sorted(fastest.values(), key=merit)}.values())
 
 
-def counted(readings: Sequence[Reading]) -> list[Reading]:
+def counted(readings: Sequence[ScaleReading]) -> list[ScaleReading]:
     """Give the readings whose median is a scale's magnitude: the sure ones, and bounds that they break."""
     sure, lower, upper = ([r for r in readings if r.bound == bound] for bound in (None, "lower", "upper"))
     if not sure:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from larzeh.picks import Pick
-from larzeh.seismology.magnitudes import Bound, Reading, SensorAmplitude
+from larzeh.seismology.magnitudes import Bound, ScaleReading, SensorAmplitude
 from larzeh.times import to_datetime
 
 
@@ -54,7 +54,7 @@ class Phase(NamedTuple):
 
 
 class StationMagnitude(NamedTuple):
-    reading: Reading
+    reading: ScaleReading
     amplitude: SensorAmplitude | None
     note: str
 

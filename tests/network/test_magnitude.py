@@ -12,7 +12,7 @@ from larzeh.network.simulator import scatter_stations, simulate_packets
 from larzeh.pickers.registry import load_picker
 from larzeh.picks import Sensor
 from larzeh.seismology.joint_magnitude import CALIBRATION, joint_magnitude
-from larzeh.seismology.magnitudes import Attenuation, Reading, displacement_magnitude
+from larzeh.seismology.magnitudes import Attenuation, ScaleReading, displacement_magnitude
 from larzeh.waveforms.stations import Stations
 from tests.support.drills import MIDDLE, START_NS, alerts, earthquake
 from tests.support.recordings import Recording, node_rounds
@@ -41,7 +41,7 @@ def test_the_s_wave_is_kept_out_of_the_p_reading():
 
 def readings(scale, magnitudes, seen_s=4.0, **more):
     """What stations at 50 km would read if each saw an earthquake of its own magnitude."""
-    blank = [Reading(f"S{n}", scale, 0, 50, seen_s, **more) for n in range(len(magnitudes))]
+    blank = [ScaleReading(f"S{n}", scale, 0, 50, seen_s, **more) for n in range(len(magnitudes))]
     return [
         r._replace(value=v)
         for r, v in zip(blank, CALIBRATION.expected(blank, np.array(magnitudes)), strict=True)

@@ -13,7 +13,7 @@ from larzeh.network.magnitude import KuyukAllen, Relation, WuZhao
 from larzeh.network.magnitude.readings import TrainTimes, p_reading, train_readings
 from larzeh.seismology import wave_trains
 from larzeh.seismology.joint_magnitude import Magnitude, joint_magnitude, plain_magnitude
-from larzeh.seismology.magnitudes import MAX_DISTANCE_KM, MAX_STATIONS, Attenuation, Reading
+from larzeh.seismology.magnitudes import MAX_DISTANCE_KM, MAX_STATIONS, Attenuation, ScaleReading
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import FADING_S
 from larzeh.waveforms.settings import SLOWEST_RECORD_S
@@ -62,14 +62,14 @@ class MagnitudeEstimator:
             assumed = math.floor(2 * found.value) / 2
         return found
 
-    def _joined(self, readings: list[Reading]) -> Magnitude:
+    def _joined(self, readings: list[ScaleReading]) -> Magnitude:
         usable = self._status.is_usable
         return joint_magnitude(
             [each for each in readings if usable(each.station)],
             [each for each in readings if not usable(each.station)],
         )
 
-    def _p_readings(self, event: OpenEvent) -> list[Reading]:
+    def _p_readings(self, event: OpenEvent) -> list[ScaleReading]:
         firsts, seconds = dict(islice(event.of_phase("P").items(), MAX_STATIONS)), event.of_phase("S")
         found = paths(self._travel, event.origin, [pick.station for pick in firsts.values()])
         readings = []
@@ -83,7 +83,7 @@ class MagnitudeEstimator:
 
     def _train_readings(
         self, event: OpenEvent, others: Sequence[OpenEvent], magnitude: float
-    ) -> list[Reading]:
+    ) -> list[ScaleReading]:
         origin, shaking = event.origin, self._status.shaking
         near = islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS)
         stations = [each for each, km in near if each.code in shaking and km <= MAX_DISTANCE_KM]
@@ -95,7 +95,7 @@ class MagnitudeEstimator:
             for other in others
             if other.magnitude is None or other.magnitude > magnitude - 1
         ]
-        readings: list[Reading] = []
+        readings: list[ScaleReading] = []
         read = 0
         trains = self._trains(event, stations, magnitude)
         for i, (hypocentral_km, p_s, peak_s, end_s) in enumerate(zip(*trains, strict=True)):

@@ -11,8 +11,8 @@ from larzeh.seismology.magnitudes import (
     NOISE_S,
     Attenuation,
     Bound,
-    Reading,
     Scale,
+    ScaleReading,
     SensorAmplitude,
     Swing,
     best_amplitudes,
@@ -50,7 +50,7 @@ def p_reading(
     epicentral_km: float,
     depth_km: float,
     s_delay_s: float,
-) -> Reading | None:
+) -> ScaleReading | None:
     """Read the station's best sensor: one that has not clipped, and then the one with the widest band."""
     # The S wave is several times larger and would inflate the magnitude.
     steps = round(max(min(relation.window_s, 0.95 * s_delay_s), MIN_WINDOW_S) / MOTION_STEP_S)
@@ -63,7 +63,7 @@ def p_reading(
             if _POSSIBLE[0] < value < _POSSIBLE[1]:
                 away_km, seen_s = math.hypot(epicentral_km, depth_km), len(peaks_m) * MOTION_STEP_S
                 bound: Bound | None = "lower" if motion.clipped else None
-                return Reading(station, "Mpd", value, away_km, seen_s, bound, motion.highpass_hz or 0)
+                return ScaleReading(station, "Mpd", value, away_km, seen_s, bound, motion.highpass_hz or 0)
     return None
 
 
@@ -73,7 +73,7 @@ def train_readings(
     hypocentral_km: float,
     span: TrainTimes,
     attenuation: Attenuation,
-) -> list[Reading]:
+) -> list[ScaleReading]:
     """Read both scales of the whole wave train, each from the sensor that tells most."""
     readings = (
         each.reading(station.code, hypocentral_km, attenuation, station.magnitude_term or 0)
