@@ -23,19 +23,21 @@ class Stopwatch:
         self._seconds, self._first_s, self._began_s, self._steps = seconds, 0.0, 0.0, 0
 
     def step(self, device: torch.device) -> float | None:
-        """Steps a second, once the time is up."""
+        """Steps a second, once the time is up. On a CPU they are CPU seconds."""
         self._first_s = self._first_s or time.perf_counter()
         if not self._began_s:
             if time.perf_counter() - self._first_s > self._seconds / 2:
                 self._began_s = _time_when_idle(device)
             return None
         self._steps += 1
-        if time.perf_counter() - self._began_s < self._seconds:
+        if time.perf_counter() - self._first_s < 1.5 * self._seconds:
             return None
         return self._steps / (_time_when_idle(device) - self._began_s)
 
 
 def _time_when_idle(device: torch.device) -> float:
+    if device.type == "cpu":
+        return time.process_time()
     torch.get_device_module(device).synchronize(device)
     return time.perf_counter()
 

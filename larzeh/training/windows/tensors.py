@@ -48,7 +48,7 @@ def log_uniform(rng: Generator, low: float, high: float, count: int) -> Array:
 @cache
 def fast_size(samples: float) -> int:
     """The next length at which a Fourier transform is fast."""
-    return 16 * next_fast_len(math.ceil(samples / 16), real=True)
+    return 8 * next_fast_len(math.ceil(samples / 8), real=True)
 
 
 def clock(samples: Tensor) -> Tensor:
