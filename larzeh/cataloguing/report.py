@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 from statistics import median
 
-from larzeh.cataloguing.association.network import Calibration, Site
+from larzeh.cataloguing.association.network import Calibration, SensorSite
 from larzeh.cataloguing.reference import ListedEvent, Matches, apart_km
 from larzeh.reports import chart_grid, page, table
 from larzeh.reports.charts import Chart, limits, map_limits, round_ticks
@@ -39,7 +39,7 @@ class Tally:
 def write_report(
     path: Path,
     tally: Tally,
-    sites: Sequence[Site],
+    sites: Sequence[SensorSite],
     calibration: Calibration,
     comparison: Matches | None,
     notes: Sequence[str],
@@ -71,11 +71,11 @@ def _draw(chart: Chart, x: float, y: float, entry: ListedEvent, kind: str) -> No
     chart.dot(x, y, 2 + max(_size(entry), 0) ** 2 / 5, kind, iso(entry.time_ns)[:19] + size)
 
 
-def _places(dots: Sequence[tuple[ListedEvent, str]], sites: Sequence[Site]) -> Iterator[Chart]:
+def _places(dots: Sequence[tuple[ListedEvent, str]], sites: Sequence[SensorSite]) -> Iterator[Chart]:
     def east(longitude: float) -> float:
         return sites[0].longitude + math.remainder(longitude - sites[0].longitude, 360)
 
-    places: list[Site | ListedEvent] = [*sites, *(entry for entry, _ in dots)]
+    places: list[SensorSite | ListedEvent] = [*sites, *(entry for entry, _ in dots)]
     x, y = map_limits([east(each.longitude) for each in places], [each.latitude for each in places])
     ticks = round_ticks(*x, lambda value: f"{math.remainder(value, 360):g}")
     depths_km = [0, *(entry.depth_km or 0 for entry, _ in dots)]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ from larzeh.archive.inputs.finder import Input
 from larzeh.archive.jobs.runner import Run
 from larzeh.cataloguing import tables
 from larzeh.cataloguing.association.network import Calibration
-from larzeh.cataloguing.association.thresholds import Thresholds
+from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, Matches, compare, read_reference
 from larzeh.cataloguing.report import Tally, write_report
 from larzeh.cataloguing.stages import Plan, Stages
@@ -35,9 +34,9 @@ FILES = (
 _RANGES = {"min_stations": (3, 100), "min_picks": (4, 200), "min_score": (-10, 1000), "*": (1e-9, 10_000)}
 
 
-def chosen_thresholds(given: Mapping[str, Any] | None) -> Thresholds:
+def chosen_thresholds(given: Mapping[str, Any] | None) -> SearchThresholds:
     """The associator's settings, with the user's in place of some."""
-    return _section(Thresholds, _RANGES, given, "association") if given else Thresholds()
+    return _section(SearchThresholds, _RANGES, given, "association") if given else SearchThresholds()
 
 
 def chosen_attenuation(given: Mapping[str, Any] | None) -> Attenuation:
@@ -107,9 +106,7 @@ def _write(stages: Stages, folder: Path, reference: list[ListedEvent] | None) ->
     provenance = stages.provenance | {
         "format_version": FORMAT_VERSION,
         "velocity_model": [layer if any(layer[3:]) else layer[:3] for layer in plan.layers],
-        "speed_factors": {
-            name: round(math.exp(-each), 4) for name, each in calibration.slowing._asdict().items()
-        },
+        "slowing": calibration.slowing._asdict(),
         "association": asdict(plan.thresholds),
         "attenuation": asdict(plan.attenuation),
     }

@@ -15,10 +15,10 @@ from larzeh.archive.jobs.task import Result, Task
 from larzeh.cataloguing.association.associator import Group, associate
 from larzeh.cataloguing.association.calibration import calibrate
 from larzeh.cataloguing.association.grid import Grid
-from larzeh.cataloguing.association.network import Calibration, Network, Site, width_km
+from larzeh.cataloguing.association.network import Calibration, Network, SensorSite, width_km
 from larzeh.cataloguing.association.origins import Solutions
 from larzeh.cataloguing.association.picks import PickArrays
-from larzeh.cataloguing.association.thresholds import Thresholds
+from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.picks import Pick, station_code
 from larzeh.seismology.duplicates import one_per_station
 from larzeh.seismology.records import Earthquake, Phase
@@ -57,9 +57,9 @@ class Span(NamedTuple):
 class AssociateTask(Task):
     label = "associating"
 
-    sites: tuple[Site, ...]
+    sites: tuple[SensorSite, ...]
     layers: tuple[Layer, ...]
-    thresholds: Thresholds
+    thresholds: SearchThresholds
     branches: tuple[str, ...] = ()
     """Those that picks name."""
     sure_probability: float = 1.0
@@ -165,12 +165,13 @@ class Survey:
                 leave_out(station_code(pick.sensor))
         self.sites = {site: number for number, site in enumerate(sorted(sites))}
         # A station's sensors are one witness, unless they lie as far apart as those of a mine's borehole.
-        near_km, self._witness = _SAME_PLACE_SHARE * width_km(list(sites)) if sites else 0, {}
+        near_km = _SAME_PLACE_SHARE * width_km(list(sites)) if sites else 0
+        self._witness: dict[SensorSite, SensorSite] = {}
         for _, group in itertools.groupby(self.sites, lambda site: site.code):
             own = list(group)
             self._witness |= {a: next(b for b in own if b is a or width_km([a, b]) <= near_km) for a in own}
 
-    def task(self, layers: tuple[Layer, ...], thresholds: Thresholds, are_given: bool) -> AssociateTask:
+    def task(self, layers: tuple[Layer, ...], thresholds: SearchThresholds, are_given: bool) -> AssociateTask:
         """Given picks have passed their picker's threshold, and their probabilities have its own scale."""
         task = AssociateTask(tuple(self.sites), layers, thresholds, tuple(sorted(self._branches - {""})))
         values = sorted(value for value in self._probabilities if value > 0)
@@ -187,6 +188,6 @@ class Survey:
         kept = list(one_per_station(every, lambda pick: self._witness[placed[id(pick)][1]]))
         return Span(start_ns, end_ns, kept, [self.sites[placed[id(pick)][1]] for pick in kept])
 
-    def _site(self, pick: Pick) -> Site | None:
+    def _site(self, pick: Pick) -> SensorSite | None:
         at = self._stations.sensor_at(station_code(pick.sensor), pick.time_ns, *pick.sensor[2:])
-        return at and Site(at.code, at.latitude, at.longitude, at.elevation_m)
+        return SensorSite(at.code, at.latitude, at.longitude, at.elevation_m) if at else None

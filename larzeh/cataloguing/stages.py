@@ -20,7 +20,7 @@ from larzeh.archive.jobs.plan import Index, Job
 from larzeh.archive.jobs.runner import KeyedJob, Run
 from larzeh.archive.pick import PICKS, PickRun, PickTask
 from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
-from larzeh.cataloguing.association.thresholds import Thresholds
+from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.cataloguing.magnitudes import Magnitudes, measured
 from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Measurement
 from larzeh.cataloguing.spans import MARGIN_NS, TILE_NS, AssociateTask, Span, Survey
@@ -51,7 +51,7 @@ class Plan:
     selection: Selection = field(default_factory=Selection)
     components: Mapping[str, str] = field(default_factory=dict)
     layers: tuple[Layer, ...] = DEFAULT_LAYERS
-    thresholds: Thresholds = field(default_factory=Thresholds)
+    thresholds: SearchThresholds = field(default_factory=SearchThresholds)
     attenuation: Attenuation = field(default_factory=Attenuation)
     span_s: float = DEFAULT_SPAN_S
 

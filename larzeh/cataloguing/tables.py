@@ -8,7 +8,7 @@ from typing import Any
 
 from larzeh.archive.outputs.columns import BASIC, DETAILS
 from larzeh.archive.outputs.formats import opened, station_labels
-from larzeh.cataloguing.association.network import Calibration, Site
+from larzeh.cataloguing.association.network import Calibration, SensorSite
 from larzeh.cataloguing.magnitudes import Magnitudes
 from larzeh.cataloguing.reference import Matches, apart_km
 from larzeh.picks import Pick
@@ -131,7 +131,7 @@ def write_comparison(path: Path, comparison: Matches) -> None:
 
 
 def write_hypodd(
-    phases: Path, stations: Path, earthquakes: Iterable[Earthquake], sites: Sequence[Site]
+    phases: Path, stations: Path, earthquakes: Iterable[Earthquake], sites: Sequence[SensorSite]
 ) -> None:
     """Write ph2dt's input. An event's number is its row in `events.csv`, and a missing magnitude is 0."""
     labels = station_labels({site.code for site in sites}, "")

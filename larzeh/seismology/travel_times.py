@@ -43,11 +43,13 @@ class Layer(NamedTuple):
 
 
 class Slowing(NamedTuple):
-    """Natural logarithms of the factors by which a model's times are too short."""
+    """How a model is off. The first three are logarithms of the factors by which its times are too short."""
 
     crust: float = 0.0
     mantle: float = 0.0
     s_waves: float = 0.0
+    contrast: float = 0.0
+    """The share by which the crust's speeds differ too much from one depth to another."""
 
 
 # A generic continental crust and lid, over the mantle of ak135 (Kennett, Engdahl and Buland 1995).
@@ -205,6 +207,8 @@ class _Table:
             for name in branches
         ]
         slower = np.where(fastest < _MOHO_KM_S, slowing.crust, slowing.mantle) + np.c_[[0, slowing.s_waves]]
+        middle = _speeds_km_s(rock, self.levels_km[-1:] + min(reach_km / 25, 8))
+        slower += slowing.contrast * (fastest < _MOHO_KM_S) * np.log(speeds / middle)
         self._shells = [Shells(edges_km, each, end) for each in speeds * np.exp(-slower)]
         self.slowness = np.zeros(
             (len(self.levels_km) + 1, len(branches), len(self.rows_km), _COLUMNS, 2), "f4"
@@ -221,7 +225,7 @@ class _Table:
         per_km = (shrinking * distances_km**2 + (rows_km - sensor_km) ** 2) ** -0.5
         sensor = int(self._edges_km.searchsorted(sensor_km))
         for phase, shells in enumerate(self._shells):
-            first_s = 0.0  # The first arrival comes first among the branches, and none is earlier.
+            first_s: Any = 0.0  # The first arrival comes first among the branches, and none is earlier.
             for branch, bottoms in enumerate(self._bottoms):
                 times_s = np.maximum(shells.times_s(sensor, self._sources, bottoms, distances_km), first_s)
                 first_s = first_s if branch else times_s
@@ -230,7 +234,7 @@ class _Table:
         self._traced.add(level)
 
 
-_table = lru_cache(maxsize=4)(_Table)
+_table = lru_cache(maxsize=5)(_Table)
 
 
 @compiled

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from larzeh.cataloguing.association.associator import Group
-from larzeh.cataloguing.association.network import Calibration, Correction, Network
+from larzeh.cataloguing.association.network import SPEEDS, Calibration, Correction, Network
 from larzeh.cataloguing.association.origins import Solutions
 from larzeh.cataloguing.association.picks import PickArrays
 from larzeh.seismology.least_squares import Floats, coordinates
@@ -34,16 +34,20 @@ def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> C
     counts = np.array([np.bincount(code[is_s == phase], minlength=len(codes)) for phase in (0, 1)])
     is_fitted = counts.max(axis=0) >= _MIN_CORRECTION_PICKS
     by_station = np.column_stack([np.where(is_s, _S_DELAY_RATIO, 1), is_s]) * is_fitted[code, None]
-    unknowns = np.column_stack([np.tile([0, 1, 2], (len(code), 1)), 3 + code, 3 + len(codes) + code])
+    unknowns = np.column_stack(
+        [np.tile(range(SPEEDS), (len(code), 1)), SPEEDS + code, SPEEDS + len(codes) + code]
+    )
     nearest_s = np.median(solutions.fit.travel_s[:, 0].min(axis=1))
     usual = _USUAL_STATION_SHARE * network.model_variance(nearest_s)
-    values, spreads, shares = np.zeros(3 + 2 * len(codes)), np.full(2, usual), np.ones(2)
+    values, spreads, shares = np.zeros(SPEEDS + 2 * len(codes)), np.full(2, usual), np.ones(2)
     for _ in range(_ROUNDS):
         prior = np.append(network.slowing_errors**2, np.repeat(spreads, len(codes)))
         design = np.column_stack([solutions.by_slowing()[used], by_station])
         values, draws = _joint_step(solutions, design, unknowns, values, prior)
         # The share of each unknown that the picks, and not its prior, have settled.
-        terms, settled = (each[3:].reshape(2, -1) for each in (values, 1 - (draws**2).sum(axis=1) / prior))
+        terms, settled = (
+            each[SPEEDS:].reshape(2, -1) for each in (values, 1 - (draws**2).sum(axis=1) / prior)
+        )
         settled = np.maximum(settled[:, is_fitted].sum(axis=1), 0)
         spreads = _drawn_to(usual, (terms**2).sum(axis=1), settled)
         corrections = {
@@ -51,7 +55,9 @@ def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> C
             for (phase, at), delay_s in np.ndenumerate(_by_phase(values))
             if is_fitted[at]
         }
-        known = Calibration(corrections, (), Slowing(*values[:3].round(4).tolist()), *shares.tolist())
+        known = Calibration(
+            corrections, (), Slowing(*values[:SPEEDS].round(4).tolist()), shares[0], shares[1]
+        )
         solutions = Solutions(network.with_calibration(known), picks, solutions.groups(), is_rough=True)
         freedom = max(len(code) - 4 * len(groups) - settled.sum(), 1)
         shares = _variance_shares(solutions, shares, freedom)
@@ -65,7 +71,7 @@ def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> C
         hypocentres=list(map(tuple, np.array([*coordinates(fit.vectors), fit.depth_km]).T.tolist())),
         pick_variance=float(shares[0]),
         path_variance=float(shares[1]),
-        draws=np.concatenate([draws[:3], *_by_phase(draws)[:, code_of_site]]).round(6).tolist(),
+        draws=np.concatenate([draws[:SPEEDS], *_by_phase(draws)[:, code_of_site]]).round(6).tolist(),
     )
     # Corrections from one cluster hold its own paths' errors, and elsewhere those paths have others.
     clustering = network.with_calibration(known).clustering(fit.vectors, fit.depth_km, solutions.scale_km, 1)
@@ -75,7 +81,7 @@ def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> C
 
 def _by_phase(unknowns: Floats) -> Floats:
     """The stations' P and S delays."""
-    of_both, of_s = np.split(unknowns[3:], 2)
+    of_both, of_s = np.split(unknowns[SPEEDS:], 2)
     return np.array([of_both, _S_DELAY_RATIO * of_both + of_s])
 
 

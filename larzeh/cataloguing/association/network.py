@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from larzeh.cataloguing.association.thresholds import Thresholds
+from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.seismology.geometry import EARTH_RADIUS_KM
 from larzeh.seismology.least_squares import Floats, Hypocentres, arcs_km, unit_vectors
 from larzeh.seismology.travel_times import Layer, Slowing, TravelTimes
@@ -26,9 +26,10 @@ _CLUSTER_WIDTH, _CLUSTER_EVENTS = 0.5, 2.0
 _DISTANCE_LIMITS_KM = 50.0, 500.0
 _LEVEL_LIMITS_KM = 0.1, 1.0
 _SMALL_NETWORK_KM = 12.0
+SPEEDS = len(Slowing._fields)
 
 
-class Site(NamedTuple):
+class SensorSite(NamedTuple):
     """Where a sensor stood."""
 
     code: str
@@ -71,10 +72,10 @@ class Network:
 
     def __init__(
         self,
-        sites: Sequence[Site],
+        sites: Sequence[SensorSite],
         layers: Sequence[Layer],
         branches: Sequence[str],
-        thresholds: Thresholds,
+        thresholds: SearchThresholds,
         calibration: Calibration,
     ) -> None:
         self.sites, self.thresholds, self.calibration = sites, thresholds, calibration
@@ -157,7 +158,7 @@ class Network:
 
     @property
     def slowing_errors(self) -> Floats:
-        return self.thresholds.crust_error * np.array([1, 1 / 3, 1 / 3])
+        return self.thresholds.crust_error * np.array([1, 1 / 3, 1 / 3, 4])
 
     @property
     def least_error_s(self) -> Floats:
@@ -165,7 +166,7 @@ class Network:
         return np.multiply(self.thresholds.pick_error_s, min(1, self.width_km / _SMALL_NETWORK_KM))
 
 
-def width_km(sites: Sequence[Site]) -> float:
+def width_km(sites: Sequence[SensorSite]) -> float:
     """About the longest distance between two sensors: that from the outermost to the one furthest from it."""
     latitudes, longitudes, elevations_m = np.array([site[1:] for site in sites]).T
     points_km = unit_vectors(latitudes, longitudes) * (EARTH_RADIUS_KM + elevations_m[:, None] / 1000)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from larzeh.cataloguing.association.associator import Group
-from larzeh.cataloguing.association.network import Network
+from larzeh.cataloguing.association.network import SPEEDS, Network
 from larzeh.cataloguing.association.picks import US, PickArrays
 from larzeh.seismology.geometry import EARTH_RADIUS_KM, largest_gap_deg
 from larzeh.seismology.least_squares import Floats, Hypocentres, coordinates
@@ -31,7 +31,7 @@ _STATED_SCALE = 0.9
 _TRIAL_DEPTHS, _BETWEEN = 7, (np.arange(8)[:, None] + 0.5) / 8
 # The log odds against a source above the sensors around it, where a mine may have rock but most have air.
 _AIR_ODDS = 4.0
-_TRIAL_SLOWING = 0.04
+_TRIAL_SLOWING, _TRIAL_CONTRAST = 0.04, 0.2
 # A crust is rough if its paths' errors have this share of the variance that the thresholds allow for.
 _ROUGH_CRUST = 0.3
 # The part of a path's error that its P and S have in common, and that adds to their own.
@@ -101,11 +101,11 @@ class Solutions:
 
     def by_slowing(self) -> Floats:
         """The change of each time with the parts of a `Slowing`, along a new last axis."""
-        plain_s, slower_s = (
-            self.fit.times_in(self.network.slowed(Slowing(c)))[0] for c in (0, _TRIAL_SLOWING)
-        )
-        in_crust, is_s = np.log(slower_s / plain_s) / _TRIAL_SLOWING, np.arange(plain_s.shape[1])[:, None] % 2
-        return self.fit.travel_s[..., None] * np.stack(np.broadcast_arrays(in_crust, 1 - in_crust, is_s), -1)
+        trials = Slowing(), Slowing(crust=_TRIAL_SLOWING), Slowing(contrast=_TRIAL_CONTRAST)
+        plain, slower, evener = (np.log(self.fit.times_in(self.network.slowed(each))[0]) for each in trials)
+        in_crust, is_s = (slower - plain) / _TRIAL_SLOWING, np.arange(plain.shape[1])[:, None] % 2
+        shares = np.broadcast_arrays(in_crust, 1 - in_crust, is_s, (evener - plain) / _TRIAL_CONTRAST)
+        return self.fit.travel_s[..., None] * np.stack(shares, axis=-1)
 
     def origins(self) -> list[tuple[Origin, list[Arrival]]]:
         fit, residual_s, weight = self.fit, self.misfit(self.fit)[0], self.weight()
@@ -206,9 +206,11 @@ class Solutions:
     def _shared_shifts(self, gain: Floats) -> Floats:
         """How far errors that several picks share move an origin, given how far each pick's would."""
         fit, network, (count, waves, _) = self.fit, self.network, self.is_used.shape
-        draws = network.calibration.draws or np.eye(3 + 2 * len(network), 3) * network.slowing_errors
-        channels = 3 + np.arange(waves)[:, None] % 2 * len(network) + self.stations[:, None]
-        fitted_s = self.by_slowing() @ draws[:3] + np.take(draws, channels, axis=0)
+        draws = (
+            network.calibration.draws or np.eye(SPEEDS + 2 * len(network), SPEEDS) * network.slowing_errors
+        )
+        channels = SPEEDS + np.arange(waves)[:, None] % 2 * len(network) + self.stations[:, None]
+        fitted_s = self.by_slowing() @ draws[:SPEEDS] + np.take(draws, channels, axis=0)
         paths_s = np.sqrt(network.model_variance(fit.travel_s) * self._path_share)
         # No residual shows structure that is wider than the network, but a rough crust has more of it.
         wide_s = (paths_s * np.minimum(self._path_share / _ROUGH_CRUST, 1) ** 0.5).reshape(count, 1, -1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Thresholds:
+class SearchThresholds:
     min_score: float = 4.0
     """The least log odds of an earthquake against a chance group of picks."""
     min_stations: int = 3
@@ -20,7 +20,7 @@ class Thresholds:
     pick_error_s: tuple[float, float] = (0.06, 0.10)
     """For P and S picks that state no uncertainty."""
     crust_error: float = 0.075
-    """How far the crust's speeds may be off as a whole. The mantle's, and vp/vs, may be off by a third of it."""
+    """How far the crust's speeds may be off as a whole. The rest of a `Slowing` may be off in proportion."""
 
     # The first search, on a grid whose spacing is a share of the distance to the fourth station.
     grid_spacing: float = 0.3

@@ -8,6 +8,7 @@ import inspect
 import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 from larzeh.network.association.matching import Matcher, in_time_order, stations_with_p, support
 from larzeh.network.association.state import OpenArrival, OpenEvent, PickStore, StationPick
@@ -117,9 +118,8 @@ class Relocator:
         if key not in self._remembered:
             if len(self._remembered) >= _MAX_REMEMBERED:
                 self._remembered.clear()
-            self._remembered[key] = self._locator.locate(
-                *(readings, silences, peaks, swarms)[: self._arguments]
-            )  # type: ignore[arg-type]
+            given: tuple[Any, ...] = readings, silences, peaks, swarms
+            self._remembered[key] = self._locator.locate(*given[: self._arguments])
         return self._remembered[key]
 
     def _readings(self, arrivals: Sequence[OpenArrival], magnitude: float | None) -> tuple[Reading, ...]:

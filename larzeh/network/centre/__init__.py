@@ -58,7 +58,8 @@ class Centre:
         self.catalogue = catalogue or Catalogue()
         self.travel = TravelTimes(settings.velocity_model)
         # Tracing the rays must not wait for the first earthquake.
-        self.travel.sensors([at.elevation_m for each in stations.epochs() for at in (each, *each.positions)])
+        self.travel.sensors([each.elevation_m for each in stations.epochs()])
+        self.travel.sensors([at.elevation_m for each in stations.epochs() for at in each.positions])
         self.agreement = Agreement(peer or settings.name, settings.policy)
         self.counts: Counter[str] = Counter()
         self.now_ns = 0
