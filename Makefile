@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test gpu lint docs lower-bounds
+.PHONY: demo quick test gpu lint docs lower-bounds
 
 demo: $(VENV)/.base
 	$(VENV)/bin/larzeh demo
+
+quick: $(VENV)/.dev
+	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile

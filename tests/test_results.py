@@ -82,6 +82,7 @@ def test_the_simulator_leaves_a_real_station_file():
     assert contents() == {"stations.xml": OWN_WORK.encode()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "name"),
     [
@@ -124,6 +125,7 @@ def test_a_backup_replaces_an_earlier_backup():
     assert [run("backup in/catalogue.sqlite -o out/copy.sqlite").exit_code for _ in range(2)] == [0, 0]
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_while_writing_leaves_the_last_results(monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
@@ -146,6 +148,7 @@ def test_a_file_that_appears_during_a_run_is_left():
     assert contents() == {"a.csv": OWN_WORK.encode()}
 
 
+@pytest.mark.slow
 def test_what_a_killed_run_left_is_deleted_and_a_live_runs_scratch_is_not():
     program = (
         "import os, pathlib; from larzeh.files import atomic_path, scratch_folder\n"

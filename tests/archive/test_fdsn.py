@@ -74,6 +74,7 @@ def test_a_failed_request_is_named_and_only_it_is_repeated(pick, sds, service, f
     assert Path("picks.csv").read_text() == pick(sds.root, "--select", "A,B").text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["too large", "too many", "broken"])
 def test_a_request_is_split_or_made_again_as_the_service_needs(pick, sds, service, fault):
     service.faults["A"] = fault

@@ -21,6 +21,7 @@ def joined(packets):
     return {codes: np.concatenate(parts).tolist() for codes, parts in channels.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [waveforms.MAX_HELD_SAMPLES, 20_000])
 @pytest.mark.parametrize("form", ["sds", "names", "file", "packets"])
 def test_windows_give_every_sample_once_and_in_order(sds, tmp_path, monkeypatch, form, held):

@@ -128,12 +128,14 @@ def test_a_station_code_stays_text_in_tables_and_file_names(pick, quakes):
     assert [path.name for path in Path("curves").iterdir()] == ["BW._A_.._1..EH.2020-06-01.mseed"]
 
 
+@pytest.mark.slow
 def test_a_folder_gets_a_plot_for_each_sensor_and_day(pick, sds):
     assert pick(sds.root, "--select", "A", "--plot").status == 0
     names = sorted(path.name for path in Path("plots").iterdir())
     assert names == ["BW.A..EH.2020-12-31.png", "BW.A..EH.2021-01-01.png"]
 
 
+@pytest.mark.slow
 def test_the_demo_picks_plots_and_raises_an_alert(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     done = CliRunner().invoke(cli, ["demo"], catch_exceptions=False)

@@ -53,6 +53,7 @@ def test_the_mesetas_mainshock_is_picked_at_every_station(pick, data):
         assert obspy.UTCDateTime(first["time"]) - origin == pytest.approx(away_km / 6.2, abs=3)
 
 
+@pytest.mark.slow
 def test_infer_is_the_same_command_and_loads_no_heavy_library(pick, record):
     call = [sys.executable, "-X", "importtime", ROOT / "infer.py", record]
     done = subprocess.run(call, capture_output=True, text=True, check=True)
@@ -85,6 +86,7 @@ def test_an_unreadable_file_is_named_and_the_rest_are_picked(pick, record):
     assert "could not use broken.mseed: " in done.account and "absent.mseed: no such file" in done.account
 
 
+@pytest.mark.slow
 def test_randomly_damaged_headers_never_end_a_run(pick, quakes, record):
     rng = np.random.default_rng(0)
     for rank in range(40):

@@ -16,6 +16,8 @@ from larzeh.pickers.choice import PickerChoice
 from larzeh.pickers.devices import CPU_AS_GPU
 from larzeh.pickers.model_file import ModelFile
 
+pytestmark = pytest.mark.slow
+
 # The real command, in a process whose reader dies on station C: once, or always if the mark cannot be made.
 _DYING = """
 import os, signal, sys
@@ -121,7 +123,6 @@ def test_a_scheduler_that_does_not_answer_is_a_wrong_call(pick, record, monkeypa
     assert done.status == 2 and "no Dask scheduler answers" in done.account
 
 
-@pytest.mark.slow
 def test_on_a_gpu_worker_processes_send_their_work_to_one_session(pick, sds, monkeypatch):
     alone, calls, run = pick(sds.root, "--device", CPU_AS_GPU), [], ModelFile.run
     monkeypatch.setattr(ModelFile, "run", lambda file, *rest: calls.append(file) or run(file, *rest))

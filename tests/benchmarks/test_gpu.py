@@ -10,6 +10,8 @@ import pytest
 
 from benchmarks.gpu.__main__ import PARTS
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="its parts are forked")]
 

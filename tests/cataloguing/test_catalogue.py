@@ -45,6 +45,7 @@ def swarm(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_every_simulated_earthquake_is_found_once_with_its_place_and_size(swarm):
     events = pd.read_csv(swarm.out / "events.csv", parse_dates=["time"])
     assert list(events.columns[:7]) == [
@@ -65,6 +66,7 @@ def test_every_simulated_earthquake_is_found_once_with_its_place_and_size(swarm)
     assert [path.name for path in swarm.out.glob(".*")] == [".larzeh-files.json"]
 
 
+@pytest.mark.slow
 def test_obspy_reads_the_quakeml_and_the_hypodd_file_as_the_tables_have_them(swarm):
     events, picks = rows(swarm.out / "events.csv"), rows(swarm.out / "picks.csv")
     assert _validate(str(swarm.out / "events.xml"))
@@ -79,12 +81,14 @@ def test_obspy_reads_the_quakeml_and_the_hypodd_file_as_the_tables_have_them(swa
     assert report.count("<svg") == 5 and "://" not in report
 
 
+@pytest.mark.slow
 def test_spans_and_workers_do_not_change_the_catalogue(swarm, tmp_path):
     assert run(*swarm.given, "--span", 60, "--workers", 2, "--output", tmp_path).exit_code == 0
     for name in ("events.csv", "picks.csv", "phases.pha"):
         assert (tmp_path / name).read_text() == (swarm.out / name).read_text()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_without_picking_again(swarm, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(stages.Stages, "measure", lambda self: (_ for _ in ()).throw(KeyboardInterrupt))
@@ -158,6 +162,7 @@ def simulated_picks(folder, layers, shifts_s=None, middle=(35.0, 52.0)):
 SLOW = Layer(0, 4.0, 2.2), Layer(6, 5.2, 3.0), Layer(25, 7.8, 4.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("middle", [(35.0, 52.0), (-17.0, 180.0)])
 def test_the_users_model_and_a_late_stations_correction_place_events_within_their_errors(tmp_path, middle):
     sources, events = simulated_picks(tmp_path, SLOW, {"XX.S003": 0.4}, middle)
@@ -170,6 +175,7 @@ def test_the_users_model_and_a_late_stations_correction_place_events_within_thei
     assert float(late["P"]["correction_s"]) == pytest.approx(0.4, abs=0.15)
 
 
+@pytest.mark.slow
 def test_picks_shifted_at_random_make_no_earthquakes(tmp_path):
     shifts_s = {
         f"XX.S{n:03}": shift for n, shift in enumerate(np.random.default_rng(0).uniform(-300, 300, 12))

@@ -97,6 +97,7 @@ def clipped(stream):
     return stream
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

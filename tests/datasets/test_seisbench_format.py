@@ -50,6 +50,7 @@ def test_the_first_branch_of_a_phase_is_its_arrival(tmp_path):
     np.testing.assert_array_equal(open_dataset(write(tmp_path, rows)).metadata.s_sample, [700, np.nan])
 
 
+@pytest.mark.slow
 def test_an_event_on_both_sides_of_a_published_split_is_rejoined_unless_asked(tmp_path):
     write(tmp_path, [{"source_id": "a", "split": "dev"}, {"source_id": "a"}, {"split": "test"}])
     assert open_dataset(tmp_path).metadata.split.tolist() == ["dev", "dev", "test"]

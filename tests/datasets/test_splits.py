@@ -14,6 +14,7 @@ def unsplit(count):
     return pd.DataFrame({"name": numbers.astype(str), "event": (numbers // 3).astype(str), "split": None})
 
 
+@pytest.mark.slow
 def test_events_stay_whole_in_shares_of_80_10_10():
     table = unsplit(30_000)
     splits = assign_splits(table)
@@ -27,6 +28,7 @@ def test_more_data_never_moves_an_event_to_another_split():
     assert assign_splits(unsplit(900))[:300].tolist() == assign_splits(unsplit(300)).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["event", "station", "collection"])
 def test_nothing_held_out_is_trained_or_tuned_on(by):
     table = open_dataset("simulated").metadata
@@ -60,6 +62,7 @@ def test_the_corpus_keeps_its_own_splits(data):
     assert counts.to_dict() == {"train": 3864, "dev": 565, "test": 794}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [2, 3, 5, 20])
 @pytest.mark.parametrize("split", ["train", "dev"])
 def test_a_small_set_gets_both_train_and_dev(events, split):
@@ -69,6 +72,7 @@ def test_a_small_set_gets_both_train_and_dev(events, split):
     assert (splits == "dev").sum() == 3 * math.ceil(events / 10) or split == "dev"
 
 
+@pytest.mark.slow
 def test_dev_grows_to_a_share_from_train_alone_and_only_once():
     table = open_dataset("simulated").metadata
     grown = table.assign(split=with_dev(table, 0.3))
@@ -80,6 +84,7 @@ def test_dev_grows_to_a_share_from_train_alone_and_only_once():
     assert with_dev(table).tolist() == table.split.tolist()
 
 
+@pytest.mark.slow
 def test_shares_can_be_set_and_the_test_split_stays_unless_its_share_is():
     usual, more_dev, no_test = (
         open_dataset("simulated", **shares).metadata.split

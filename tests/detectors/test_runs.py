@@ -9,6 +9,8 @@ from larzeh.training.config import compose
 from larzeh.training.detection import DetectionTask
 from larzeh.training.run import train
 
+pytestmark = pytest.mark.slow
+
 SOURCE = "simulated:48"
 SMALL = [
     "model=lcnn-sa",

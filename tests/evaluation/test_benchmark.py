@@ -21,6 +21,8 @@ from larzeh.picks import Sensor
 from tests.support.scores import score_picker
 from tests.support.windows import curves_of
 
+pytestmark = pytest.mark.slow
+
 SOURCE = "simulated:84"
 ODD_NAME = "=<b>mine|$x$"
 

@@ -39,6 +39,7 @@ def without_s(sent):
     return [(t, m) for t, m in sent if not (isinstance(m, Pick) and m.phase == "S")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("middle", "width_km", "east_km", "depth_km", "within_km"),
     [
@@ -79,6 +80,7 @@ def test_s_picks_fix_the_distance_of_a_source_far_outside():
     assert event.uncertainty_km < rough.uncertainty_km
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_late_repeated_and_shuffled_messages_make_one_event(seed):
     rng = np.random.default_rng(seed)
@@ -102,6 +104,7 @@ def test_a_station_a_minute_late_joins_the_same_event():
     assert event.stations == 10
 
 
+@pytest.mark.slow
 def test_two_at_once_stay_two():
     stations = scatter_stations(24, *MIDDLE, 260)
     sources = [earthquake(-75, 0, 10, 5), earthquake(75, 10, 11, 5)]
@@ -110,11 +113,13 @@ def test_two_at_once_stay_two():
     assert all(error_km(event, source) < 5 for event, source in zip(events, sources, strict=True))
 
 
+@pytest.mark.slow
 def test_an_aftershock_in_the_coda_is_a_new_event():
     events, _ = run(messages([earthquake(), earthquake(12, 8, 22, 4.5)], 50))
     assert [event.magnitude for event in events] == pytest.approx([5.5, 4.5], abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_foreshock_does_not_hide_the_main_shock():
     events, _ = run(messages([earthquake(magnitude=3.5), earthquake(seconds=16, magnitude=6.5)], 45))
     assert [event.magnitude for event in events] == pytest.approx([3.5, 6.5], abs=0.3)
@@ -181,6 +186,7 @@ def test_a_great_regional_earthquake_is_not_taken_for_a_teleseism():
     assert issued[0].stations <= 5
 
 
+@pytest.mark.slow
 def test_a_few_noisy_stations_raise_no_alert():
     noisy = STATIONS.subset(["XX.S000", "XX.S001", "XX.S002", "XX.S003"])
     chatter = [
@@ -203,6 +209,7 @@ def test_a_first_alert_is_not_issued_for_old_news():
     assert [type(message) for message in news] == [Event]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.floats(8, 25), st.sampled_from([3, 30, 2040]), st.booleans())
 def test_the_last_solution_does_not_depend_on_the_order_or_lateness_of_the_data(
@@ -219,6 +226,7 @@ def test_the_last_solution_does_not_depend_on_the_order_or_lateness_of_the_data(
     )
 
 
+@pytest.mark.slow
 def test_a_clock_that_is_always_off_is_named_and_left_out_until_it_is_right():
     sources = [earthquake(seconds=10 + 100 * n) for n in range(6)]
 

@@ -39,6 +39,7 @@ def centre(tmp_path):
     return Centre(STATIONS, catalogue=Catalogue(tmp_path / "catalogue.sqlite"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [13.5, 16, 19])
 def test_a_restart_keeps_the_id_and_never_repeats_a_version(centre, seconds):
     before = alerts(play(centre, until(seconds)))
@@ -68,6 +69,7 @@ def test_a_cancelled_event_stays_cancelled_through_more_picks_and_a_restart(cent
         centre.cancel(first.id, "Mina")
 
 
+@pytest.mark.slow
 def test_a_muted_station_is_left_out_until_it_is_taken_back(centre):
     centre.mute("xx.s000", True, "Mina")
     centre = restarted(centre)
@@ -101,6 +103,7 @@ def test_a_site_is_told_when_the_s_wave_comes_and_how_hard():
     assert forecast.intensity == pytest.approx(3.6, abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "stations"),
     [(Policy(min_magnitude=6.5), None), (Policy(min_stations=3), 3), (Policy(min_stations=9), 9)],

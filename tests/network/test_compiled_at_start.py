@@ -3,10 +3,13 @@
 import subprocess
 import sys
 
+pytestmark = pytest.mark.slow
+
 # It needs a process of its own, in which no other test has loaded anything.
 PROGRAM = """
 import sys
 from numba.core.dispatcher import Dispatcher
+import pytest
 from larzeh.network.messages.alert import Alert
 from larzeh.network.centre import Centre
 from larzeh.network.node import Node

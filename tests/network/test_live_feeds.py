@@ -31,6 +31,7 @@ def confirmed(picks):
     return [(pick.phase, pick.time_ns) for _, pick in picks if pick.status == "confirmed"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate_hz", [20, 40, 100])
 def test_full_records_give_the_picks_of_short_packets(rate_hz):
     packets = simulate_packets(ONE, SOURCES, START_NS, 180, rate_hz)

@@ -86,6 +86,7 @@ def played(packets):
     return centre, alerts(news for now_ns, sent in rounds for news in centre.handle(sent, now_ns))
 
 
+@pytest.mark.slow
 def test_a_gain_that_is_off_by_a_hundred_hardly_moves_the_last_magnitude():
     packets = simulate_packets(STATIONS, [earthquake(seconds=12, magnitude=5)], START_NS, 45)
     right = played(packets)[1][-1]

@@ -22,6 +22,8 @@ from larzeh.times import NS
 from tests.support.drills import START_NS, STATIONS, alerts, at, earthquake, error_km
 from tests.support.recordings import node_rounds, noise_network, p_arrivals_ns, read_recording
 
+pytestmark = pytest.mark.slow
+
 FIVE = STATIONS.subset([f"XX.S00{n}" for n in range(5)])
 SOURCE = earthquake(5, 0, seconds=12)
 PACKETS = simulate_packets(FIVE, [SOURCE], START_NS, 22)

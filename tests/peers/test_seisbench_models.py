@@ -14,6 +14,8 @@ from larzeh.pickers.detector import load_detector
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
 
+pytestmark = pytest.mark.slow
+
 BAND = {"filter_args": ["bandpass"], "filter_kwargs": {"freqmin": 1, "freqmax": 45, "corners": 2}}
 OCEAN = {"in_channels": 4, "component_order": "Z12H", "norm_amp_per_comp": True, "norm_detrend": True}
 # Untrained networks, with the options that published weights set.

@@ -97,6 +97,7 @@ def test_curves_cover_every_sample_once():
     assert curves[1].start_ns == curves[0].start_ns + curves[0].values.shape[1] * PERIOD_NS
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_record():
     samples = record(4_000_000)
     tracemalloc.start()

@@ -41,6 +41,7 @@ def pages(*languages):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: str(page.relative_to(ROOT)))
 
 
+@pytest.mark.slow
 @pages("sh", "python")
 def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path):
     environment = {key: value for key, value in os.environ.items() if key != "LARZEH_DATA"}
@@ -53,6 +54,7 @@ def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path):
         assert done.returncode == 0, f"{text}\n{done.stderr}"
 
 
+@pytest.mark.slow
 @pages("console")
 def test_commands_that_need_a_users_data_name_real_scripts_flags_and_settings(page):
     text = "".join(text for _, text in blocks(page, "console")).replace("\\\n", " ")
@@ -78,6 +80,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", API)
 def test_a_public_name_is_described_and_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

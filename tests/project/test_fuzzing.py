@@ -24,6 +24,8 @@ from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.formats.miniseed_records import decode_record
 from tests.support.drills import START_NS, STATIONS, earthquake, messages, play
 
+pytestmark = pytest.mark.slow
+
 ODD = [
     b"",
     b"\0",

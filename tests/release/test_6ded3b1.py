@@ -118,6 +118,7 @@ def test_its_settings_are_followed_by_a_replay_into_its_folder(command):
     assert (alert["centre"], alert["sites"][0]["name"]) == ("Alborz", "Tehran")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["results", "unfinished"])
 def test_a_catalogue_run_goes_into_its_folder_and_keeps_every_column(folder, command, table):
     (then,), picks = table("results/events.csv"), table("results/picks.csv")

@@ -113,10 +113,12 @@ def test_a_locator_places_the_alert(command):
     assert (alert["latitude"], alert["longitude"], alert["depth_km"]) == (35.68, 52.2, 10.5)
 
 
+@pytest.mark.slow
 def test_a_magnitude_relation_sizes_the_alert(command):
     assert first_alert(command, "magnitude: {name: constant, value: 5.25}")["magnitude"] == 5.25
 
 
+@pytest.mark.slow
 def test_a_sink_gets_its_options_and_the_alert(command):
     alert = first_alert(command, "receivers: [{type: siren, tone: high, exercises: true}]")
     tone, sounded = sys.modules["users_package"].Siren.sounded[0]

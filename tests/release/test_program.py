@@ -134,6 +134,7 @@ def test_feeding_a_picker_blocks():
     assert picker.name == "stream" and picker.warm_up_s > 0 and picker.delay_s > 0
 
 
+@pytest.mark.slow
 def test_a_replay_and_a_node_with_a_centre_alert_alike():
     stations = scatter_stations(6, latitude=35.7, longitude=51.4, width_km=60)
     earthquake = Earthquake(time_ns=15 * NS, latitude=35.6, longitude=51.5, depth_km=10, magnitude=5.5)
@@ -166,6 +167,7 @@ def test_a_catalogue_is_written_as_quakeml():
     assert len(event.picks) == 12 and event.preferred_magnitude().mag == pytest.approx(5.9, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_signal_tools():
     from scipy.ndimage import gaussian_filter1d
 
@@ -229,6 +231,7 @@ SMALL = [
 ]
 
 
+@pytest.mark.slow
 def test_training_starts_from_a_released_checkpoint():
     pytest.importorskip("torch")
     from larzeh.training.config import compose
@@ -260,6 +263,7 @@ class Tiny(torch.nn.Conv1d):
 """
 
 
+@pytest.mark.slow
 def test_a_users_own_network_trains_and_picks(command, stored, monkeypatch):
     pytest.importorskip("torch")
     Path("tiny.py").write_text(TINY)

@@ -57,6 +57,7 @@ def test_a_checkpoint_gives_the_curves_that_it_gave():
     assert isinstance(load_checkpoint("run/last.ckpt")[0], type(module))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_exports_to_a_model_with_the_same_picks(command, table):
     pytest.importorskip("torch")
     command("export run/model.ckpt --output again.onnx")
@@ -152,6 +153,7 @@ def test_deployment_configs_pass_their_checks(command):
         assert "the config is sound" in command(f"{path.stem} {folder / path} --check").output
 
 
+@pytest.mark.slow
 def test_a_deployment_starts_on_its_state_and_sends_what_was_spooled(command):
     server = shutil.which("nats-server", path=Path(sys.executable).parent) or shutil.which("nats-server")
     if server is None:

@@ -18,7 +18,7 @@ from larzeh.times import NS
 from tests.support.rig import NATS_SERVER, Rig, wait_until, write_simulated_stations
 from tests.support.simulated_messages import simulate_messages
 
-pytestmark = pytest.mark.skipif(NATS_SERVER is None, reason="needs nats-server")
+pytestmark = [pytest.mark.skipif(NATS_SERVER is None, reason="needs nats-server"), pytest.mark.slow]
 STATIONS = scatter_stations(10, 35.7, 52.0, 60)
 
 

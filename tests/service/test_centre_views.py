@@ -1,7 +1,11 @@
 import json
 
+import pytest
+
 from tests.service.conftest import Drill
 from tests.support.rig import fetch, wait_until
+
+pytestmark = pytest.mark.slow
 
 
 def test_an_operator_sees_a_nodes_waveforms_and_a_cancel_reaches_every_centre(rig):

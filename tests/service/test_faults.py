@@ -12,6 +12,8 @@ from larzeh.times import NS
 from tests.service.conftest import START_NS, Drill, Proxy
 from tests.support.rig import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def test_kill_9_of_a_node_the_centre_and_nats_loses_and_doubles_nothing(rig):
     drill = Drill(rig, origins_s=[20, 120, 180], seconds=215)

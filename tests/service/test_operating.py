@@ -72,6 +72,7 @@ def test_a_config_saved_by_notepad_reads_as_a_clean_one():
     assert load_config(NodeConfig, Path("typed.yaml")) == load_config(NodeConfig, Path("clean.yaml"))
 
 
+@pytest.mark.slow
 def test_every_part_of_a_deployment_passes_its_own_check():
     options = "--node north=NO.* --node-per-station --gateways --cluster south=XX.*,B --standby"
     assert (

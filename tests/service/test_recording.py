@@ -12,6 +12,8 @@ from larzeh.times import NS
 from larzeh.waveforms.reading import find_files, read_packets
 from tests.support.rig import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(rig, data):
     recording = data / "recordings" / "pleasant_hill_2019_m4.5"

@@ -25,6 +25,8 @@ from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.formats.miniseed_records import decode_record
 from tests.support.rig import Rig, free_port, wait_until
 
+pytestmark = pytest.mark.slow
+
 START_NS = 1_767_225_595 * NS  # Five seconds before a new year.
 PACKETS = {
     (station, channel): Packet("XX", station, "00", channel, START_NS, 100.0, samples)

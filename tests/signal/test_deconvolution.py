@@ -62,6 +62,7 @@ def run(tmp_path, *arguments):
     return CliRunner().invoke(cli, ["deconvolve", *map(str, arguments), "--output", f"{tmp_path}/out"])
 
 
+@pytest.mark.slow
 def test_the_command_times_onsets_from_the_first_and_goes_on_past_a_bad_record(tmp_path):
     records = {"ONE": BOXES, "TWO": np.roll(BOXES, 20), "FLAT": np.zeros(400)}
     traces = [
@@ -96,6 +97,7 @@ def test_spdks_leaves_sks_near_105_degrees_at_the_slowness_of_diffracted_p():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("height", "delays_s"), [(0.5, [7]), (1.4, [7]), (-0.5, []), (0, [])])
 def test_spdks_is_timed_even_when_it_is_the_larger_and_is_never_sks_itself(height, delays_s, tmp_path):
     (tmp_path / "event.csv").write_text("time,latitude,longitude,depth_km\n2020-01-01T00:00:00,0,0,500\n")

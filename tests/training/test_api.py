@@ -6,6 +6,8 @@ import pytest
 import larzeh
 from larzeh.datasets.catalog import open_dataset
 
+pytestmark = pytest.mark.slow
+
 
 def test_benchmark_takes_an_open_data_set_and_a_runs_folder(run, tmp_path):
     results = larzeh.benchmark(open_dataset("simulated:20"), [run, "stalta"], tmp_path, limit=2)

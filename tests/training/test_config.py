@@ -13,6 +13,7 @@ def own(folder, content, name="mine.yaml"):
     return plain_settings(compose(["experiment=mine"], folder))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content",
     [
@@ -44,6 +45,7 @@ def test_an_experiment_may_have_keys_of_its_own_that_it_refers_to(tmp_path):
     assert own(tmp_path, b"size: 7\ndata:\n  batch_size: ${size}\n")["data"]["batch_size"] == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "cause"),
     [
@@ -63,11 +65,13 @@ def test_a_wrong_setting_is_named(override, cause, small, tmp_path):
         train(compose([*small, override, f"output={tmp_path}"]))
 
 
+@pytest.mark.slow
 def test_a_detector_cannot_start_a_picker():
     with pytest.raises(UsageError, match="init=lcnn is a detector"):
         train(compose(["init=lcnn", "model=stream"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml")))
 def test_every_recipe_composes(name, monkeypatch):
     monkeypatch.setenv("LARZEH_DATA", "data")

@@ -23,6 +23,8 @@ from larzeh.training.provenance import overlap
 from larzeh.training.run import train
 from tests.support.scores import score_picker
 
+pytestmark = pytest.mark.slow
+
 SOURCE = "simulated:30"
 SMALL = [
     "model=lcnn",
@@ -119,7 +121,6 @@ def test_a_model_has_seen_what_its_start_saw_and_nothing_else(tiny, tmp_path):
     assert "vietnam_north" in overlap(load_checkpoint("multitask")[1], c.assign(collection="vietnam_north"))
 
 
-@pytest.mark.slow
 def test_a_fold_scored_in_parts_by_a_worker_has_the_scores_of_the_whole(run, monkeypatch):
     monkeypatch.setattr("larzeh.training.crossvalidation.scores.PART_RECORDS", 4)
     records = open_dataset("simulated:7")

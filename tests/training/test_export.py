@@ -12,6 +12,8 @@ from larzeh.export.checkpoint import load_checkpoint
 from larzeh.export.writer import write_model
 from larzeh.pickers.model_file import METADATA_KEY, WEIGHTS, ModelSpec, open_model
 
+pytestmark = pytest.mark.slow
+
 
 def export(*arguments):
     return CliRunner().invoke(cli, ["export", *map(str, arguments)])

@@ -17,6 +17,8 @@ from larzeh.training.finetuning.result import judge
 from larzeh.training.finetuning.start import HeldTask, freeze, held_thresholds, load_start
 from larzeh.training.run import train
 
+pytestmark = pytest.mark.slow
+
 BRIEF = ["data.batch_size=4", "trainer.max_epochs=1", "trainer.enable_progress_bar=false"]
 
 

@@ -11,6 +11,8 @@ from larzeh.training.run import train
 from larzeh.training.teacher import Teacher
 from tests.support.scores import score_picker
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_streaming_picker_learns_simulated_earthquakes(tmp_path):
     overrides = ["data.batch_size=8", "data.steps_per_epoch=200", "trainer.max_epochs=1", "model.channels=24"]

@@ -21,6 +21,8 @@ from larzeh.training.run import train
 from tests.support.labelled_sets import write_set
 from tests.support.networks import Tiny
 
+pytestmark = pytest.mark.slow
+
 
 def weights(folder):
     return torch.load(folder / "model.ckpt", weights_only=True)["state_dict"]
@@ -62,7 +64,6 @@ def test_a_run_that_died_ends_with_the_weights_of_an_unbroken_one(run, small, tm
     assert history(tmp_path)["epoch"].tolist() == [1, 2, 3]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("accumulated", "saved"), [(1, 8), (2, 4)])
 def test_a_run_that_died_within_an_epoch_goes_on_from_there(tiny, tmp_path, monkeypatch, accumulated, saved):
     """The network has dropout. The resumed run starts within a block of windows, and reaches the next."""
@@ -84,7 +85,6 @@ def test_a_precision_that_would_cast_the_front_end_is_refused(tiny, precision):
         train(tiny(f"trainer.precision={precision}"))
 
 
-@pytest.mark.slow
 def test_steps_alone_are_compiled_and_in_half_precision(tiny, monkeypatch):
     """The network has an LSTM, which torch cannot cast on every processor."""
     seen, usual = set(), Tiny.logits
@@ -104,7 +104,6 @@ def test_steps_alone_are_compiled_and_in_half_precision(tiny, monkeypatch):
     assert seen == {"compiled", (True, torch.bfloat16), (False, torch.float32)}
 
 
-@pytest.mark.slow
 def test_training_from_hdf5_needs_no_obspy(tmp_path):
     program = "import sys; sys.modules['obspy'] = None; from larzeh.cli import main; main(sys.argv[1:])"
     overrides = [

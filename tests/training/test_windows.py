@@ -79,6 +79,7 @@ def test_the_loss_is_six_weighted_terms_and_ignores_what_is_masked():
     assert float(loss) == pytest.approx(3 * math.log(2) + 24 * 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_each_augmentation_changes_the_window_and_leaves_the_label_on_the_onset(change):
     base = {"noise": float(change in ("traffic", "faint_onset")), "shift": float(change != "shift")}

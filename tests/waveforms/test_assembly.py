@@ -108,6 +108,7 @@ faults = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(
     faults=faults, chunk_s=st.sampled_from([0.07, 0.5, 3.3]), rate_hz=st.sampled_from([40.0, 100.0, 200.0])
 )

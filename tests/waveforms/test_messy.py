@@ -23,6 +23,8 @@ from tests.support.damaged_records import (
     unmatched,
 )
 
+pytestmark = pytest.mark.slow
+
 # A moderate earthquake near by, a large regional one, and one that clips a broadband.
 STATIONS = ("CTA", "PRA", "MLOD")
 LOSSLESS = [name for name, form in FORMS.items() if form.lossless]

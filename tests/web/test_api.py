@@ -18,6 +18,8 @@ from larzeh.web.host.supervisor import WebServer
 from tests.support.rig import wait_until
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, Drill
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def drill(tmp_path_factory):

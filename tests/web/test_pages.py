@@ -17,6 +17,8 @@ from larzeh.waveforms.stations import Station, Stations
 from tests.support.rig import Process
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, SITES, TOKEN, Drill
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '<img src=x id="markup">'
 
 

@@ -55,6 +55,7 @@ def test_shaking_and_source_share_one_id(rounds):
     assert versions[-1].basis == "both" and versions[-1].to_dict()["magnitude"] == pytest.approx(6.3, abs=0.4)
 
 
+@pytest.mark.slow
 def test_measured_shaking_corrects_the_forecast_and_a_site_term_adds_to_it(rounds):
     sites = Site("Rock", 35.2, 52.2), Site("Basin", 35.2, 52.2, 1.0)
 

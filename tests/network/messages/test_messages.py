@@ -74,6 +74,7 @@ def test_a_bad_message_says_what_is_wrong(change, reason):
         decode(json.dumps(BEAT | change).encode())
 
 
+@pytest.mark.slow
 @given(
     st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text(), st.lists, max_leaves=4)
 )

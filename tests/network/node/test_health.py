@@ -63,6 +63,7 @@ def test_samples_in_physical_units_with_the_gain_of_counts_are_noticed():
     assert beat.fault == "gain" and "physical units" in beat.fault_detail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_staggered_faults_raise_no_alert(seed):
     _, packets = artefacts.with_faults(simulate_packets(STATIONS, [], START_NS, artefacts.SECONDS), seed)

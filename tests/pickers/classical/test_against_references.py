@@ -91,6 +91,7 @@ def slow_filter_picker(record, tuning):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [FilterSettings, NoisyFilterSettings])
 @pytest.mark.parametrize("given", [{}, {"trigger": 5, "confirm": 1.5, "up_s": 0.2, "filter_window_s": 0.16}])
 def test_the_vectorised_filter_picker_follows_the_equations(records, kind, given):

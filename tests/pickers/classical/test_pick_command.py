@@ -48,6 +48,7 @@ def test_a_filled_gap_lets_the_picker_run_on_to_an_arrival_just_after_it(tmp_pat
     assert picked_s(*call, "--fill-gaps", "5") == [pytest.approx(20, abs=0.1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stalta", "ar", "filterpicker", "wavelet-ar", "stransform"])
 def test_no_pick_lies_inside_filled_data(tmp_path, quake, name):
     path = written(tmp_path / "a.mseed", quake(), (19.5, 20.5))

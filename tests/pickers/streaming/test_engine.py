@@ -61,11 +61,13 @@ def test_p_is_announced_in_half_a_second_then_confirmed_and_s_follows(quake):
     assert p.snr_db > 10
 
 
+@pytest.mark.slow
 @given(sizes=SIZES)
 def test_packet_size_never_changes_picks(quake, sizes):
     assert announcements(quake[:, 4000:7000], sizes) == announcements(quake[:, 4000:7000])
 
 
+@pytest.mark.slow
 @given(sizes=SIZES, companions=st.lists(st.tuples(SIZES, st.integers(0, 6000)), min_size=1, max_size=3))
 def test_stations_that_join_lag_and_leave_never_change_another_stations_picks(quake, sizes, companions):
     own = quake[:, 4500:6500]
@@ -147,6 +149,7 @@ def test_flat_and_very_short_records_give_no_picks(count):
     assert announcements(np.zeros((3, count), np.float32)) == []
 
 
+@pytest.mark.slow
 def test_a_long_run_neither_drifts_nor_grows(quake):
     """Twelve simulated hours here; `benchmarks/accuracy/streaming.py` runs a whole month."""
     hour, picker, sizes, hours = np.tile(quake, 40), StreamPicker(MODEL, {}), [], []
