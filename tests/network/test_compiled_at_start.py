@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 pytestmark = pytest.mark.slow
 
 # It needs a process of its own, in which no other test has loaded anything.
