@@ -113,6 +113,9 @@ class TravelTimes:
         The waves are P and S of each branch in turn. With 3 `values`, the others are the times' changes with
         distance and with depth.
         """
+        # Compiled code checks no bounds.
+        if distance_km.shape != (len(sensors), len(depth_km)) or waves > 2 * len(self.branches):
+            raise ValueError("give a distance for each sensor and source, and two waves a branch at most")
         found = np.empty((values, len(distance_km), waves, len(depth_km)))
         table = self._table
         _look_up(table.slowness, table.rows_km, table.row_of_slot, distance_km, depth_km, sensors, found)
