@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from larzeh.errors import UsageError
 from larzeh.times import NS
-from larzeh.waveforms.assembly import Assembler, Settings, segments
+from larzeh.waveforms.assembly import Assembler, segments
 from larzeh.waveforms.blocks import Block, Packet
 from larzeh.waveforms.reading import in_chunks, trimmed
+from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.summary import Summary
 
 START = 1_600_000_000 * NS
@@ -38,7 +39,7 @@ def assembled(packets, **options):
 
 def live(chunks, flush=True, **options):
     """Each station's samples as a live link hands them to the picker."""
-    assembler, parts = Assembler(100.0, Settings(live=True, **options)), {}
+    assembler, parts = Assembler(100.0, AssemblySettings(live=True, **options)), {}
     items = [item for chunk in chunks for batch in assembler.feed(chunk) for item in batch]
     items += [item for batch in assembler.flush() for item in batch] if flush else []
     for block in (item for item in items if isinstance(item, Block)):
