@@ -33,7 +33,7 @@ def test_a_catalogue_finds_most_of_the_aftershocks_in_their_places(folder, tmp_p
 
 def test_a_live_centre_alerts_on_the_main_shock_and_on_aftershocks_in_its_coda(folder):
     recording, reference = read_recording(folder), read_reference(folder / "catalog.csv")
-    centre, rounds = Centre(recording.stations), node_rounds(recording, load_picker())
+    centre, rounds = Centre(recording.stations), node_rounds(recording, load_picker(), 2)
     last = {
         each.id: each for each in alerts(news for now, sent in rounds for news in centre.handle(sent, now))
     }
