@@ -63,6 +63,7 @@ def test_a_service_gives_the_picks_of_the_files(pick, sds, service):
     assert (done.status, done.text) == (0, pick(sds.root).text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["busy", "page"])
 def test_a_failed_request_is_named_and_only_it_is_repeated(pick, sds, service, fault):
     call = (service.address, "--select", "BW.A,BW.B", *DAYS, "-o", "picks.csv")

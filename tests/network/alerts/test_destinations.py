@@ -143,6 +143,7 @@ def test_a_burst_of_updates_is_thinned_and_ends_with_the_last():
     assert time.monotonic() - started_s >= 0.12
 
 
+@pytest.mark.slow
 def test_text_messages_correct_downward_too():
     pytest.importorskip("apprise")
     sink = AppriseSink("json://localhost")
