@@ -42,10 +42,10 @@ def run_benchmark(
         "models": models,
     }
     with reports.writing() as folder:
-        _write(folder / "results.json", json.dumps(results, indent=1))
+        (folder / "results.json").write_text(json.dumps(results, indent=1))
         write_tables(results, folder)
-        _write(folder / "summary.md", markdown_summary(results))
-        _write(folder / "report.html", html_report(results))
+        (folder / "summary.md").write_text(markdown_summary(results), encoding="utf-8", errors="replace")
+        (folder / "report.html").write_text(html_report(results), encoding="utf-8", errors="replace")
     return results
 
 
@@ -76,7 +76,8 @@ def _result(subject: Subject, material: Material, folder: Path, fresh: bool) -> 
         except (ValueError, KeyError, TypeError):
             logger.warning("%s: damaged, so %s is measured again", path, subject.label)
     result = _without_nan(measure(subject, material))
-    _write(path, json.dumps(result))
+    with atomic_path(path) as scratch:
+        scratch.write_text(json.dumps(result))
     return result
 
 
@@ -88,8 +89,3 @@ def _without_nan(value: Any) -> Any:
     if isinstance(value, float):
         return round(value, 6) if math.isfinite(value) else None
     return value
-
-
-def _write(path: Path, text: str) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", errors="replace")
