@@ -78,7 +78,7 @@ def test_obspy_reads_the_quakeml_and_the_hypodd_file_as_the_tables_have_them(swa
             assert np.abs(np.array(own) - sorted(pick.time for pick in event.picks)).max() < 0.002
     assert all(event.amplitudes for event in obspy.read_events(swarm.out / "events.xml"))
     report = (swarm.out / "report.html").read_text()
-    assert report.count("<svg") == 5 and "://" not in report
+    assert report.count("<svg") == 5 and "http" not in report.replace("http-equiv", "")
 
 
 @pytest.mark.slow

@@ -69,6 +69,7 @@ def test_csv_and_json_agree_and_groups_add_up(bench):
 def test_the_report_needs_no_other_file_and_names_stay_text(bench):
     page = (bench[0] / "report.html").read_text()
     assert not re.findall(r"src=|href=|url\(", page) and page.count("<svg") >= 8
+    assert page.count('<div class="charts">') == 4
     assert "=&lt;b&gt;mine" in page and "<b>mine" not in page
     assert f"'{ODD_NAME}" in (bench[0] / "metrics.csv").read_text()
 

@@ -50,9 +50,10 @@ def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(ri
         assert event.magnitude == pytest.approx(float(wanted["magnitude"]), abs=0.2)
         assert event.time_ns == pytest.approx(origin_ns, abs=NS // 2)
         assert event.stations == int(wanted["stations"])
-    # An aftershock of ML 2.8 may pass the threshold of 3 for a moment.
+    # Only the aftershock of 05:35:07, of ML 2.8, may pass the threshold of 3 for a moment.
     assert len({alert["id"] for _, alert in heard if (alert.get("magnitude") or 9) >= 3.5}) == 1
-    assert len({alert["id"] for _, alert in heard}) <= 2
+    others = {alert["id"] for _, alert in heard if not alert["id"].startswith("20191015T05350")}
+    assert len(others) == 1 and len({alert["id"] for _, alert in heard}) <= 2
     assert all(alert["exercise"] for _, alert in heard)
     # A node for five stations, with ObsPy in memory for the StationXML, is within one station's allowance.
     assert max(node.memory_mb() for node in nodes) < 250
