@@ -140,7 +140,7 @@ def device_option(default: str | None = "cpu") -> Callable[..., Any]:
 
 
 def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --model, --threads, --device, --set and --config, and pass them on as `choice`, a PickerChoice."""
+    """Add --model and the options that set a picker up, and pass them on as `choice`, a PickerChoice."""
 
     @click.option(
         "--model", "-m", metavar="NAME|FILE", help="A picker's name or a model file.  [default: stream]"
@@ -154,6 +154,7 @@ def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
         metavar="NAME=VALUE",
         help="A parameter of the picker, such as p_threshold=0.5. May be repeated.",
     )
+    @click.option("--time-scale", metavar="N", help="Slow the data N times, for the events of mines and ice.")
     @click.option(
         "--config",
         "config_path",
@@ -170,6 +171,8 @@ def picker_options(command: Callable[..., Any]) -> Callable[..., Any]:
         given = {key: options.pop(key) for key in ("model", "threads", "device")}
         settings |= {key: value for key, value in given.items() if value is not None}
         settings["parameters"] = settings.get("parameters", {}) | parse_assignments(assignments, "--set")
+        if (scale := options.pop("time_scale")) is not None:
+            settings["parameters"]["time_scale"] = scale
         return command(choice=PickerChoice(**settings, config=config_path), **options)
 
     return with_choice

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from larzeh.pickers.devices import Device
 from larzeh.pickers.protocol import Picker
 from larzeh.pickers.registry import DEFAULT_MODEL, file_picker, load_picker, model_names, proper_name
+from larzeh.pickers.time_scale import with_time_scale
 
 if TYPE_CHECKING:
     from larzeh.pickers.model_file import ModelFile
@@ -34,7 +36,7 @@ class PickerChoice:
         return self.from_file(ServedModel.open(proper_name(self.model), Device.parse(self.device), address))
 
     def from_file(self, file: ModelFile) -> Picker:
-        return file_picker(file, self.parameters)
+        return with_time_scale(partial(file_picker, file), self.parameters)
 
     def sha256(self) -> str | None:
         """The hash of the model file. A classical picker has none."""

@@ -13,8 +13,8 @@ from larzeh.pickers.protocol import CurveSource, Picker
 from larzeh.picks import Pick, Sensor
 from larzeh.times import NS
 from larzeh.waveforms.assembly.alignment import Aligner, Lead
-from larzeh.waveforms.assembly.repair import AFTER_EDGE_NS
 from larzeh.waveforms.blocks import Block
+from larzeh.waveforms.settings import AFTER_EDGE_NS
 
 # Two announcements this close together are of one arrival.
 _SAME_NS = 8 * NS // 10

@@ -54,11 +54,12 @@ class Pipeline:
     ) -> None:
         self.picker, self.live = picker, live
         self.summary = Summary(warm_up_s=picker.warm_up_s)
-        history_s = max(_LEAD_IN_S, picker.delay_s + _NOISE_S)
+        scale = getattr(picker, "time_scale", 1.0)
+        history_s = max(_LEAD_IN_S / scale, picker.delay_s + _NOISE_S / scale)
         self._batching = picker if isinstance(picker, BatchPicker) else None
         batch = self._batching.batch_samples if self._batching else 0
         settings = AssemblySettings(
-            live, components, max_gap_s, max_wait_s, reorder_s, filler, history_s, batch
+            live, components, max_gap_s, max_wait_s, reorder_s, filler, history_s, batch, scale
         )
         self._assembler = Assembler(picker.rate_hz, settings, self.summary, stations)
         self._lookahead = Lookahead(picker) if live else None

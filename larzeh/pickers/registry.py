@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from larzeh.errors import UsageError
 from larzeh.pickers.devices import Device, checked_threads
 from larzeh.pickers.protocol import Picker
+from larzeh.pickers.time_scale import with_time_scale
 from larzeh.plugins import find_plugin, plugin_names
 
 if TYPE_CHECKING:
@@ -42,14 +44,17 @@ def load_picker(
         model: A name, a model file or `seisbench:CLASS:NAME_OR_PATH`.
         threads: How many cores the network may use.
         device: `cpu`, `cuda` or `cuda:N`.
-        parameters: A classical picker's settings, or a network's `p_threshold` and `s_threshold`. Their
-            values may be text, as typed on a command line.
+        parameters: A classical picker's settings, or a network's `p_threshold` and `s_threshold`, and for
+            any picker `time_scale`. Their values may be text, as typed on a command line.
 
     Examples:
         >>> load_picker("stream", parameters={"p_threshold": 0.5}).rate_hz
         100.0
     """
-    name, parameters = proper_name(str(model)), dict(parameters or {})
+    return with_time_scale(partial(_named, proper_name(str(model)), threads, device), parameters or {})
+
+
+def _named(name: str, threads: int, device: str, parameters: dict[str, Any]) -> Picker:
     if name.startswith("seisbench:"):
         return _from_peer(name, threads, Device.parse(device), parameters)
     factory = find_plugin(ENTRY_POINT_GROUP, name, _CLASSICAL)

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.errors import UsageError
+from larzeh.times import NS
 
 Filler = Callable[[NDArray[np.float64], float], NDArray[np.floating]]
 """Takes samples with one run of NaN, and their rate in Hz; returns them with the run filled."""
 
 MAX_GAP_S = 2.0
+_BEFORE_EDGE_NS, AFTER_EDGE_NS = NS // 10, 3 * NS // 10
 TRANSPORT_S = 10.0
 """How much longer one component's finished record may take to arrive than another's."""
 SLOWEST_RECORD_S = 8.0
@@ -43,6 +45,8 @@ class AssemblySettings:
     """How much of each sensor's past blocks is kept, to judge picks by and to lead a picker in."""
     batch_samples: int = 0
     """The steps of one feed are joined until they hold this many samples of all sensors together."""
+    time_scale: float = 1.0
+    """How many times the picker slows the data. The spans by which faults are judged shrink with it."""
 
     def __post_init__(self) -> None:
         for name, most_s in (("max_gap_s", 60), ("max_wait_s", 86_400), ("reorder_s", 86_400)):
@@ -57,6 +61,11 @@ class AssemblySettings:
             return max(self.max_wait_s, self.max_gap_s + 0.5)
         # Twice, since two records may swap places.
         return 2 * longest_record_s + max(TRANSPORT_S, self.max_gap_s) if self.live else FILE_WAIT_S
+
+    def masked_ns(self, first_ns: int, last_ns: int) -> tuple[int, int]:
+        """Give the times between which a pick would be an artefact of a fault at these times."""
+        before_ns, after_ns = (round(each / self.time_scale) for each in (_BEFORE_EDGE_NS, AFTER_EDGE_NS))
+        return first_ns - before_ns, last_ns + after_ns
 
     @property
     def hold_s(self) -> float:

@@ -21,6 +21,8 @@ CHANNEL_COUNTS = (
     "conflicting",
 )
 _NAMED = 5
+# Faster sampling than this is for mines, glaciers and boreholes.
+_FAST_HZ = 200
 
 
 @dataclass(slots=True)
@@ -142,7 +144,8 @@ class Summary:
         channels = dict(self._channels())
         if rates := [channel.rate_hz for channel in channels.values() if channel.resampled]:
             named = listed([f"{rate:g}" for rate in sorted(set(rates))], _NAMED)
-            yield f"resampled {_some(len(rates), 'channel')} from {named} Hz"
+            hint = "; for very brief events, see --time-scale" * (max(rates) > _FAST_HZ)
+            yield f"resampled {_some(len(rates), 'channel')} from {named} Hz{hint}"
         bridged_s = _duration(sum(channel.bridged_s for channel in channels.values()))
         for count, noun, wording in (
             ("bridged", "short gap", f"bridged {{}}, {bridged_s} in all"),

@@ -28,6 +28,14 @@ class Column:
         return iso(value) if self.is_time else format(value, self.number_format)
 
 
+class _Error(Column):
+    """Has three decimals, or as many more as a mine's picks need."""
+
+    def text(self, record: Any) -> str | None:
+        text = super().text(record)
+        return text and text[:-3] + text[-3:].rstrip("0")
+
+
 def number(name: str, number_format: str) -> Column:
     return Column(name, number_format=number_format)
 
@@ -39,6 +47,6 @@ def time(name: str) -> Column:
 SENSOR = tuple(Column(name, attrgetter(f"sensor.{name}")) for name in Sensor._fields)
 PROBABILITY = number("probability", ".4f")
 BASIC = (*SENSOR, Column("phase"), time("time"), PROBABILITY, time("declared"), Column("model"))
-DETAILS = (number("snr_db", ".1f"), number("uncertainty_s", ".3f"), Column("polarity"))
+DETAILS = (number("snr_db", ".1f"), _Error("uncertainty_s", number_format=".6f"), Column("polarity"))
 AMPLITUDE = number("amplitude_m_s", ".4e")
 DETECTION = (*SENSOR, time("start"), time("end"), PROBABILITY, Column("model"))

@@ -13,7 +13,7 @@ from larzeh.times import NS
 from larzeh.waveforms.assembly.channel_buffer import STEP_SAMPLES, ChannelBuffer, Segment
 from larzeh.waveforms.assembly.dither import count_sizes, dither
 from larzeh.waveforms.assembly.history import BlockHistory
-from larzeh.waveforms.assembly.repair import AFTER_EDGE_NS, BEFORE_EDGE_NS, Findings, MaskedInterval
+from larzeh.waveforms.assembly.repair import Findings, MaskedInterval
 from larzeh.waveforms.blocks import Block
 from larzeh.waveforms.settings import AssemblySettings, record_s
 from larzeh.waveforms.summary import ChannelSummary, SensorSummary
@@ -116,9 +116,8 @@ class Aligner:
         if rows is not None:
             return not faulty.isdisjoint(rows)
         onset, known = time_ns // self._period_ns, declared_ns // self._period_ns
-        return not any(
-            self._history.has_onset(row, onset, known, self._rate_hz) for row in {0, 1, 2} - faulty
-        )
+        rate_hz = self._rate_hz / self._settings.time_scale
+        return not any(self._history.has_onset(row, onset, known, rate_hz) for row in {0, 1, 2} - faulty)
 
     def steps_back_to(self, time_ns: int) -> bool:
         """Say whether data this old is an earlier record never seen, or shows the newest had a wrong time."""
@@ -276,7 +275,7 @@ class Aligner:
 
     def _mask_edge(self, index: int, row: int | None) -> None:
         edge_ns = index * self._period_ns
-        self.masks.append(MaskedInterval(edge_ns - BEFORE_EDGE_NS, edge_ns + AFTER_EDGE_NS, edge_ns, row))
+        self.masks.append(MaskedInterval(*self._settings.masked_ns(edge_ns, edge_ns), edge_ns, row))
 
     def _block(self, present: dict[int, Segment], stop: float, count_size: float = 0.0) -> Block:
         cursor = self._cursor

@@ -34,7 +34,6 @@ _LEVEL_HISTORY_S = 2.0
 _SUDDEN_PLATEAU_S, _CLIPPED_PLATEAU_S, _COARSE_PLATEAU_S = 0.5, 3.0, 30.0
 # A channel counts as coarse for this long after it was last flat.
 _STAYS_COARSE_NS = 30 * NS
-BEFORE_EDGE_NS, AFTER_EDGE_NS = NS // 10, 3 * NS // 10
 
 
 class Quiet(NamedTuple):
@@ -84,10 +83,10 @@ class Repairer:
         findings: Findings,
         row: int,
     ) -> None:
-        self._row = row
+        self._row, self._settings, self._heard_hz = row, settings, clock.rate_hz / settings.time_scale
         self.clock, self.running = clock, False
         self._filler, self._statistics, self._findings = settings.filler, statistics, findings
-        self._max_gap = self._count(settings.max_gap_s)
+        self._max_gap = round(settings.max_gap_s * clock.rate_hz)
         self._context = self._count(_FILLER_CONTEXT_S) if self._filler else _SLOPE_SAMPLES
         longest = max(self._max_gap, self._context, self._count(_LEVEL_HISTORY_S), _TEXTURE_SAMPLES)
         self._history = longest + LOOK_BACK
@@ -293,7 +292,7 @@ class Repairer:
             return False
         if level == longest:
             return self._bridge(index)
-        widths = sorted({*range(1, max(1, int(_WIDEST_SPIKE_S * self.clock.rate_hz)) + 1), level})
+        widths = sorted({*range(1, max(1, int(_WIDEST_SPIKE_S * self._heard_hz)) + 1), level})
         around = samples[index - 1 : index + widths[-1] + _CALM_SAMPLES].tolist()
         if len(around) < 1 + widths[-1] + _CALM_SAMPLES:
             return False
@@ -338,7 +337,7 @@ class Repairer:
         return True
 
     def _fill(self, index: int, count: int, after: Samples) -> Samples:
-        is_brief = count <= max(1, _STRAIGHT_BRIDGE_S * self.clock.rate_hz)
+        is_brief = count <= max(1, _STRAIGHT_BRIDGE_S * self._heard_hz)
         if self._filler or not is_brief or self._shifts(index, after[0], count):
             self._mask(index, index + count)
         if self._filler:
@@ -361,7 +360,7 @@ class Repairer:
     def _mask(self, first: int, stop: int) -> None:
         fault_ns, end_ns = self.clock.time_ns(self._origin + first), self.clock.time_ns(self._origin + stop)
         self._findings.masks.append(
-            MaskedInterval(fault_ns - BEFORE_EDGE_NS, end_ns + AFTER_EDGE_NS, fault_ns, self._row)
+            MaskedInterval(*self._settings.masked_ns(fault_ns, end_ns), fault_ns, self._row)
         )
 
     def _is_coarse(self, index: int) -> bool:
@@ -371,4 +370,4 @@ class Repairer:
         return self._samples[max(self._floor, index - count) : index]
 
     def _count(self, seconds: float) -> int:
-        return round(seconds * self.clock.rate_hz)
+        return round(seconds * self._heard_hz)
