@@ -90,6 +90,14 @@ class Pick:
     """`g`, `b` or `n`, if a bulletin names the path, as in Pg or Sn."""
     weight: float | None = None
     """A bulletin's weight, from 0 to 1, by which the pick's error is divided. None is 1."""
+    channel_code: str | None = None
+    """The whole code of the channel that it was read on, such as HHZ."""
+    mode: Literal["manual", "automatic"] | None = None
+    author: str | None = None
+    public_id: str | None = None
+    event_id: str | None = None
+    event_type: str | None = None
+    """What a bulletin or an analyst says of it and of its event. Larzeh's own picks have none of these."""
 
     @property
     def id(self) -> str:

@@ -131,15 +131,22 @@ class AmplitudeTask(Task):
         start_ns = min(window.at_ns(window.p_s - _EARLY_S - LEAD_S) for window in job.windows)
         end_ns = max(window.at_ns(window.p_s + MAX_WINDOW_S + LEAD_S) for window in job.windows)
         packets, whole = read_job(job.job, self.selection, start_ns, end_ns, summary)
-        runs: dict[Sensor, dict[str, list[Packet]]] = defaultdict(lambda: defaultdict(list))
-        for packet in packets:
-            if identity := identify(packet, self.components, self.stations):
-                runs[identity[0]][identity[1]].append(packet)
-        sensors = {
-            sensor: {component: ArchivedChannel(run, self.stations) for component, run in own.items()}
-            for sensor, own in sorted(runs.items())
-        }
-        return Result([_measure(window, sensors) for window in job.windows], summary, whole)
+        return Result(measure(job.windows, packets, self.stations, self.components), summary, whole)
+
+
+def measure(
+    windows: Iterable[Window], packets: Iterable[Packet], stations: Stations, components: Mapping[str, str]
+) -> list[Measurement]:
+    """Measure one station's windows in its packets."""
+    runs: dict[Sensor, dict[str, list[Packet]]] = defaultdict(lambda: defaultdict(list))
+    for packet in packets:
+        if identity := identify(packet, components, stations):
+            runs[identity[0]][identity[1]].append(packet)
+    sensors = {
+        sensor: {component: ArchivedChannel(run, stations) for component, run in own.items()}
+        for sensor, own in sorted(runs.items())
+    }
+    return [_measure(window, sensors) for window in windows]
 
 
 def _measure(window: Window, sensors: Mapping[Sensor, Mapping[str, ArchivedChannel]]) -> Measurement:

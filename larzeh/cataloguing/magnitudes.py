@@ -64,6 +64,24 @@ def measured(
         yield earthquake, own
 
 
+def carried(
+    earthquake: Earthquake, own: Sequence[Measurement], earlier: Earthquake | None, stations: Stations
+) -> list[Measurement]:
+    """Add the amplitudes of an earlier solution, at the stations whose waveforms are not at hand now."""
+    found = {each.station: each for each in own}
+    stored: dict[str, list[StationMagnitude]] = defaultdict(list)
+    for each in earlier.station_magnitudes if earlier else ():
+        stored[each.reading.station] += [each] if each.amplitude else []
+    for code, away_km, _ in by_station(earthquake, stations) if stored else ():
+        now = found.get(code)
+        if stored[code] and not (now and any(each.rate_hz for each in now.amplitudes)):
+            peaks = [each.amplitude for each in stored[code] if each.amplitude]
+            if not (now and now.amplitudes) or peaks[0].rate_hz:
+                event = earthquake.id, earthquake.origin.time_ns
+                found[code] = Measurement(*event, code, away_km, peaks, stored[code][0].note)
+    return sorted(found.values(), key=lambda each: each.station)
+
+
 def _of_picks(
     earthquake: Earthquake, later: Iterable[Earthquake], stations: Stations
 ) -> Iterator[Measurement]:

@@ -15,7 +15,7 @@ from larzeh.archive.jobs.task import Result, Task
 from larzeh.cataloguing.association.associator import Group, associate
 from larzeh.cataloguing.association.calibration import calibrate
 from larzeh.cataloguing.association.grid import Grid
-from larzeh.cataloguing.association.network import Calibration, Network, SensorSite, width_km
+from larzeh.cataloguing.association.network import SPEEDS, Calibration, Network, SensorSite, width_km
 from larzeh.cataloguing.association.origins import Solutions
 from larzeh.cataloguing.association.picks import PickArrays
 from larzeh.cataloguing.association.thresholds import SearchThresholds
@@ -103,19 +103,36 @@ class AssociateTask(Task):
         return replace(self, calibration=calibrate(network, joined, groups)) if groups else self
 
     def _groups(self, span: Span) -> tuple[Network, PickArrays, list[Group]]:
-        (network, grid), arrays = self._search(), self._arrays(span)
+        (network, grid), arrays = self._search(), self.arrays(span.picks, span.sites)
         return network, arrays, associate(network, grid, arrays)
 
     def _search(self) -> tuple[Network, Grid]:
         """A worker keeps its grid from one span to the next."""
         if getattr(_worker, "task", None) != self:
             _worker.task = _worker.search = None
-            network = Network(self.sites, self.layers, self.branches, self.thresholds, self.calibration)
+            network = self.network()
             _worker.task, _worker.search = self, (network, Grid(network))
         return _worker.search
 
-    def _arrays(self, span: Span) -> PickArrays:
-        picks, branches = span.picks, (None, *self.branches)
+    def network(self) -> Network:
+        return Network(self.sites, self.layers, self.branches, self.thresholds, self.calibration)
+
+    def with_sites(self, sites: Iterable[SensorSite], branches: Iterable[str]) -> AssociateTask:
+        """The same task and corrections, for these sensors and named branches too."""
+        old, draws = {site: number for number, site in enumerate(self.sites)}, self.calibration.draws
+        every = tuple(sorted({*old, *sites}))
+        if draws:
+            starts, none = (SPEEDS, SPEEDS + len(old)), [0.0] * len(draws[0])
+            rows = (draws[start + old[site]] if site in old else none for start in starts for site in every)
+            draws = [*draws[:SPEEDS], *rows]
+        named, calibration = (
+            tuple(sorted({*self.branches, *branches})),
+            replace(self.calibration, draws=draws),
+        )
+        return replace(self, sites=every, branches=named, calibration=calibration)
+
+    def arrays(self, picks: Sequence[Pick], sites: Sequence[int]) -> PickArrays:
+        branches = None, *self.branches
         usual_s = dict(zip("PS", self.thresholds.pick_error_s, strict=True))
         shares = [
             _USUAL_PROBABILITY if p.probability is None else p.probability / self.sure_probability
@@ -123,7 +140,7 @@ class AssociateTask(Task):
         ]
         return PickArrays(
             np.array([pick.time_ns // 1000 for pick in picks], np.int64),
-            np.array(span.sites, np.intp),
+            np.array(sites, np.intp),
             np.array([2 * branches.index(pick.branch) + (pick.phase == "S") for pick in picks], np.intp),
             np.clip(shares, 0.001, 1),
             np.array([(pick.uncertainty_s or usual_s[pick.phase]) / (pick.weight or 1) for pick in picks]),
@@ -189,5 +206,9 @@ class Survey:
         return Span(start_ns, end_ns, kept, [self.sites[placed[id(pick)][1]] for pick in kept])
 
     def _site(self, pick: Pick) -> SensorSite | None:
-        at = self._stations.sensor_at(station_code(pick.sensor), pick.time_ns, *pick.sensor[2:])
-        return SensorSite(at.code, at.latitude, at.longitude, at.elevation_m) if at else None
+        return site_of(pick, self._stations)
+
+
+def site_of(pick: Pick, stations: Stations) -> SensorSite | None:
+    at = stations.sensor_at(station_code(pick.sensor), pick.time_ns, *pick.sensor[2:])
+    return SensorSite(at.code, at.latitude, at.longitude, at.elevation_m) if at else None

@@ -100,7 +100,7 @@ def _event(earthquake: Earthquake) -> Any:
     solution = f"{name}/{revision.number}" if revision else name
     return E.event(
         E.preferredOriginID(f"{solution}/origin"),
-        E.type("not existing" if revision and revision.is_withdrawn else "earthquake"),
+        E.type("not existing" if revision and revision.status == "withdrawn" else "earthquake"),
         _origin(earthquake, solution),
         *_magnitudes(earthquake, solution),
         *(_pick_element(phase.pick) for phase in earthquake.phases),
@@ -140,7 +140,7 @@ def _origin(earthquake: Earthquake, name: str) -> Any:
         E.quality(
             *_numbers(
                 usedPhaseCount=len(phases) or None,
-                usedStationCount=revision.stations if revision else len({phase.station for phase in phases}),
+                usedStationCount=(revision and revision.stations) or len({phase.station for phase in phases}),
                 standardError=origin.rms_s,
                 azimuthalGap=origin.gap_deg,
             )

@@ -1,12 +1,18 @@
 """An earthquake's record: its origin, its picks and its magnitudes. A number that is not known is NaN."""
 
 import hashlib
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Self
 
 from larzeh.picks import Pick
 from larzeh.seismology.magnitudes import Bound, ScaleReading, SensorAmplitude
 from larzeh.times import to_datetime
+
+Status = Literal["automatic", "edited", "confirmed", "rejected", "withdrawn"]
+"""An analyst rejects an earthquake. It is withdrawn when a centre or a run no longer finds it."""
+STANDING = "automatic", "edited", "confirmed"
+Source = Literal["centre", "run", "bulletin", "analyst"]
+"""Whose solution it is. A bulletin's is one that a run made of imported manual picks."""
 
 
 class Arrival(NamedTuple):
@@ -43,6 +49,8 @@ class Origin(NamedTuple):
     score: float
     depth_constrained: bool = True
     """False if the depth owes more to where earthquakes usually are than to the picks."""
+    depth_fixed: bool = False
+    """Whether an analyst set the depth."""
 
 
 class Phase(NamedTuple):
@@ -68,13 +76,24 @@ class NetworkMagnitude(NamedTuple):
 
 
 class Revision(NamedTuple):
-    """What a centre adds to an earthquake, of which it gives one solution after another."""
+    """What a catalogue adds to each of an earthquake's solutions. `number` is 0 until it is first stored."""
 
     id: str
-    number: int
-    updated_ns: int
-    stations: int
-    is_withdrawn: bool
+    number: int = 0
+    updated_ns: int = 0
+    status: Status = "automatic"
+    type: str = "earthquake"
+    """QuakeML's word."""
+    source: Source = "run"
+    author: str = "larzeh"
+    note: str = ""
+    run: int | None = None
+    """The catalogue run whose model and corrections it rests on."""
+    public_id: str | None = None
+    """Its id in QuakeML, if it came with one."""
+    stations: int = 0
+    """A centre's count, which may leave out some that have picks."""
+    serial: int | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +113,9 @@ class Earthquake:
             return self.revision.id
         digest = hashlib.sha256(ascii(self.phases[0].pick.id).encode()).hexdigest()[:6]
         return f"{to_datetime(self.origin.time_ns):%Y%m%dT%H%M%S}-{digest}"
+
+    def revised(self, **changes: Any) -> Self:
+        return replace(self, revision=(self.revision or Revision(self.id))._replace(**changes))
 
     @property
     def magnitude(self) -> float | None:

@@ -36,17 +36,25 @@ _TRIAL_SLOWING, _TRIAL_CONTRAST = 0.04, 0.2
 _ROUGH_CRUST = 0.3
 # The part of a path's error that its P and S have in common, and that adds to their own.
 _SAME_PATH = 0.8
+_FIXED_PRECISION = 1e12
 
 
 class Solutions:
     """Groups of picks, located together. Arrays by pick have the shape (earthquakes, waves, stations).
 
     An earthquake's stations are those that picked it. Rough solutions try no other depths, and lack errors.
+    Fixed ones stay at their groups' depths.
     """
 
     def __init__(
-        self, network: Network, picks: PickArrays, groups: Sequence[Group], is_rough: bool = False
+        self,
+        network: Network,
+        picks: PickArrays,
+        groups: Sequence[Group],
+        is_rough: bool = False,
+        is_fixed: bool = False,
     ) -> None:
+        self._is_fixed, is_rough = is_fixed, is_rough or is_fixed
         self.network, self._groups, waves = network, groups, 2 * len(network.branches)
         listed = [np.unique(picks.station[group.picks], return_inverse=True) for group in groups]
         self.stations = np.empty((len(groups), max(len(own) for own, _ in listed)), np.intp)
@@ -77,7 +85,7 @@ class Solutions:
         fit.top_km = np.where(start_km < self._ground_km, network.top_km, self._ground_km)
         self._move(fit, 0.5, start_km)
         for share in _STEPS:
-            self._move(fit, share)
+            self._move(fit, share, depth_km if is_fixed else None)
         if not is_rough:
             self._depths_km, self._likelihood = self._try_depths()
 
@@ -94,6 +102,11 @@ class Solutions:
         variance = self.stated_variance + self.usual_variance * self.network.calibration.pick_variance
         variance += self.network.model_variance(self.fit.travel_s) * self._path_share
         return self.is_used * (self._observed_s - fit.time_s[:, None, None] - fit.travel_s), np.sqrt(variance)
+
+    def log_likelihood(self) -> Floats:
+        residual_s, sigma_s = self.misfit(self.fit)
+        of_picks = self.is_used * (log_bell(residual_s / sigma_s) - np.log(sigma_s))
+        return of_picks.sum(axis=(1, 2)) + np.log(depth_prior(self.fit.depth_km))
 
     def weight(self) -> Floats:
         """What each pick tells, in 1/s²."""
@@ -126,7 +139,8 @@ class Solutions:
         located = []
         for row, (group, values) in enumerate(zip(self.groups(), np.array(columns).T.tolist(), strict=True)):
             at = waves, stations = np.nonzero(self.is_used[row])
-            values += [largest_gap_deg(azimuth_deg[row, stations]), group.score, bool(is_constrained[row])]
+            values += [largest_gap_deg(azimuth_deg[row, stations]), group.score]
+            values += [bool(is_constrained[row]), self._is_fixed]
             arrivals = (
                 self._pick[row][at],
                 residual_s[row][at],
@@ -191,9 +205,13 @@ class Solutions:
     def _errors(self) -> tuple[Floats, np.ndarray]:
         """The covariance of east, north, depth and time, and whether the picks fix the depth."""
         fit, weighted = self.fit, self.fit.weighted(self.weight())
-        covariance = np.linalg.inv(fit.precision(weighted, 2 * self.scale_km))
+        precision = fit.precision(weighted, 2 * self.scale_km)
+        precision[:, 2, 2] += self._is_fixed * _FIXED_PRECISION
+        covariance = np.linalg.inv(precision)
         shifts = self._shared_shifts(covariance @ weighted)
         shared = shifts @ shifts.swapaxes(1, 2)
+        if self._is_fixed:
+            return covariance + shared, np.zeros(len(shared), bool)
         error_km, unaided_km = (
             _quantile(np.abs(self._depths_km - fit.depth_km), self._likelihood * prior, 0.68)
             for prior in (depth_prior(self._depths_km), 1)

@@ -1,6 +1,5 @@
 """Picks, events, alerts, deliveries and operator actions in one SQLite file."""
 
-import json
 import logging
 import os
 import sqlite3
@@ -8,28 +7,30 @@ import threading
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import astuple
-from typing import Any
+from typing import Any, get_args
 
-from larzeh.errors import InputError
-from larzeh.network.catalogue.schema import connect
+from larzeh.network.catalogue.live import Database, Live, encode_arrivals, span
+from larzeh.network.catalogue.records import Entry, arrivals_of
+from larzeh.network.catalogue.schema import LIST_CENTRES_ENTRY, centres_entry, connect
+from larzeh.network.catalogue.store import Filter, Store
 from larzeh.network.messages import decode, encode, message_id
 from larzeh.network.messages.alert import Alert, Delivery
 from larzeh.network.messages.event import Action, Arrival, Event
 from larzeh.network.messages.station import Motion, Shaking
 from larzeh.picks import Pick
+from larzeh.seismology.records import STANDING, Status
 
 log = logging.getLogger(__name__)
 
 MAX_HELD_WRITES = 200_000
 """While the file cannot be written, stations' messages beyond this many are lost, and counted."""
 _CLOSING_MS = 5000
-_LIMIT = 2**63 - 1
-_KEEP_FULLER_SHAKING = """INSERT INTO shaking VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE
+_KEEP_FULLER_SHAKING = """INSERT INTO shaking VALUES (?, ?, ?, ?) ON CONFLICT (start_ns, sensor) DO UPDATE
     SET coverage = excluded.coverage, message = excluded.message WHERE excluded.coverage >= coverage"""
 
 
 class Catalogue:
-    """Stores a centre's picks, events and alerts in one SQLite file. It is thread-safe.
+    """Stores the picks, events and alerts of a centre or a results folder in one SQLite file. Thread-safe.
 
     A write that fails is held and tried again, and `error` says why.
 
@@ -50,12 +51,10 @@ class Catalogue:
         self.lock = threading.RLock()
         """Held by a writer from its first `stage` to its `commit`, so that they make one transaction."""
         self._held: deque[tuple[str, tuple[Any, ...]]] = deque()
-        try:
-            self._db = connect(self.path, readonly)
-        except sqlite3.Error as error:
-            raise InputError(
-                f"{path}: cannot open the catalogue ({error}); check the path and the disk"
-            ) from error
+        self._db = connect(self.path, readonly)
+        shared = Database(self._db, self.lock)
+        self._rows, self._messages = shared.rows, shared.messages
+        self.live, self.store = Live(shared), Store(shared, self.path)
 
     def close(self) -> None:
         """Commit, and fold SQLite's log into the file, so that a copy of the file alone holds everything."""
@@ -107,12 +106,12 @@ class Catalogue:
                 self._hold("INSERT OR IGNORE INTO actions", message_id(message), message.time_ns, body)
 
     def stage_event(self, event: Event, arrivals: Sequence[Arrival]) -> None:
-        rows = [
-            (a.pick.id, a.phase, a.residual_s, a.distance_km, a.azimuth_deg, a.magnitude) for a in arrivals
-        ]
         body = encode(event)
-        self._hold("REPLACE INTO events", event.id, event.time_ns, event.status, body, json.dumps(rows))
-        self._hold("REPLACE INTO solutions", event.id, event.revision, body)
+        with self.lock:
+            values = event.id, event.time_ns, event.status, body, encode_arrivals(arrivals)
+            self._hold("REPLACE INTO events", *values)
+            self._hold("REPLACE INTO solutions", event.id, event.revision, body)
+            self._held.append((LIST_CENTRES_ENTRY, centres_entry(event, arrivals)))
 
     def add_alert(self, alert: Alert) -> None:
         with self.lock:
@@ -166,41 +165,49 @@ class Catalogue:
         limit: int | None = None,
         withdrawn: bool = False,
     ) -> list[Event]:
-        """Each event's last solution, newest first."""
-        where = "time_ns >= ? AND time_ns < ? AND (? OR status = 'active') ORDER BY time_ns DESC LIMIT ?"
-        return self._messages("events", where, *_span(start_ns, end_ns), withdrawn, _most(limit))
+        """Each event's preferred solution, newest first. `withdrawn` adds the withdrawn and the rejected."""
+        wanted = Filter(start_ns, end_ns, statuses=get_args(Status) if withdrawn else STANDING)
+        return list(map(self._event, self.store.entries(wanted, descending=True, limit=limit)))
 
     def event(self, event_id: str) -> Event | None:
-        return next(iter(self._messages("events", "id = ?", event_id)), None)
+        found = self.store.entries(Filter(id=event_id, statuses=get_args(Status)))
+        return self._event(found[0]) if found else None
+
+    def _event(self, entry: Entry) -> Event:
+        own = self.live.event(entry.id)
+        return own if own and entry.source == "centre" else entry.to_event(own.alert_id if own else None)
 
     def history(self, event_id: str) -> list[Event]:
+        """Every solution that the centre gave."""
         return self._messages("solutions", "id = ? ORDER BY revision", event_id)
 
     def arrivals(self, event_id: str) -> list[Arrival]:
-        return [
-            Arrival(pick, *values)
-            for (text,) in self._rows("SELECT arrivals FROM events WHERE id = ?", event_id)
-            for pick_id, *values in json.loads(text)
-            for pick in self._messages("picks", "id = ?", pick_id)
-        ]
+        """Those of an event's preferred solution."""
+        if self._rows("SELECT 1 FROM earthquakes WHERE id = ? AND source = 'centre'", event_id):
+            return self.live.arrivals(event_id)
+        earthquake = self.store.get(event_id)
+        return arrivals_of(earthquake) if earthquake else []
 
     def picks(
         self, start_ns: int | None = None, end_ns: int | None = None, *, station: str | None = None
     ) -> list[Pick]:
-        """Each pick in its last state, withdrawn ones too, in time order. A `station` is NET.STA."""
-        prefix = "" if station is None else f"{station}."
-        where = "time_ns >= ? AND time_ns < ? AND substr(id, 1, ?) = ? COLLATE NOCASE ORDER BY time_ns, id"
-        return self._messages("picks", where, *_span(start_ns, end_ns), len(prefix), prefix)
+        """Each of the centre's picks in its last state, or else those of runs. A `station` is NET.STA."""
+        prefix = "" if station is None else f"{station.upper()}."
+        return self.live.picks(start_ns, end_ns, prefix) or [
+            pick
+            for pick, is_weak in self.store.run_picks(start_ns, end_ns)
+            if not is_weak and pick.id.upper().startswith(prefix)
+        ]
 
     def motions(self, start_ns: int | None = None, end_ns: int | None = None) -> list[Motion]:
         return self._messages(
-            "motions", "time_ns >= ? AND time_ns < ? ORDER BY time_ns", *_span(start_ns, end_ns)
+            "motions", "time_ns >= ? AND time_ns < ? ORDER BY time_ns", *span(start_ns, end_ns)
         )
 
     def shaking(self, start_ns: int | None = None, end_ns: int | None = None) -> list[Shaking]:
         """Each sensor's peaks in the seconds that start in this span, in time order."""
         where = "start_ns >= ? AND start_ns < ? ORDER BY start_ns, sensor"
-        return self._messages("shaking", where, *_span(start_ns, end_ns))
+        return self._messages("shaking", where, *span(start_ns, end_ns))
 
     def alerts(
         self, after: int = 0, event_id: str | None = None, limit: int | None = None
@@ -223,18 +230,6 @@ class Catalogue:
 
     def actions(self) -> list[Action]:
         return self._messages("actions", "1 ORDER BY rowid")
-
-    def _messages(self, table: str, where: str, *values: Any) -> list[Any]:
-        return [decode(body) for (body,) in self._rows(f"SELECT message FROM {table} WHERE {where}", *values)]
-
-    def _rows(self, query: str, *values: Any) -> list[Any]:
-        with self.lock:
-            return self._db.execute(query, values).fetchall()
-
-
-def _span(start_ns: int | None, end_ns: int | None) -> tuple[int, int]:
-    ends = -_LIMIT if start_ns is None else start_ns, _LIMIT if end_ns is None else end_ns
-    return max(-_LIMIT, min(ends[0], _LIMIT)), max(-_LIMIT, min(ends[1], _LIMIT))
 
 
 def _most(limit: int | None) -> int:

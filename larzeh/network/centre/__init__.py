@@ -248,8 +248,8 @@ class Centre:
         for message in self.catalogue.shaking(*span):
             if station := self.stations.at(station_of(message), message.time_ns):
                 self._issuer.add(message, station)
-        events = self.catalogue.events(*span)
-        self._issuer.restore([Solution(event, self.catalogue.arrivals(event.id)) for event in events])
+        own = self.catalogue.live
+        self._issuer.restore([Solution(event, own.arrivals(event.id)) for event in own.events(*span)])
 
     def _store(self, solutions: Sequence[Solution]) -> list[Message]:
         for solution in solutions:

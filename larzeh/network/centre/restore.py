@@ -44,7 +44,7 @@ class Memory:
         self._idle[page] = 0
 
     def recall_event(self, event_id: str) -> None:
-        if event_id not in self._builder and (event := self._catalogue.event(event_id)):
+        if event_id not in self._builder and (event := self._catalogue.live.event(event_id)):
             self.recall(event.time_ns)
 
     def tidy(self, now_ns: int) -> None:
@@ -70,7 +70,7 @@ class Memory:
         self._pick_pages.add(page)
         span = page * _PAGE_NS, (page + 1) * _PAGE_NS
         catalogue = self._catalogue
-        stored: list[Pick | Motion | Shaking] = [*catalogue.picks(*span), *catalogue.motions(*span)]
+        stored: list[Pick | Motion | Shaking] = [*catalogue.live.picks(*span), *catalogue.motions(*span)]
         stored += catalogue.shaking(*span)
         for message in stored:
             if station := self._stations.at(station_of(message), time_of(message)):
@@ -78,9 +78,9 @@ class Memory:
 
     def _read_events(self, page: int) -> None:
         self._event_pages.add(page)
-        for event in self._catalogue.events(page * _PAGE_NS, (page + 1) * _PAGE_NS, withdrawn=True):
+        for event in self._catalogue.live.events(page * _PAGE_NS, (page + 1) * _PAGE_NS, withdrawn=True):
             if event.id not in self._builder:
                 cancelled = not self.cancelled.isdisjoint((event.id, event.alert_id))
-                self._builder.restore(event, self._catalogue.arrivals(event.id), cancelled)
+                self._builder.restore(event, self._catalogue.live.arrivals(event.id), cancelled)
                 for _, alert in self._catalogue.alerts(event_id=event.alert_id or event.id, limit=1):
                     self._agreement.restore(alert, event.id)

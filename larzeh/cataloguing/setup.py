@@ -1,0 +1,84 @@
+"""What a run went by, which its catalogue keeps for later runs and for analysts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from larzeh.cataloguing.association.network import Calibration, Correction, SensorSite
+from larzeh.cataloguing.association.thresholds import SearchThresholds
+from larzeh.cataloguing.spans import AssociateTask
+from larzeh.network.catalogue.store import Store
+from larzeh.seismology.magnitudes import Attenuation
+from larzeh.seismology.records import Earthquake
+from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, Slowing
+
+
+@dataclass(frozen=True)
+class Setup:
+    layers: tuple[Layer, ...] = DEFAULT_LAYERS
+    attenuation: Attenuation = field(default_factory=Attenuation)
+    thresholds: SearchThresholds = field(default_factory=SearchThresholds)
+    waveforms: tuple[str, ...] = ()
+    station_files: tuple[str, ...] = ()
+    """Paths are absolute."""
+    components: Mapping[str, str] = field(default_factory=dict)
+    agency: str | None = None
+    sites: tuple[SensorSite, ...] = ()
+    branches: tuple[str, ...] = ()
+    sure_probability: float = 1.0
+    calibration: Calibration = field(default_factory=Calibration)
+    terms: Mapping[str, float] = field(default_factory=dict)
+    term_counts: Mapping[str, int] = field(default_factory=dict)
+    """The stations' magnitude terms, and from how many earthquakes each was learned."""
+    fitted_ns: tuple[int, int] = (0, 0)
+    """The times of the picks from which the calibration and the terms were learned."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    def task(self) -> AssociateTask:
+        return AssociateTask(
+            self.sites, self.layers, self.thresholds, self.branches, self.sure_probability, self.calibration
+        )
+
+    def add_to(self, store: Store) -> int:
+        settings = {each.name: getattr(self, each.name) for each in fields(self)}
+        calibration = settings.pop("calibration")
+        corrections = [[*key, *each] for key, each in calibration.corrections.items()]
+        learned = {name: settings.pop(name) for name in ("sites", "terms", "term_counts")}
+        return store.add_run(settings, [vars(calibration) | {"corrections": corrections}, learned])
+
+    @classmethod
+    def of(cls, store: Store, earthquake: Earthquake | None = None) -> Setup | None:
+        """That of the run on which an earthquake rests, or else of the last."""
+        stored = store.run(earthquake.revision.run if earthquake and earthquake.revision else None)
+        if stored is None:
+            return None
+        settings, (fit, learned) = stored
+        fit["corrections"] = {(code, phase): Correction(*rest) for code, phase, *rest in fit["corrections"]}
+        fit["hypocentres"], fit["slowing"] = list(map(tuple, fit["hypocentres"])), Slowing(*fit["slowing"])
+        return cls(
+            **_tuples(settings | learned)
+            | {
+                "layers": tuple(Layer(*each) for each in settings["layers"]),
+                "attenuation": Attenuation(**settings["attenuation"]),
+                "thresholds": thresholds_of(settings["thresholds"]),
+                "sites": tuple(SensorSite(*each) for each in learned["sites"]),
+                "calibration": Calibration(**fit),
+            }
+        )
+
+    @staticmethod
+    def all_waveforms(store: Store) -> list[str]:
+        """The inputs of every run, newest first."""
+        return list(dict.fromkeys(path for each in store.run_settings() for path in each["waveforms"]))
+
+
+def thresholds_of(stored: Mapping[str, Any]) -> SearchThresholds:
+    """Another release's may have other names."""
+    known = asdict(SearchThresholds())
+    return SearchThresholds(**_tuples({name: value for name, value in stored.items() if name in known}))
+
+
+def _tuples(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
