@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import os
 import pkgutil
+import sys
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -202,3 +204,12 @@ def _read_settings(path: Path) -> dict[str, Any]:
     from larzeh.tables.schema import validated
 
     return validated(PickerConfig, read_config(path), path).model_dump(exclude_unset=True)
+
+
+def open_in_browser(url: str) -> None:
+    import webbrowser
+
+    # With no desktop, Python would start a text browser in the terminal.
+    desktop = sys.platform in ("darwin", "win32") or os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
+    if desktop and sys.stdout.isatty():
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()

@@ -1,11 +1,10 @@
 """larzeh demo: a real record picked and drawn, then a simulated network catalogued and replayed."""
 
-import os
-import sys
-import threading
 from pathlib import Path
 
 import click
+
+from larzeh.cli._options import open_in_browser
 
 
 @click.command()
@@ -100,10 +99,5 @@ def _replay_simulated_network(folder: Path, port: int | None) -> None:
 
 
 def _invite(url: str) -> None:
-    import webbrowser
-
     click.secho(f"\nOpen {url} now. The alert comes in about 20 seconds.\n", bold=True)
-    # With no desktop, Python would start a text browser over the timeline.
-    desktop = sys.platform in ("darwin", "win32") or os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
-    if desktop and sys.stdout.isatty():
-        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+    open_in_browser(url)

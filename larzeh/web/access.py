@@ -1,4 +1,4 @@
-"""Who may see the operator view and act in it. No address is trusted, since a proxy asks from loopback."""
+"""Who may use the operator view or the review. No address is trusted, since a proxy asks from loopback."""
 
 import hmac
 from typing import Annotated
@@ -6,16 +6,18 @@ from typing import Annotated
 from fastapi import Depends, HTTPException
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from larzeh.web.state import TheBoard
+from larzeh.web.served import TheServed
 
 CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _bearer = HTTPBearer(auto_error=False, description="The operator token")
 
 
 async def _has_token(
-    board: TheBoard, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+    served: TheServed, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 ) -> bool:
-    return given is not None and hmac.compare_digest(given.credentials.encode(), board.options.token.encode())
+    return given is not None and hmac.compare_digest(
+        given.credentials.encode(), served.options.token.encode()
+    )
 
 
 HasToken = Annotated[bool, Depends(_has_token)]

@@ -2,7 +2,8 @@
 
 import sqlite3
 
-from fastapi import FastAPI, HTTPException, Request
+import uvicorn
+from fastapi import APIRouter, FastAPI, HTTPException, Request
 from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
@@ -11,13 +12,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from larzeh import __version__
 from larzeh.errors import InputError, LarzehError
-from larzeh.web.routes import cap, fdsn, monitoring, operator, pages, public
-from larzeh.web.state import Board
+from larzeh.web.routes import pages
+from larzeh.web.served import Served
 
 MAX_BODY_BYTES = 16 * 1024
 
 
-def create_app(board: Board) -> FastAPI:
+def create_app(served: Served, *routers: APIRouter) -> FastAPI:
     app = FastAPIOffline(
         docs_url="/api/docs",
         redoc_url=None,
@@ -26,14 +27,20 @@ def create_app(board: Board) -> FastAPI:
         version=__version__,
         description="Earthquakes and alerts. This is not a certified public warning system.",
     )
-    app.state.board = board
-    for module in (public, cap, fdsn, monitoring, operator, pages):
-        app.include_router(module.router)
+    app.state.served = served
+    for router in (*routers, pages.files):
+        app.include_router(router)
     app.mount("/static", StaticFiles(directory=pages.STATIC))
     for kind in (LarzehError, sqlite3.Error):
         app.add_exception_handler(kind, _explain)
     app.add_middleware(_Guard)
     return app
+
+
+def server_config(app: FastAPI) -> uvicorn.Config:
+    return uvicorn.Config(
+        app, log_config=None, access_log=False, lifespan="off", ws="none", server_header=False
+    )
 
 
 async def _explain(request: Request, error: Exception) -> JSONResponse:

@@ -8,12 +8,11 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Awaitable, Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
-from fastapi import Depends, Request
+from fastapi import Depends
 
 from larzeh.errors import LarzehError
 from larzeh.network.catalogue import Catalogue
@@ -27,6 +26,7 @@ from larzeh.web.live.feed import KEPT_ALERTS, Feed
 from larzeh.web.live.record_sections import Sections
 from larzeh.web.live.status import Status
 from larzeh.web.schemas import describe_alert, describe_event, regions
+from larzeh.web.served import Served, served_of
 
 PERIOD_S = 1.0
 SILENT_AFTER_S = 5.0
@@ -35,7 +35,6 @@ NEWEST_EVENTS = 50
 PAGE_KEPT_FACTOR, PAGE_KEPT_S = 20, 60
 """An earthquake's page is kept this many times as long as it took to work out, up to a limit."""
 
-Result = TypeVar("Result")
 log = logging.getLogger(__name__)
 
 
@@ -50,9 +49,10 @@ class _Page:
         self.until_s = now_s + min(PAGE_KEPT_FACTOR * (now_s - self._started_s), PAGE_KEPT_S)
 
 
-class Board:
+class Board(Served):
     def __init__(self, options: Options, link: CentreLink) -> None:
-        self.options, self.link = options, link
+        super().__init__(options)
+        self.link = link
         self.catalogue = Catalogue(options.catalogue, readonly=True)
         self.feed = Feed(partial(describe_alert, travel=options.travel))
         self.sections = Sections(link, options.travel)
@@ -63,13 +63,6 @@ class Board:
         self._sequence = 0
         self._revision = ""
         self._pages: dict[str, _Page] = {}
-        # One thread for the public and one for operators, so that a crowd cannot starve the feed or them.
-        self._public_work, self._operator_work = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-
-    async def work(self, job: Callable[..., Result], *arguments: Any, public: bool = True) -> Result:
-        """Run something slow away from the event loop."""
-        executor = self._public_work if public else self._operator_work
-        return await asyncio.get_running_loop().run_in_executor(executor, job, *arguments)
 
     def problems(self) -> list[str]:
         if self._heard_s is None or time.monotonic() - self._heard_s > SILENT_AFTER_S:
@@ -170,8 +163,4 @@ async def _every_period(job: Callable[[], Any]) -> None:
         await asyncio.sleep(PERIOD_S)
 
 
-async def _board(request: Request) -> Board:
-    return request.app.state.board
-
-
-TheBoard = Annotated[Board, Depends(_board)]
+TheBoard = Annotated[Board, Depends(served_of)]

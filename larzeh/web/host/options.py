@@ -1,6 +1,9 @@
-"""What the web process is told when it starts."""
+"""What the web process is given when it starts."""
 
+import os
 import re
+import secrets
+import socket
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -9,6 +12,7 @@ from larzeh.errors import UsageError
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.waveforms.stations import Stations
 
+TOKEN_VARIABLE = "LARZEH_WEB_TOKEN"
 MIN_TOKEN_LENGTH = 12
 
 
@@ -36,3 +40,19 @@ class Options:
     def tile_origin(self) -> str:
         parts = urlsplit(self.tiles or "")
         return f"{parts.scheme}://{parts.netloc}" if self.tiles else ""
+
+
+def new_token() -> str:
+    return secrets.token_urlsafe(18)
+
+
+def listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except (OSError, OverflowError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else error
+        raise UsageError(
+            f"cannot serve on {host} port {port}: {cause}; choose another port or address"
+        ) from None

@@ -13,9 +13,10 @@ from typing import Any
 
 import uvicorn
 
-from larzeh.web.app import create_app
+from larzeh.web.app import create_app, server_config
 from larzeh.web.host.options import Options
 from larzeh.web.host.rpc import CentreLink
+from larzeh.web.routes import cap, fdsn, monitoring, operator, pages, public
 from larzeh.web.state import Board
 
 # Each write to a viewer gives up the global lock. Winning it back from a thread that is busy with a
@@ -42,9 +43,8 @@ def serve(options: Options, listener: socket.socket, pipe: Connection) -> None:
 
 async def _run(options: Options, listener: socket.socket, pipe: Connection) -> None:
     board = Board(options, CentreLink(pipe))
-    config = uvicorn.Config(
-        create_app(board), log_config=None, access_log=False, lifespan="off", ws="none", server_header=False
-    )
+    routers = (module.router for module in (public, cap, fdsn, monitoring, operator, pages))
+    config = server_config(create_app(board, *routers))
     await board.start()
     gc.freeze()  # A full collection of the imported modules would stall the feed.
     await asyncio.gather(_Server(config).serve([listener]), board.follow())

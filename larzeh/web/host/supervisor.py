@@ -12,7 +12,6 @@ import logging
 import multiprocessing
 import os
 import queue
-import secrets
 import socket
 import threading
 from collections.abc import Callable
@@ -29,9 +28,8 @@ from larzeh.seismology.travel_times import TravelTimes
 from larzeh.service.config import is_loopback
 from larzeh.waveforms.stations import Stations
 from larzeh.web.assets.libraries import require_packages
-from larzeh.web.host.options import Options
+from larzeh.web.host.options import TOKEN_VARIABLE, Options, listen, new_token
 
-TOKEN_VARIABLE = "LARZEH_WEB_TOKEN"
 RESTART_PAUSE_S = 1.0
 START_TIMEOUT_S = 120.0
 CALL_TIMEOUT_S = 10.0
@@ -79,7 +77,7 @@ class WebServer:
         if not token and not is_loopback(host):
             raise UsageError(f"serving on {host} needs an operator token; set {TOKEN_VARIABLE}")
         self._token_is_new = not token
-        token = token or secrets.token_urlsafe(18)
+        token = token or new_token()
         self._options = Options(
             Path(catalogue).resolve(), travel or TravelTimes(), host, token, tiles, stations or Stations(())
         )
@@ -110,7 +108,7 @@ class WebServer:
             raise LarzehError("the web views did not start; the messages above say why")
 
     def __enter__(self) -> WebServer:
-        self._listener = _listen(self._options.host, self.port)
+        self._listener = listen(self._options.host, self.port)
         self.port = self._listener.getsockname()[1]
         self._supervisor.start()
         return self
@@ -183,18 +181,6 @@ class WebServer:
             return future.result(CALL_TIMEOUT_S)
         finally:
             future.cancel()
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        return socket.create_server((host, port), family=family, backlog=2048)
-    except (OSError, OverflowError) as error:
-        number = getattr(error, "errno", None) or 0
-        cause = os.strerror(number) if number > 0 else error
-        raise UsageError(
-            f"cannot serve on {host} port {port}: {cause}; choose another port or address"
-        ) from None
 
 
 def _serve(options: Options, listener: socket.socket, pipe: Connection) -> None:
