@@ -7,32 +7,12 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from larzeh.errors import InputError
+from larzeh.archive.inputs.bulletins import read_events
+from larzeh.archive.inputs.event_files import ListedEvent
 from larzeh.seismology.geometry import distance_km
-from larzeh.tables.places import PLACE_ALIASES, read_place
-from larzeh.tables.rows import read_table
-from larzeh.tables.text import peek
 from larzeh.times import NS
 
 MATCH_S, MATCH_KM = 3.0, 30.0
-_ALIASES = PLACE_ALIASES | {
-    "time": ["origin_time", "datetime"],
-    "depth_km": ["depth"],
-    "magnitude": ["mag", "ml"],
-    "id": ["event_id", "evid"],
-    "date": [],
-}
-
-
-class ListedEvent(NamedTuple):
-    """An earthquake in either catalogue."""
-
-    id: str
-    time_ns: int
-    latitude: float
-    longitude: float
-    depth_km: float | None
-    magnitude: float | None
 
 
 class Matches(NamedTuple):
@@ -43,40 +23,8 @@ class Matches(NamedTuple):
 
 
 def read_reference(path: str | os.PathLike[str]) -> list[ListedEvent]:
-    """Read QuakeML, or a table with time, latitude and longitude."""
-    if peek(path).lstrip().startswith("<"):
-        return _from_quakeml(path)
-    return [
-        ListedEvent(
-            row.text("id"),
-            row.time_ns("time", "date"),
-            *read_place(row),
-            *(row.number(name) if row.has(name) else None for name in ("depth_km", "magnitude")),
-        )
-        for row in read_table(
-            path, ["time", "latitude", "longitude"], _ALIASES, fallbacks={"time": ["origin"]}
-        )
-    ]
-
-
-def _from_quakeml(path: str | os.PathLike[str]) -> list[ListedEvent]:
-    import obspy
-
-    try:
-        with open(path, "rb") as file:  # noqa: PTH123 (ObsPy would take a name for a glob or an address)
-            events = obspy.read_events(file)
-    except Exception as error:  # ObsPy's readers share no narrower base.
-        raise InputError(f"{path}: damaged, or not QuakeML; export the catalogue again") from error
-    entries = []
-    for event in events:
-        origin = event.preferred_origin() or next(iter(event.origins), None)
-        size = event.preferred_magnitude() or next(iter(event.magnitudes), None)
-        if origin and None not in (origin.time, origin.latitude, origin.longitude):
-            place = origin.latitude, origin.longitude, None if origin.depth is None else origin.depth / 1000
-            entries.append(
-                ListedEvent(str(event.resource_id), origin.time.ns, *place, size.mag if size else None)
-            )
-    return entries
+    """The events of a bulletin or a table with time, latitude and longitude, or of a folder of those."""
+    return read_events([path])
 
 
 def apart_km(one: ListedEvent, other: ListedEvent) -> float:

@@ -204,8 +204,9 @@ def _reading(
         for own in ([entry for entry in entries if entry.listed.pick.phase == phase] for phase in "PS")
     )
     chosen = sorted((each for each in (p, s) if each), key=lambda each: each.pick.time_ns)
-    is_label = is_label and any(each.is_accepted for each in chosen)
-    if is_label and p and s and s.pick.time_ns <= p.pick.time_ns:
+    weighted = [each for each in chosen if each.pick.weight != 0]
+    is_label = is_label and any(each.is_accepted for each in weighted)
+    if is_label and p and s and len(weighted) == 2 and s.pick.time_ns <= p.pick.time_ns:
         name = f"{'.'.join(p.pick.sensor[:2]).lstrip('.')}, event {event}"
         refuse(name, f"S at {iso(s.pick.time_ns)} is not after P; mend the pick")
         is_label = False

@@ -35,7 +35,7 @@ from larzeh.waveforms.assembly import segments
 from larzeh.waveforms.blocks import Block, Packet
 from larzeh.waveforms.channels import parse_components
 from larzeh.waveforms.reading import trimmed
-from larzeh.waveforms.stations import Stations, read_stations
+from larzeh.waveforms.stations import Station, Stations, read_stations
 from larzeh.waveforms.summary import Summary
 
 LEAD_SHARES = (0.15, 0.5)
@@ -139,22 +139,18 @@ def _with_recorded_codes(
     files: list[list[ListedPick]], recorded: Sequence[StationCode], summary: Summary
 ) -> list[list[ListedPick]]:
     """The picks under the codes that the waveforms have, where only one station can be meant."""
-    spelled: dict[str, list[StationCode]] = defaultdict(list)
-    for code in recorded:
-        # Formats with no field for a network join it to the station's code.
-        for name in {code[1], *(joint.join(code) for joint in (".", "_", ""))}:
-            spelled[name].append(code)
-    meant = {}
-    for code in {each.pick.sensor[:2] for file in files for each in file}.difference(recorded):
-        if code[0]:
-            found = spelled[".".join(code)] or [each for each in spelled[code[1]] if not each[0]]
-        else:
-            found = [each for each in spelled[code[1]] if each[1] == code[1]] or spelled[code[1]]
-        if len(found) == 1:
-            meant[code] = found[0]
+    known, meant = Stations(Station(".".join(code), 0, 0) for code in recorded), {}
+    for code in sorted({each.pick.sensor[:2] for file in files for each in file}.difference(recorded)):
+        name = ".".join(code)
+        if len(found := known.meant(name)) == 1:
+            meant[code] = found[0].split(".", 1)
         elif found:
-            choices = " or ".join(map(".".join, found))
+            choices = " or ".join(found)
             summary.skip(code[1], f"its picks could be of {choices}; choose one with --select", problem=True)
+        elif namesakes := known.meant(f".{code[1]}"):
+            summary.skip(
+                name, f"the waveforms have {namesakes[0]}; if that is meant, mend the picks' network"
+            )
 
     def recoded(listed: ListedPick) -> ListedPick:
         sensor = listed.pick.sensor
@@ -225,7 +221,9 @@ class _Cutter:
         if self._partial:
             yield f"cut with fewer than three components: {_listed(map(str, self._partial))}"
         if unfit := sum(not reading.is_label for reading in readings):
-            yield f"{unfit} of {len(readings)} readings are in no listed event, in too small a one, or wrong"
+            yield f"{unfit} of {len(readings)} readings are in no listed event, in too small a one, or unfit"
+        if unweighted := sum(each.pick.weight == 0 for one in readings for each in (one.p, one.s) if each):
+            yield f"{unweighted} picks have no weight, so they are not labels"
         if self._unlisted:
             yield f"{self._unlisted} noise records were left out, as they may hold an unpicked earthquake"
         if self._missing:
@@ -339,9 +337,9 @@ def _describe(record: _CutRecord) -> dict[str, Any]:
     }
     for phase, listed in (("p", reading.p), ("s", reading.s)):
         sample = round(_position(block, listed.pick.time_ns), 2) if listed else -1
-        inside = 0 <= sample < block.samples.shape[1]
+        inside = listed and listed.pick.weight != 0 and 0 <= sample < block.samples.shape[1]
         row[f"trace_{phase}_arrival_sample"] = sample if inside else None
         row[f"trace_{phase}_status"] = listed.mode if listed and inside else None
-    has_onset = reading.p and not record.is_noise and block.samples[0].any()
+    has_onset = reading.p and reading.p.pick.weight != 0 and not record.is_noise and block.samples[0].any()
     row["trace_polarity"] = _POLARITY_LABELS[reading.p.pick.polarity] if reading.p and has_onset else None
     return row

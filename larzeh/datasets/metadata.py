@@ -60,7 +60,7 @@ _NOTHING = ("none", "nan", "null", "n/a")
 def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
     """A data set's columns, with arrivals still at the stored rate, and whether the table is STEAD's."""
     columns = dict.fromkeys((*_TEXT_COLUMNS, *_NUMBER_COLUMNS), ())
-    batches = [_frame(table) for table in stream_table(path, str(path), ["trace_name"], columns, {})]
+    batches = [_frame(table) for table in stream_table(path, str(path), ["trace_name"], columns)]
     raw = pd.concat(batches, ignore_index=True) if batches else pd.DataFrame()
     if raw.empty or (raw["trace_name"] == "").any():
         raise InputError(f"{path}: every row needs a trace_name, and there must be at least one row")

@@ -1,37 +1,43 @@
 """A layered velocity model, read from a table."""
 
 import itertools
+import logging
 import math
 import os
+import re
 from collections.abc import Sequence
 
 from larzeh.errors import InputError, UsageError
 from larzeh.seismology.geometry import EARTH_RADIUS_KM
 from larzeh.seismology.travel_times import Layer, check_layers
-from larzeh.tables.rows import Row, read_table
+from larzeh.tables.rows import Row, Table, read_table
 
 VP_OVER_VS = 1.73
 """The ratio of a Poisson solid, for layers that give no S speed."""
 
 _CORE_KM = 2800
+_SLOWEST_VP_KM_S = {20: 4.5, 100: 7.3, 800: 9.0}
+"""No rock is slower below each of these depths in km, down to the core."""
 _ALIASES = {
-    "depth_km": ["depth", "top", "top_km", "top_depth", "depth_top", "depth_to_top", "layer_top"],
+    "depth_km": ["depth", "top", "top_km", "top_depth", "depth_top", "depth_to_top", "layer_top", "?z"],
     "vp_km_s": ["vp", "p_velocity", "p_wave_velocity", "p_speed", "velocity_p", "pvel", "alpha"],
     "vs_km_s": ["vs", "s_velocity", "s_wave_velocity", "s_speed", "velocity_s", "svel", "beta"],
-    "vp_over_vs": ["vp_vs", "vp_vs_ratio", "vp_to_vs", "ratio_vp_vs"],
+    "vp_over_vs": ["vp_vs", "vp_vs_ratio", "vp_to_vs", "ratio_vp_vs", "?ratio"],
     "vs_over_vp": ["vs_vp", "vs_vp_ratio"],
     "vp_gradient": ["vp_grad", "p_gradient", "gradient_vp", "gradient"],
     "vs_gradient": ["vs_grad", "s_gradient", "gradient_vs"],
     "poisson": ["poisson_ratio", "poissons_ratio"],
 }
-_FALLBACKS = {"depth_km": ["z"], "vp_over_vs": ["ratio"]}
+
+log = logging.getLogger(__name__)
 
 
 def read_layers(path: str | os.PathLike[str]) -> tuple[Layer, ...]:
     """Layers from a table with the depth of each one's top, vp and, if known, vs or a ratio that gives it."""
-    table = read_table(path, ["depth_km", "vp_km_s"], _ALIASES, fallbacks=_FALLBACKS)
+    table = read_table(path, ["depth_km", "vp_km_s"], _ALIASES)
     has_ratio = {"vp_over_vs", "vs_over_vp", "poisson"} & set(table.columns)
     table.warn_of_unknown(**{} if has_ratio else {"vs_km_s": f"vs is vp / {VP_OVER_VS}"})
+    _settle_depth_unit(table)
     rows = [
         layer_of(
             row.number("depth_km", -10, EARTH_RADIUS_KM),
@@ -45,6 +51,25 @@ def read_layers(path: str | os.PathLike[str]) -> tuple[Layer, ...]:
         return model_of(rows)
     except UsageError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _settle_depth_unit(table: Table) -> None:
+    """Depths with no unit are km, unless the speeds show that they cannot be."""
+    if table.scales["depth_km"] != 1 or re.search("(?i)km|kilom", table.typed["depth_km"]):
+        return
+    rows = [(row, row.number("depth_km"), row.number("vp_km_s")) for row in table if row.number("depth_km")]
+    too_deep = [
+        row
+        for row, depth, vp in rows
+        if not -10 <= depth <= EARTH_RADIUS_KM
+        or any(top <= depth <= _CORE_KM and vp < least for top, least in _SLOWEST_VP_KM_S.items())
+    ]
+    if too_deep and len(rows) > 1 and all(abs(depth) >= 100 for _, depth, _ in rows):
+        log.warning("%s: the depths are too great for km, so they are taken as metres", table.source)
+        table.scales["depth_km"] = 1e-3
+    elif too_deep:
+        cause = f"vp {too_deep[0].text('vp_km_s')} is unlikely at {too_deep[0].text('depth_km')} km"
+        raise too_deep[0].error(f"{cause}, so the depths may be metres; name the column depth_m or depth_km")
 
 
 def layer_of(

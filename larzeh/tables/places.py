@@ -8,20 +8,6 @@ from larzeh.tables.text import plain_digits, shown
 
 MAX_SITE_TERM = 3.0
 
-_STEMS = {"latitude": ["lat", "latitude"], "longitude": ["lon", "long", "lng", "longitude"]}
-_PARTS = {
-    "minutes": ["min", "minutes"],
-    "seconds": ["sec", "seconds"],
-    "side": ["hem", "hemisphere", "dir"],
-}
-PLACE_ALIASES = _STEMS | {
-    f"{name}_{part}": [f"{stem}_{word}" for stem in stems for word in words]
-    for name, stems in _STEMS.items()
-    for part, words in _PARTS.items()
-}
-PLACE_ALIASES["latitude_side"].append("ns")
-PLACE_ALIASES["longitude_side"].append("ew")
-
 _SIDES = {"latitude": "NS", "longitude": "EW"}
 _NUMBER = r"\d{1,3}(?:[.,]\d*)?"
 _ANGLE = re.compile(rf"([+-]? ?{_NUMBER})(?:[ :-]+({_NUMBER})(?:[ :-]+({_NUMBER}))?)? *")
@@ -30,7 +16,7 @@ _MARKS = re.compile(r"DEG|[°˚O'′\"”`´]")
 
 
 def read_place(row: Row) -> tuple[float, float]:
-    """The latitude, and the longitude from -180 to 180, of a row of a table read with PLACE_ALIASES."""
+    """The latitude, and the longitude from -180 to 180, of a row of a table with the columns PLACE."""
     latitude = row.within("latitude", _degrees(row, "latitude"), -90, 90)
     longitude = row.within("longitude", _degrees(row, "longitude"), -180, 360)
     return latitude, longitude - 360 if longitude > 180 else longitude

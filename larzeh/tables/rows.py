@@ -8,9 +8,9 @@ import logging
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 from larzeh.errors import InputError
@@ -20,6 +20,7 @@ from larzeh.tables.text import NOT_UTF8, UNREADABLE, open_text, peek, read_text,
 from larzeh.tables.times import day_comes_first, parse_time
 from larzeh.tables.units import scale_of
 from larzeh.tables.writing import unguard
+from larzeh.times import NS
 
 MAX_ROWS = 1_000_000
 _ROWS_OF_EVIDENCE = 500
@@ -45,28 +46,32 @@ def read_table(
     required: Sequence[str],
     aliases: Aliases | None = None,
     *,
-    fallbacks: Aliases | None = None,
     name: str | None = None,
     odd_rows: list[InputError] | None = None,
+    headerless: Mapping[str, str] | None = None,
 ) -> Table:
     """A table whose header names the `required` columns. Errors call the file `name`, if one is given.
 
-    `aliases` gives a column's other names. `fallbacks` gives vaguer ones, such as `height` or `id`, of which
-    the first is used, and only if no column has a better name. With `odd_rows`, the file is a machine's list
-    that quotes nothing, and its misshapen rows are put there.
+    With `odd_rows`, the file is a machine's list that quotes nothing, and its misshapen rows are put there.
+    `headerless` gives the columns of files that name none, by a pattern for their first line.
     """
     name, text = name or str(path), read_text(path, name=name)
     if text.count("\n") > MAX_ROWS + 1:
         raise InputError(f"{name}: more than the {MAX_ROWS:,} lines that a table may have; split it")
-    header = find_header(text, name, required, aliases or {}, fallbacks or {})
+    first = " ".join(text[:1000].strip().partition("\n")[0].split())
+    columns = next((each for row, each in (headerless or {}).items() if re.fullmatch(row, first)), None)
+    header = find_header(columns or text, name, required, aliases or {})
+    if columns:
+        log.warning("%s: has no header, so its columns are taken as %s", name, columns)
+        header, text = header._replace(line=0), text.expandtabs()
     return Table(name, header, list(_records(io.StringIO(text), name, header, odd_rows)))
 
 
 def stream_table(
-    path: str | os.PathLike[str], name: str, required: Sequence[str], aliases: Aliases, fallbacks: Aliases
+    path: str | os.PathLike[str], name: str, required: Sequence[str], aliases: Aliases
 ) -> Iterator[Table]:
     """A table of any length, a batch of rows at a time. Errors call the file `name`."""
-    header = find_header(peek(path, _MAX_LINE_CHARS), name, required, aliases, fallbacks)
+    header = find_header(peek(path, _MAX_LINE_CHARS), name, required, aliases)
     with open_text(path) as file:
         records = _records(iter(lambda: file.readline(_MAX_LINE_CHARS), ""), name, header, None)
         while batch := list(islice(records, _BATCH_ROWS)):
@@ -77,7 +82,10 @@ def _records(
     lines: Iterable[str], source: str, header: Header, odd_rows: list[InputError] | None
 ) -> Iterator[_NumberedCells]:
     # A comment is emptied before parsing, since a quote in it would swallow the lines below.
-    below = islice(lines, header.line, None)
+    below: Iterable[str] = islice(lines, header.line, None)
+    if header.is_isc:  # Its lists end with STOP, and some lack the comma after a network's code.
+        below = takewhile(lambda each: not each.lstrip('"').startswith("STOP"), below)
+        below = (re.sub(r"(?<=,)(\w\w) +(?=-?\d+\.\d{4},)", r"\1,", each) for each in below)
     kept = ("\n" if each.startswith(("# ", "#\n", "```")) else each for each in below)
     quoting: Any = csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE
     reader = csv.reader(kept, delimiter=header.delimiter, skipinitialspace=True, quoting=quoting)
@@ -89,7 +97,11 @@ def _records(
             broken = [cell for cell in cells if "\n" in cell] if "\n" in whole else []
             if broken and any(cell.count(header.delimiter) >= max(width - 1, 1) for cell in broken):
                 raise csv.Error("a quote opens here and runs into the rows below")
-            if len(cells) > width and (odd_rows is not None or tidy("".join(cells[width:]))):
+            if (
+                len(cells) > width
+                and not header.is_isc
+                and (odd_rows is not None or tidy("".join(cells[width:])))
+            ):
                 cause = f"{source}, line {line}: {len(cells)} cells under {width} columns"
                 if odd_rows is None:
                     raise InputError(f"{cause}; put quotes around a value that holds {header.delimiter!r}")
@@ -114,9 +126,8 @@ class Table(Sequence["Row"]):
         self.columns = {name: header.columns.index(name) for name in header.columns if name}
         """The position of each."""
         self.scales = header.scales
-        self.unknown = {
-            name: header.typed[position] for name, position in self.columns.items() if name not in self.scales
-        }
+        self.typed = {name: header.typed[position] for name, position in self.columns.items()}
+        self.unknown = {name: typed for name, typed in self.typed.items() if name not in self.scales}
         """The columns that were not understood, and their names as typed."""
         self._delimiter = header.delimiter
         self._records = records
@@ -205,17 +216,33 @@ class Row(NamedTuple):
             )
         return value
 
-    def time_ns(self, column: str, date_column: str | None = None) -> int:
-        """The time in a column. If that holds only a time of day, the `date_column` gives the date."""
-        cell = self._given(column)
-        if date_column and self.has(date_column) and re.match(r"\d\d?:", cell):
-            cell = f"{self.text(date_column)} {cell}"
+    def time_ns(self, column: str) -> int:
+        """The time in a column, with what it lacks from the columns for a date or for a time's parts."""
+        past_s = 0.0
+        if column in self.table.columns:
+            cell = self._given(column)
+        else:
+            cell = "00:00"
+            parts = (("hour", 24, 3600), ("minute", 60, 60), ("second", 3600, 1))
+            past_s = sum(self.number(name, -60 * (step == 1), high) * step for name, high, step in parts)
+            past_s += self.number("millisecond", 0, 1000) / 1000 if self.has("millisecond") else 0
+        if re.match(r"\d\d?:", cell):
+            cell = f"{self._date()} {cell}".strip()
         if re.fullmatch(r"\d{4}[.,]\d{3}", cell):
             raise self.error(f"{column} {shown(cell)} could be seconds or a day of the year; give the date")
         try:
-            return parse_time(cell, None if cell[:4].isdigit() else self.table.day_first)
+            return parse_time(cell, None if cell[:4].isdigit() else self.table.day_first) + round(past_s * NS)
         except InputError as error:
             raise self.error(f"{column} {error}") from error
+
+    def _date(self) -> str:
+        if self.has("date") or "year" not in self.table.columns:
+            return self.text("date")
+        year = self.number("year", 1000, 9999)
+        if self.has("day_of_year"):
+            return f"{year:g}-{self.number('day_of_year', 1, 366):03g}"
+        month = self.text("month") if self.text("month").isalpha() else f"{self.number('month', 1, 12):02g}"
+        return f"{year:g}-{month}-{self.number('day', 1, 31):02g}"
 
     def _given(self, column: str) -> str:
         cell = self.text(column)

@@ -65,6 +65,6 @@ def plain_digits(text: str) -> str:
     return "".join(str(unicodedata.decimal(char, char)) for char in text)
 
 
-def shown(value: str) -> str:
+def shown(value: str, most: int = 40) -> str:
     """A value as an error message quotes it."""
-    return repr(value if len(value) <= 40 else f"{value[:40]}…").replace(UNREADABLE, "?")
+    return repr(value if len(value) <= most else f"{value[:most]}…").replace(UNREADABLE, "?")

@@ -1,13 +1,16 @@
+from dataclasses import replace
+
 import pytest
 from obspy import UTCDateTime
 from obspy.core import event as quakeml
 
 from larzeh.archive.inputs.bulletins import stream_picks
 from larzeh.archive.inputs.pick_tables import read_pick_table
-from larzeh.archive.outputs.columns import DETAILS
+from larzeh.archive.outputs.columns import AMPLITUDE, DETAILS
 from larzeh.archive.outputs.formats import Extras, write_picks
 from larzeh.errors import InputError
 from larzeh.picks import Pick, Sensor
+from larzeh.waveforms.stations import Station, Stations
 
 TIME_NS = 1562383193_040000000
 SENSOR = Sensor("CI", "CCC", "00", "HH")
@@ -63,6 +66,55 @@ def test_other_pickers_and_associators_tables_are_read_as_automatic(read, text, 
     assert (listed.event, listed.mode, listed.pick.polarity) == (event, "automatic", polarity)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file_name,network,station,instrument_type,event_start_time,p_arrival_time,p_probability,"
+        "p_uncertainty,s_arrival_time,s_probability\n"
+        "a,CI,CCC ,HH,x,2019-07-06 03:19:53.04,0.8,0.01,2019-07-06 03:19:55.04,0.7\n"
+        "a,CI,WCS ,HH,x,2019-07-06 03:19:54.04,0.8,0.01,,\n",
+        "Station;Date;Pg;Sg\nCCC;06.07.2019;03:19:53,04;03:19:55,04\nWCS;06.07.2019;03:19:54,04;-\n",
+        "Station,Phase,ModelledTime,PickTime,PickError,SNR\n"
+        "CCC,P,x,2019-07-06T03:19:53.04Z,0.1,9\nCCC,S,x,2019-07-06T03:19:55.04Z,0.1,9\n"
+        "WCS,P,x,2019-07-06T03:19:54.04Z,0.1,9\nWCS,S,x,-1,-1,-1\n",
+        "DATA_TYPE ARRIVAL:ASSOCIATED CSV\n"
+        "EVENTID,TYPE,REPORTER,STA  ,NET,LAT     ,CHN,ISCPHASE,REPPHASE,DATE,TIME,AUTHOR,DATE,TIME,TYPE,MAG\n"
+        "1,ke,NEIC,CCC  ,IR  35.5250,???,Pg,P,2019-07-06,03:19:53.04,ISC,2019-07-06,03:19:50.00,mb,3.9\n"
+        "1,ke,NEIC,CCC  ,CI, 35.5250,???,  ,S,2019-07-06,03:19:55.04,ISC,2019-07-06,03:19:50.00,mb,3.9\n"
+        "1,ke,NEIC,WCS  ,CI, 36.0250,BHZ,Pn,P,2019-07-06,03:19:54.04,ISC,2019-07-06,03:19:50.00,mb,3.9\n"
+        "1,ke,NEIC,WCS  ,CI, 36.0250,BHZ,  , ,2019-07-06,03:19:59.04,ISC,2019-07-06,03:19:50.00,mb,3.9\n"
+        "\nSTOP\nAgencies whose data contributed\n",
+    ],
+    ids=["EQTransformer", "typed", "QuakeMigrate", "ISC"],
+)
+def test_rows_with_two_picks_or_none_are_read(read, text):
+    found = [(p.sensor.station, p.phase, (p.time_ns - TIME_NS) / 1e9) for p, *_ in read(text)]
+    assert found == [("CCC", "P", 0), ("CCC", "S", 2), ("WCS", "P", 1)]
+
+
+def test_each_pick_of_a_row_has_its_own_probability_and_no_error_from_eqtransformer(read):
+    text = (
+        "station,p_time,p_probability,p_uncertainty,s_time,s_probability\nA,1562383193,.8,.01,1562383195,.7"
+    )
+    assert [(p.probability, p.uncertainty_s) for p, *_ in read(text)] == [(0.8, None), (0.7, None)]
+
+
+def test_picks_get_the_codes_of_the_station_that_their_label_means(tmp_path):
+    stations = Stations(Station(code, 0, 0) for code in ("CI.CCC", "NC.TWO", "BK.TWO"))
+    meant = dict.fromkeys(["CCC", "CI_CCC", "CICCC", "IR.CCC"], ("CI", "CCC"))
+    meant |= {"BK_TWO": ("BK", "TWO"), "IR.TWO": ("IR", "TWO"), "NC.CCC": ("NC", "CCC")}
+    (tmp_path / "a.csv").write_text("station,phase,time\n" + "".join(f"{x},P,1562383193\n" for x in meant))
+    assert [pick.sensor[:2] for pick in stream_picks([tmp_path / "a.csv"], stations)] == list(meant.values())
+
+
+def test_gamma_is_never_given_an_empty_amplitude(tmp_path, caplog):
+    picks = [replace(PICK, amplitude_m_s=3e-6), replace(PICK, sensor=SENSOR._replace(station="BARE"))]
+    write_picks(picks, tmp_path / "a.csv", "gamma", Extras([AMPLITUDE]))
+    assert (tmp_path / "a.csv").read_text().startswith("id,timestamp,type,prob,amplitude_m_s\nCI.CCC,")
+    assert "CI.BARE" in caplog.text and "use_amplitude" in caplog.text
+    assert [each.pick.amplitude_m_s for each in read_pick_table(tmp_path / "a.csv")] == [3e-6, None]
+
+
 def test_a_typed_table_may_keep_the_date_apart(read):
     (listed,) = read("Event,Station,Phase,Date,Time,First motion\nNaN,CCC,iPg,2019-07-06,03:19:53.04,C\n")
     assert (listed.event, listed.mode, listed.pick.time_ns, listed.pick.polarity) == ("", "", TIME_NS, "up")
@@ -91,6 +143,7 @@ def test_a_table_is_read_in_batches_that_keep_count_of_lines(read, monkeypatch):
         ("Weight", "0 0 0", [1, 1, 1]),
         ("weight_code", "0 1 1", [1, 0.75, 0.75]),
         ("residual_s,weight", "0,1 0,0.5 0,0.1", [None] * 3),
+        ("residual_s,weight", "0,1 9,0", [None, 0]),
     ],
 )
 def test_weights_are_read_as_shares_or_as_codes(read, column, cells, weights):

@@ -130,3 +130,19 @@ def test_codes_are_read_as_typed_and_other_phases_are_named(folder, caplog):
     assert cut("--no-noise", picks="typed.csv").exit_code == 0
     assert open_dataset("set").metadata.station.tolist() == ["NA.AAA"]
     assert "'PKP' (1)" in caplog.text
+
+
+def test_a_pick_with_no_weight_is_no_label_and_other_networks_codes_are_matched_or_named(folder):
+    rows = [
+        ("IR.AAA", "P", 200, 1),
+        ("NA_AAA", "S", 209, 0),
+        ("NA.AAA", "P", 221, 0),
+        ("XY.BBB", "P", 203, 0.5),
+    ]
+    lines = [f"{label},{phase},{T0 + onset_s},{weight}\n" for label, phase, onset_s, weight in rows]
+    (folder / "picks.csv").write_text("station,phase,time,weight\n" + "".join(lines))
+    said = cut("--no-noise").stderr
+    dataset = open_dataset("set")
+    (row,) = dataset.metadata.itertuples()
+    assert np.isnan(row.s_sample) and "2 picks have no weight" in said and "the waveforms have NA.BBB" in said
+    assert np.flatnonzero(dataset.waveform(0)[0] > 500).mean() == pytest.approx(row.p_sample, abs=1)

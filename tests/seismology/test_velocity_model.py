@@ -62,3 +62,17 @@ def test_a_station_under_slow_ground_gains_only_the_time_of_the_layers_above_it(
 def test_water_anywhere_but_over_rock_is_refused(read, rows, cause):
     with pytest.raises(InputError, match=f"crust.csv.*{cause}"):
         read("depth,vp,vs\n" + rows)
+
+
+@pytest.mark.parametrize("depths", [(0, 500, 2000), (-1500, 100, 4000), (0, 15000, 35000)])
+def test_depths_that_can_only_be_metres_are_taken_so(read, depths, caplog):
+    rows = "".join(f"{depth},{vp}\n" for depth, vp in zip(depths, (3.5, 5, 6.1), strict=True))
+    assert [layer.depth_km for layer in read(f"depth,vp\n{rows}")] == [depth / 1000 for depth in depths]
+    assert "metres" in caplog.text
+
+
+@pytest.mark.parametrize("rows", ["0,1.8\n20,3\n80,4.5\n", "0,5\n30,6.5\n1000,8\n"])
+def test_depths_that_may_be_metres_need_their_unit(read, rows):
+    with pytest.raises(InputError, match=r"line [34]: .*may be metres; name the column"):
+        read(f"depth,vp\n{rows}")
+    assert read(f"depth (km),vp\n{rows}")[1].depth_km in (20, 30)

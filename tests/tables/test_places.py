@@ -1,7 +1,8 @@
 import pytest
 
 from larzeh.errors import InputError
-from larzeh.tables.places import PLACE_ALIASES, read_place
+from larzeh.tables.columns import PLACE, aliases_of
+from larzeh.tables.places import read_place
 from larzeh.tables.rows import read_table
 
 
@@ -9,7 +10,9 @@ from larzeh.tables.rows import read_table
 def places(tmp_path):
     def read(text):
         (tmp_path / "a.csv").write_text(text, "utf-8")
-        return list(map(read_place, read_table(tmp_path / "a.csv", ["latitude", "longitude"], PLACE_ALIASES)))
+        return list(
+            map(read_place, read_table(tmp_path / "a.csv", ["latitude", "longitude"], aliases_of(PLACE)))
+        )
 
     return read
 

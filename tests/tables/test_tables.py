@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from larzeh.errors import InputError
+from larzeh.tables.columns import TIME, aliases_of
 from larzeh.tables.rows import read_table
 from larzeh.tables.writing import write_csv
 
@@ -37,6 +38,8 @@ FORMS = {
     "a separator at the end of each row": CLEAN.replace("\n", ",\n").encode(),
     "aligned with spaces": CLEAN.replace(",", "   ").encode(),
     "Persian digits and a typographic minus": CLEAN.replace("-35.5", "−۳۵٫۵").encode(),
+    "a row of units": CLEAN.replace("name\n", "name\n,,°N,m,UTC,\n").encode(),
+    "units in a comment": CLEAN.replace("name\n", "name\n# -,code,(deg),(m),yyyy-mm-dd,-\n").encode(),
     "day first": CLEAN.replace("2019-12-24T", "24/12/2019 ").replace("2020-01-02T", "02/01/2020 ").encode(),
     "month first": CLEAN.replace("2019-12-24T", "12/24/2019 ").replace("2020-01-02T", "1/2/2020 ").encode(),
 }
@@ -83,6 +86,7 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, form):
         (CLEAN.replace("2019-12-24T19:03:53.25Z", "03:53.2"), "a spreadsheet has cut short"),
         ('network,station,latitude\nA,B,"4,629"\n', "could be 4629 or 4.629"),
         (CLEAN.replace("CHI", "CHÍ").encode("cp1252"), "line 3: station .* save the file as UTF-8"),
+        (CLEAN.replace("name\n", "name\n,,rad,m,,\n"), r"no column named latitude.*latitude \(rad\)"),
         (b"PK\x03\x04rest", "workbook"),
         ("", "no table"),
     ],
@@ -90,6 +94,49 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, form):
 def test_what_is_wrong_or_ambiguous_is_named_with_its_line(saved, content, message):
     with pytest.raises(InputError, match=f"stations.csv.*{message}"):
         values(saved(content))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "station,lat,elevation\n,deg,km\nA,35.5,1.2\n",
+        "station;lat;elevation_m\n-;[°];[km]\nA;35,5;1,2\n",
+        "station lat elevation\n        (deg) (km)\nA 35.5 1.2\n",
+    ],
+)
+def test_a_row_of_units_is_obeyed(saved, text):
+    (row,) = read_table(saved(text), ["station"], aliases_of("latitude elevation_m"))
+    assert (row.line, row.number("latitude"), row.number("elevation_m")) == (3, 35.5, 1200)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Year,Month,Day,Hour,Minute,Second\n2019,12,24,19,3,53.25",
+        "yyyy mm dd hh mm ss\n2019 12 24 19 03 53.25",
+        "YR;MO;DY;HR;MI;SC\n2019;Dec;24;19;2;113,25",
+        "year,month,day,time\n2019.0,12.0,24.0,19:03:53.25",
+        "year,jday,hour,min,sec,msec\n2019,358,19,3,53,250",
+        "date,hour,minute,second\n24/12/2019,19,3,53.25",
+    ],
+)
+def test_a_time_may_be_spread_over_columns(saved, text):
+    (row,) = read_table(saved(text), ["time|hour"], aliases_of(TIME))
+    assert row.time_ns("time") == 1577214233_250000000
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("year,month,day,hour,minute\n2019,12,24,19,3", "line 2: no second"),
+        ("year,month,day,hour,minute,second\n19,12,24,19,3,5", "line 2: year '19'"),
+        ("year,month,day,hour,minute,second\n2019,2,30,19,3,5", "line 2: time '2019-02-30"),
+        ("time,lat\nJST,deg\n2019-12-24 19:03,35", r"no column named time.*time \(JST\)"),
+    ],
+)
+def test_a_time_is_never_completed_by_a_guess(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        read_table(saved(text), ["time|hour"], aliases_of(f"{TIME} latitude"))[0].time_ns("time")
 
 
 def test_a_row_that_is_commented_out_is_left_out(saved):

@@ -234,3 +234,17 @@ def test_a_borehole_and_its_wellhead_are_told_apart(read):
 def test_an_fdsn_list_gives_the_sensors_own_elevation(read):
     row = "IU|ANMO|00|BHZ|34.9459|-106.4572|1671|145|0|-90|KS|8.6e8|0.02|M/S|20|2002-11-19T21:07:00|\n"
     assert read(FDSN_HEADER + row).sensor_at("IU.ANMO").elevation_m == 1671
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\nRJOB\t47.7372  12.7957   860\nFUR 48.16 11.28 565\n",
+        "BWRJOB 47.7372 12.7957 860\n",
+        "GTSRCE BW_RJOB LATLON 47.7372 12.7957 0.1 0.96\n",
+        "kstnm,station,stla,stlo,stel\nx,BW_RJOB,47.7372,12.7957,860\n",
+    ],
+)
+def test_the_station_lists_of_locators_are_read(read, text):
+    sensor = read(text).sensor_at("BW.RJOB")
+    assert (sensor.latitude, sensor.longitude, sensor.elevation_m) == (47.7372, 12.7957, pytest.approx(860))

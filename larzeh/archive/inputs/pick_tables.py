@@ -1,7 +1,8 @@
-"""Tables of picks, as Larzeh, PhaseNet, GaMMA, PyOcto and SeisBench write them, or as people type them."""
+"""Tables of picks, as pickers, associators and agencies write them, or as people type them."""
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 import os
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 from larzeh.errors import InputError
 from larzeh.picks import Phase, Pick, Polarity, Sensor, plain_code
+from larzeh.tables.columns import TIME, aliases_of
 from larzeh.tables.header import find_header
 from larzeh.tables.rows import Row, Table, stream_table
 from larzeh.tables.text import peek
@@ -21,43 +23,31 @@ from larzeh.tables.text import peek
 MIN_POLARITY_SCORE = 0.5
 """PhaseNet+ gives a first motion as a number from -1 to 1. A smaller one than this is unsure."""
 
-_REQUIRED = ["station", "phase", "time"]
-_ALIASES = {
-    "network": ["net", "network_code"],
-    "station": ["sta", "station_code"],
-    "location": ["loc", "location_code"],
-    "channel": ["cha", "chan", "channel_code"],
-    "phase": ["phase_hint", "phase_type"],
-    "time": ["pick_time", "arrival_time", "phase_time"],
-    "event": ["event_id", "source_id", "evid"],
-    "magnitude": ["mag"],
-    "distance_km": [],
-    "mode": ["evaluation_mode"],
-    "declared": [],
-    "model": [],
-    "probability": [],
-    "snr_db": [],
-    "uncertainty_s": ["uncertainty", "time_error", "time_error_s", "time_uncertainty", "pick_error"],
-    "weight": ["time_weight", "pick_weight"],
-    "weight_code": [],
-    "residual_s": [],
-    "branch": [],
-    "polarity": [],
-    "amplitude_m_s": [],
-    "evaluation_status": [],
+_WAVES = ("p", "s", "pg", "sg", "pn", "sn")
+_OF_A_WAVE = {
+    "time": ["time", "arrival_time", "arrival", "arr", "pick_time", "pick", "onset", "t", ""],
+    "probability": ["probability", "prob", "score"],
+    # EQTransformer's `p_uncertainty` is that of its probability.
+    "uncertainty_s": ["uncertainty_s", "error_s", "error", "err"],
+    "weight": ["weight"],
+    "polarity": ["polarity", "first_motion"],
+    "mode": ["mode", "status"],
 }
-_FALLBACKS = {
-    "station": ["station_id", "trace_id", "seed_id", "waveform_id", "stn", "id"],
-    "phase": ["phase_name", "type"],
-    "time": ["peak_time", "timestamp", "datetime", "arrival"],
-    "event": ["event_index", "event_idx"],
-    "probability": ["phase_score", "prob", "peak_value", "score"],
-    "polarity": ["phase_polarity", "first_motion"],
-    "uncertainty_s": ["error_s", "error", "sigma_s", "sigma"],
-    # GaMMA defines these as peak velocities in m/s. A plain `amplitude` may be anything, and needs a unit.
-    "amplitude_m_s": ["phase_amplitude", "phase_amp", "amp"],
-    "date": [],
+"""What a table that has a row for each station, and not for each pick, may say of each wave."""
+_WAVE_TIMES = "|".join(f"{wave}_time" for wave in _WAVES)
+_REQUIRED = ["station", f"phase|reported_phase|{_WAVE_TIMES}", f"time|hour|{_WAVE_TIMES}"]
+_ALIASES = aliases_of(
+    f"network station location channel phase reported_phase {TIME} event event_type magnitude distance_km "
+    "mode author pick_id declared model probability snr_db uncertainty_s weight weight_code residual_s "
+    "branch polarity amplitude_m_s evaluation_status"
+) | {
+    f"{wave}_{name}": [f"?{each}" for word in words for each in (f"{wave}_{word}", f"{word}_{wave}")]
+    for wave in _WAVES
+    for name, words in _OF_A_WAVE.items()
 }
+_ALIASES["time"] = ["pick_time", "arrival_time", "phase_time", *_ALIASES["time"], "?arrival", "?onset"]
+_ALIASES["station"].append("?name")  # QuakeMigrate's, before 1.0.
+_NO_PICK = re.compile(r"(?i)-\d+(?:[.,]0*)?|nat")
 _PHASES: dict[str, tuple[Phase, str | None]] = {
     f"{onset}{phase}{suffix}": (phase, branch)  # type: ignore[misc]
     for phase in "PS"
@@ -70,9 +60,9 @@ POLARITIES: dict[str, Polarity] = {
 }
 _MODES = {
     **dict.fromkeys(["m", "analyst", "reviewed", "human"], "manual"),
-    "a": "automatic",
-    "auto": "automatic",
+    **dict.fromkeys(["a", "auto", "autopicker"], "automatic"),
 }
+_DELETED = {"not existing", "duplicate", "rejected", "deleted", "withdrawn", "cancelled", "false", "fake"}
 _MAX_USUAL_M_S = 0.2
 _PARQUET_ROWS = 50_000
 
@@ -100,35 +90,57 @@ def read_pick_table(path: str | os.PathLike[str], name: str | None = None) -> It
     """
     name, left_out = name or str(path), Counter[str]()
     is_parquet = peek(path, 4) == "PAR1"
-    tables = (
-        _parquet_tables(path, name)
-        if is_parquet
-        else stream_table(path, name, _REQUIRED, _ALIASES, _FALLBACKS)
-    )
+    tables = _parquet_tables(path, name) if is_parquet else stream_table(path, name, _REQUIRED, _ALIASES)
     are_codes = False
     for table in tables:
-        are_codes = are_codes or _holds_weight_codes(table)
         if _holds_counts(table):
             log.warning(
                 "%s: the amplitudes are too large to be in m/s, so are not used; name their unit", name
             )
             del table.columns["amplitude_m_s"]
+        waves = _by_wave(table)
+        are_codes = are_codes or any(map(_holds_weight_codes, waves.values()))
         # A lone dash is a missing value, unless its column also uses a plus.
-        dash_is_down = any(row.text("polarity") == "+" for row in table)
-        for row in table:
-            if not row.text("station") or not row.text("phase"):
-                raise row.error("no station or no phase; fill it in or remove the row")
-            if not (wave := direct_wave(row.text("phase") + row.text("branch") * row.has("branch"))):
-                left_out[row.text("phase")] += 1
-            elif row.text("evaluation_status").lower() != "rejected":
-                polarity = _polarity(row, dash_is_down) if wave[0] == "P" else None
-                yield _listed(row, *wave, polarity, _weight(row, are_codes))
+        dash_is_down = any(row.text("polarity") == "+" for each in waves.values() for row in each)
+        for rows in zip(*waves.values(), strict=True):
+            for own_wave, row in zip(waves, rows, strict=True):
+                if _NO_PICK.fullmatch(row.text("time")) or (own_wave and not row.has("time")):
+                    continue
+                typed = own_wave or row.text("phase") or row.text("reported_phase")
+                if not row.text("station") or not (typed or "reported_phase" in table.columns):
+                    raise row.error("no station or no phase; fill it in or remove the row")
+                if not (wave := direct_wave(typed + row.text("branch") * row.has("branch"))):
+                    left_out[typed] += 1
+                elif not is_deleted(row.text("evaluation_status"), row.text("event_type")):
+                    polarity = _polarity(row, dash_is_down) if wave[0] == "P" else None
+                    yield _listed(row, *wave, polarity, _weight(row, are_codes))
     warn_of_other_phases(name, left_out)
+
+
+def _by_wave(table: Table) -> dict[str, Table]:
+    """A table with several picks in a row, as one of single picks for each wave. Any other is under ""."""
+    names = table.columns.keys()
+    waves = [wave for wave in _WAVES if f"{wave}_time" in names]
+    if not waves or (
+        "phase" in names and names & {"time", "hour"} and table.typed["phase"].lower() != "type"
+    ):
+        return {"": table}
+    views = {}
+    for wave in waves:
+        own = {name: table.columns[f"{wave}_{name}"] for name in _OF_A_WAVE if f"{wave}_{name}" in names}
+        views[wave] = copy.copy(table)
+        views[wave].columns = table.columns | own
+    return views
 
 
 def direct_wave(name: str | None) -> tuple[Phase, str | None] | None:
     """The phase and branch of a name such as Pg, Sn or iP. Depth phases, and all later ones, give None."""
     return _PHASES.get(plain_code(name or ""))
+
+
+def is_deleted(*words: str | None) -> bool:
+    """Whether a type or a status says that an event or a pick is not real, or is listed twice."""
+    return any((word or "").lower().replace("_", " ") in _DELETED for word in words)
 
 
 def weight_of_code(code: float) -> float:
@@ -148,15 +160,20 @@ def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor
     if "." in station and (not network or station.startswith(f"{network}.")):
         network, station, *rest = station.split(".")
         location, channel = location or "".join(rest[:1]), channel or "".join(rest[1:2])
-    location = location.strip("-")
+    network, location, channel = (code.strip("?-") for code in (network, location, channel))
     # A spreadsheet turns the location 00 into 0.
     return Sensor(network, station, location.zfill(2) if location.isdigit() else location, channel[:2])
+
+
+def component_code(channel: str) -> str | None:
+    """A channel's code, if it is whole."""
+    return plain_code(channel) if re.fullmatch(r"[A-Za-z0-9]{3}", channel) else None
 
 
 def _listed(
     row: Row, phase: Phase, branch: str | None, polarity: Polarity | None, weight: float | None
 ) -> ListedPick:
-    time_ns = row.time_ns("time", "date")
+    time_ns = row.time_ns("time")
     pick = Pick(
         sensor_of(*map(row.text, ("network", "station", "location", "channel"))),
         phase,
@@ -170,6 +187,10 @@ def _listed(
         amplitude_m_s=positive(_optional(row, "amplitude_m_s")),
         branch=branch,
         weight=weight,
+        author=row.text("author") or None,
+        public_id=row.text("pick_id") or None,
+        channel_code=component_code(row.text("channel") or "".join(row.text("station").split(".")[3:])),
+        event_type=row.text("event_type").lower() or None,
     )
     mode = row.text("mode").lower() if row.has("mode") else ""
     if not mode and (pick.probability is not None or pick.model):
@@ -214,10 +235,11 @@ def _holds_weight_codes(table: Table) -> bool:
 def _weight(row: Row, are_codes: bool) -> float | None:
     if row.has("weight_code"):
         return weight_of_code(row.number("weight_code", 0, 9))
-    # Beside a residual, it is the weight that a locator ended with.
-    if not row.has("weight") or "residual_s" in row.table.columns:
+    if not row.has("weight"):
         return None
     weight = row.number("weight")
+    if "residual_s" in row.table.columns:  # It is the weight that a locator ended with.
+        return None if weight else 0.0
     return weight_of_code(weight) if are_codes else min(abs(weight), 1)
 
 
@@ -242,7 +264,7 @@ def _parquet_tables(path: str | os.PathLike[str], name: str) -> Iterator[Table]:
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             flat = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
-            header, line = find_header("\t".join(flat), name, _REQUIRED, _ALIASES, _FALLBACKS), 2
+            header, line = find_header("\t".join(flat), name, _REQUIRED, _ALIASES), 2
             for batch in file.iter_batches(_PARQUET_ROWS, columns=flat):
                 columns = [column.cast(pa.string()).fill_null("").to_pylist() for column in batch.columns]
                 yield Table(name, header, list(enumerate(map(list, zip(*columns, strict=True)), line)))

@@ -5,19 +5,19 @@ import os
 from larzeh.errors import InputError
 from larzeh.network.alerts.forecast import Site
 from larzeh.network.messages.fields import is_text
-from larzeh.tables.places import PLACE_ALIASES, read_place, read_site_term
+from larzeh.tables.columns import PLACE, aliases_of
+from larzeh.tables.places import read_place, read_site_term
 from larzeh.tables.rows import Row, read_table
 
 MAX_SITES = 500
 MAX_NAME_CHARS = 100
 
-_ALIASES = PLACE_ALIASES | {"name": ["site", "place", "city"], "site_term": []}
-_FALLBACKS = {"name": ["site_name", "town", "location", "label"]}
+_ALIASES = aliases_of(f"name {PLACE} site_term", ["site"])
 
 
 def read_sites(path: str | os.PathLike[str]) -> tuple[Site, ...]:
     """Sites from a table with name, latitude, longitude and, if known, site_term."""
-    table = read_table(path, ["name", "latitude", "longitude"], _ALIASES, fallbacks=_FALLBACKS)
+    table = read_table(path, ["name", "latitude", "longitude"], _ALIASES)
     if len(table) > MAX_SITES:
         raise InputError(
             f"{path}: {len(table)} sites are more than the {MAX_SITES} that an alert may name; keep fewer"

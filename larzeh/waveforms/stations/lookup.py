@@ -20,6 +20,9 @@ from larzeh.waveforms.instruments import (
 
 _Fact = TypeVar("_Fact", Gain, Orientation)
 
+STAND_IN_NETWORK = "IR"
+"""The ISC gives this, for its International Registry, to stations whose network it does not know."""
+
 
 @dataclass(frozen=True, slots=True)
 class SensorPosition:
@@ -59,7 +62,7 @@ class Stations:
     """Iterating gives each station's latest epoch.
 
     Codes match in either case. One with no network, such as `.ABC` or `.N.ABCD`, matches if only one station
-    can be meant.
+    can be meant. So does a label that holds the network, such as `.NC_ABC`, and the ISC's `IR.ABC`.
     """
 
     def __init__(self, epochs: Iterable[Station]) -> None:
@@ -67,8 +70,11 @@ class Stations:
         for epoch in sorted(epochs, key=lambda epoch: (epoch.code, -epoch.start_ns)):
             self._epochs.setdefault(epoch.code.upper(), []).append(epoch)
         self._namesakes: dict[str, list[str]] = defaultdict(list)
+        self._labelled: dict[str, list[str]] = defaultdict(list)
         for code in self._epochs:
             self._namesakes[code.partition(".")[2]].append(code)
+            for joint in (".", "_", "-", ""):
+                self._labelled[code.replace(".", joint, 1)].append(code)
 
     def __len__(self) -> int:
         return len(self._epochs)
@@ -125,9 +131,9 @@ class Stations:
         """Why `at` gave None, with the remedy."""
         if code in self:
             return "was not open at the data's time; check its dates in the station file"
-        namesakes = self._namesakes.get(code.upper().partition(".")[2], [])
-        if code.startswith(".") and namesakes:
-            return f"has no network code, and could be {' or '.join(namesakes)}; list only the one meant"
+        if meant := self.meant(code):
+            return f"has no network code, and could be {' or '.join(meant)}; list only the one meant"
+        namesakes = self.meant(code[code.find(".") :])
         return "is not in the station file; add it" + (f" (it has {namesakes[0]})" if namesakes else "")
 
     def gain(self, code: str, location: str, channel: str, time_ns: int) -> Gain | None:
@@ -155,14 +161,23 @@ class Stations:
         code = f"{packet.network.strip()}.{packet.station.strip()}"
         return self.instrument(code, packet.location, packet.channel.strip(), packet.start_ns, packet.header)
 
-    def _of(self, code: str) -> list[Station]:
+    def meant(self, code: str) -> list[str]:
+        """The listed codes that a code can stand for."""
         code = code.upper()
+        network, _, station = code.partition(".")
+        spellings = [code]
+        if network:
+            spellings += [f".{station}", station, f".{code}", f".{network}_{station}", f".{network}{station}"]
+        if listed := next((each for each in spellings if each in self._epochs), None):
+            return [listed]
+        if network not in ("", STAND_IN_NETWORK):
+            return []
+        return self._namesakes.get(station) or self._labelled.get(station, [])
+
+    def _of(self, code: str) -> list[Station]:
         if epochs := self._epochs.get(code):
             return epochs
-        network, _, station = code.partition(".")
-        if network:
-            return self._epochs.get(f".{station}") or ("." in station and self._epochs.get(station)) or []
-        meant = [*self._namesakes.get(station, []), *([station] if station in self._epochs else [])]
+        meant = self.meant(code)
         return self._epochs[meant[0]] if len(meant) == 1 else []
 
 

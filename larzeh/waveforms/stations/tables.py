@@ -11,7 +11,8 @@ from pathlib import Path
 
 from larzeh.errors import InputError
 from larzeh.picks import plain_code
-from larzeh.tables.places import PLACE_ALIASES, read_place, read_site_term
+from larzeh.tables.columns import PLACE, aliases_of
+from larzeh.tables.places import read_place, read_site_term
 from larzeh.tables.rows import Row, Table, read_table
 from larzeh.tables.text import WrongFileError, peek
 from larzeh.waveforms.instruments import (
@@ -28,31 +29,14 @@ from larzeh.waveforms.stations.lookup import SensorPosition, Station, plain_loca
 SAME_PLACE_DEG = 0.05
 USUAL_DAMPING = 0.707
 
-_ALIASES = PLACE_ALIASES | {
-    "network": ["net", "network_code", "station_network_code"],
-    "station": ["sta", "stn", "code", "station_code"],
-    "location": ["loc", "location_code"],
-    "channel": ["cha", "chan", "channel_code"],
-    "latitude": [*PLACE_ALIASES["latitude"], "station_latitude", "stla"],
-    "longitude": [*PLACE_ALIASES["longitude"], "station_longitude", "stlo"],
-    "elevation_m": ["elevation", "elev", "elev_m", "altitude", "station_elevation_m", "stel"],
-    "depth_m": ["depth", "local_depth", "sensor_depth", "burial_depth", "borehole_depth", "stdp"],
-    "gain": ["sensitivity", "scale"],
-    "unit": ["units", "scaleunits", "scale_units", "input_units", "gain_unit"],
-    "start": ["starttime", "start_time", "start_date"],
-    "end": ["endtime", "end_time", "end_date"],
-    "name": ["sitename", "site_name", "site"],
-    "dip": [],
-    "azimuth": ["azi"],
-    "corner_hz": ["natural_frequency", "natural_frequency_hz"],
-    "period_s": ["natural_period", "natural_period_s"],
-    "damping": [],
-    "site_term": [],
-    "magnitude_term": ["magnitude_correction", "ml_correction", "ml_term"],
-}
-_FALLBACKS = {
-    "station": ["station_id", "id", "station_name"],
-    "elevation_m": ["alt", "ele", "elv", "station_elevation", "height"],
+_ALIASES = aliases_of(
+    "network station location channel gain unit start end name dip azimuth corner_hz period_s damping "
+    "site_term magnitude_term"
+) | aliases_of(f"network {PLACE} elevation_m depth_m", ["station", "sta", "st"])
+_ANGLE = r"[-+]?\d+[.:][\d.:]+"
+_HEADERLESS = {  # As hypoDD and NonLinLoc list stations.
+    rf"\w\S* {_ANGLE} {_ANGLE}( -?[\d.]+)?": "station latitude longitude elevation_m",
+    r"(GT|LOC)SRCE \S+ LATLON .*": "statement station form latitude longitude depth(km) elevation(km)",
 }
 _FDSN_HEADER = re.compile(
     r"(?i)^\W*network\W+station\W+(location\W+channel\W+)?latitude\W+longitude\W+elevation"
@@ -74,7 +58,7 @@ def read_station_table(path: Path, name: str) -> list[Station]:
             path,
             ["station", "latitude", "longitude"],
             _ALIASES,
-            fallbacks=_FALLBACKS,
+            headerless=_HEADERLESS,
             name=name,
             odd_rows=odd_rows if is_list and "|" in text[:30] else None,
         )
