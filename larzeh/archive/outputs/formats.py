@@ -3,9 +3,12 @@
 import codecs
 import itertools
 import json
+import logging
 import os
 import re
+import shutil
 import sys
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,6 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from larzeh.archive.outputs.columns import AMPLITUDE, BASIC, PROBABILITY, Column
+from larzeh.errors import listed
 from larzeh.files import atomic_path
 from larzeh.picks import Pick, Sensor, station_code
 from larzeh.seismology.duplicates import one_per_station
@@ -42,6 +46,8 @@ _GAMMA = (
     Column("type", lambda pick: pick.phase.lower()),
     Column("prob", lambda pick: PROBABILITY.text(pick) or "1.0"),
 )
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -108,9 +114,28 @@ def _pyocto(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
 
 
 def _gamma(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
-    amp = Column("amp", AMPLITUDE.value, AMPLITUDE.number_format)
-    columns = [amp if column is AMPLITUDE else column for column in extras.columns]
-    write_table(file, [*_GAMMA, *columns], one_per_station(picks))
+    """GaMMA raises on an empty `amp`, so the amplitudes get that name only if every pick has one."""
+    columns = [*_GAMMA, *extras.columns]
+    names, lacking = [column.name for column in columns], set()
+
+    def noted() -> Iterator[Pick]:
+        for pick in one_per_station(picks):
+            if AMPLITUDE in columns and not pick.amplitude_m_s:
+                lacking.add(station_code(pick.sensor))
+            yield pick
+
+    with tempfile.TemporaryFile() as rows:
+        write_table(rows, columns, noted())
+        if lacking:
+            cause = "some picks at %s have no amplitude, so there is no amp column for GaMMA"
+            remedy = "set its use_amplitude to False, or drop those rows and rename amplitude_m_s to amp"
+            log.warning(f"{cause}; {remedy}", listed(sorted(lacking)))
+        else:
+            names = ["amp" if name == AMPLITUDE.name else name for name in names]
+        rows.seek(0)
+        rows.readline()
+        file.write(f"{','.join(names)}\n".encode())
+        shutil.copyfileobj(rows, file)
 
 
 def _parquet(picks: Iterable[Pick], file: IO[bytes], extras: Extras) -> None:
