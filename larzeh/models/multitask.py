@@ -151,15 +151,14 @@ class MultitaskNet(nn.Module):
         """Log power of the vertical and the horizontals, against its own band's level and against all."""
         waveforms = waveforms - waveforms.mean(dim=2, keepdim=True)
         peak = waveforms.abs().amax(dim=(1, 2), keepdim=True)
-        vertical, north, east = self.scalogram(waveforms / peak.clamp(min=1e-30)).unbind(dim=1)
-        power = torch.stack([vertical, north + east], dim=1)
+        vertical, north, east = self.scalogram(waveforms / peak.clamp(min=1e-30)).split([1, 1, 1], dim=1)
+        power = torch.cat([vertical, north + east], dim=1)
         # The fourth root keeps an earthquake, or padding, from ruling a band's level.
         root = power.sqrt().sqrt().mean(dim=3, keepdim=True)
         level = (root * root) * (root * root) + 1e-20
-        logs = (power + 1e-3 * level).log()
         shape = level.log() - level.mean(dim=(1, 2), keepdim=True).log()
-        whitened = logs - level.log()
-        return torch.cat([whitened, whitened + shape.clamp(min=-12)], dim=1)
+        offsets = torch.stack([-level.log(), shape.clamp(min=-12) - level.log()], dim=1)
+        return ((power + 1e-3 * level).log().unsqueeze(1) + offsets).flatten(1, 2)
 
     def logits(self, waveforms: Tensor) -> Tensor:
         """Event, P and S at 50 Hz."""
@@ -184,5 +183,7 @@ class MultitaskNet(nn.Module):
         return torch.stack([even, odd.clamp(0, 1)], dim=3).flatten(2)
 
     def spec(self, name: str, thresholds: dict[str, float], provenance: dict[str, Any]) -> ModelSpec:
-        geometry = {"window_samples": self.window_samples, "hop_samples": self.window_samples // 2}
+        # Every second window overlaps the next by a fifteenth, and those between run only in earthquakes.
+        window, hop = self.window_samples, self.window_samples * 7 // 15
+        geometry = {"window_samples": window, "hop_samples": hop, "quiet_end_samples": window - 2 * hop}
         return ModelSpec("window", name, thresholds, geometry, provenance=provenance)

@@ -1,7 +1,6 @@
 """The continuous wavelet transform as a layer, with the filters that PyWavelets uses."""
 
 from collections.abc import Sequence
-from itertools import groupby
 
 import numpy as np
 import pywt
@@ -11,6 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 _TAIL = 1e-3
+# With their real and imaginary parts, these fill one block of channels in ONNX Runtime's convolution.
+_BANK_FILTERS = 4
 
 
 def cwt_filter(wavelet: str, scale: float) -> NDArray[np.complex128]:
@@ -34,15 +35,15 @@ class _Bank(nn.Module):
         self.stride, self.reach = stride, max(len(each) for each in filters) // 2
         padded = np.array([np.pad(each[::-1], self.reach - len(each) // 2) for each in filters])
         weight = torch.tensor(np.concatenate([padded.real, padded.imag])).float()
-        self.register_buffer("weight", weight.unsqueeze(1), persistent=False)
+        self.register_buffer("weight", weight[:, None, None], persistent=False)
 
     def forward(self, traces: Tensor) -> Tensor:
         # An odd mirror keeps value and slope, so the window's edges do not ring.
         before = 2 * traces[..., :1] - traces[..., 1 : self.reach + 1].flip(-1)
         after = 2 * traces[..., -1:] - traces[..., -self.reach - 1 : -1].flip(-1)
-        parts = functional.conv1d(torch.cat([before, traces, after], dim=-1), self.weight, stride=self.stride)
-        real, imaginary = (parts * parts).chunk(2, dim=1)
-        return real + imaginary
+        # ONNX Runtime has a direct kernel only for two dimensions. For one, it copies each tap's samples.
+        parts = functional.conv2d(torch.cat([before, traces, after], dim=-1), self.weight, None, self.stride)
+        return (parts * parts).reshape(-1, 2, len(self.weight) // 2, parts.shape[3]).sum(dim=1)
 
 
 class Scalogram(nn.Module):
@@ -52,10 +53,10 @@ class Scalogram(nn.Module):
         super().__init__()
         self.scales = [float(pywt.frequency2scale(wavelet, hz / rate_hz)) for hz in frequencies_hz]
         filters = [cwt_filter(wavelet, scale) for scale in self.scales]
-        alike = groupby(filters, key=lambda each: len(each) > 64)
-        self.banks = nn.ModuleList(_Bank(list(group), stride) for _, group in alike)
+        firsts = range(0, len(filters), _BANK_FILTERS)
+        self.banks = nn.ModuleList(_Bank(filters[first : first + _BANK_FILTERS], stride) for first in firsts)
 
     def forward(self, waveforms: Tensor) -> Tensor:
-        traces = waveforms.reshape(-1, 1, waveforms.shape[2])
+        traces = waveforms.reshape(-1, 1, 1, waveforms.shape[2])
         power = torch.cat([bank(traces) for bank in self.banks], dim=1)
         return power.reshape(-1, 3, len(self.scales), power.shape[2])

@@ -1,9 +1,10 @@
 """A network that looks at fixed windows, run as a stream.
 
-Overlapping curves are averaged, trusting a window's ends least.
+Overlapping curves are averaged, trusting a window's ends least. A model may let every second window be left
+out, unless the one before it ends in an earthquake, whose S is best picked beside its P.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,8 @@ _PHASES: tuple[Phase, Phase] = ("P", "S")
 _EDGE_S = 0.1
 _FADE_S = 2.0
 _BLINDED_WEIGHT = 1e-6
+# A window ends quietly if no curve reaches this.
+_QUIET_PROBABILITY = 0.25
 
 
 @dataclass(frozen=True)
@@ -37,17 +40,20 @@ class WindowLayout:
     """Samples on each side of a window that the network's filter needs; NaN where the record has ended."""
     as_seisbench: bool = False
     keep_highest: bool = False
+    quiet_end: int = 0
+    """If an even window's last so many samples are quiet, the odd one after it is left out. 0 is never."""
 
     @classmethod
     def of(cls, spec: ModelSpec) -> "WindowLayout":
         sizes = spec.geometry
         window, hop = sizes["window_samples"], sizes["hop_samples"]
-        if hop > window:
+        quiet_end = sizes.get("quiet_end_samples", 0)
+        if (2 * hop if quiet_end else hop) > window:
             raise UsageError(f"{spec.name}: its windows leave data out; export it again with a shorter hop")
         if "blind_start_samples" not in sizes:
             distance = np.minimum(np.arange(1, window + 1), np.arange(window, 0, -1))
             ramp = np.minimum(distance / max(window - hop, 1), 1)
-            return cls(window, hop, ramp.astype(np.float32))
+            return cls(window, hop, ramp.astype(np.float32), quiet_end=quiet_end)
         # A SeisBench model keeps SeisBench's windows, stacking and re-arming, to pick as it does there.
         weights = np.full(window, _BLINDED_WEIGHT, np.float32)
         weights[sizes["blind_start_samples"] : window - sizes.get("blind_end_samples", 0)] = 1
@@ -57,7 +63,8 @@ class WindowLayout:
 
     @property
     def reach(self) -> int:
-        return self.window + self.context
+        # A window is left out only once a further sample shows that it is not the record's last.
+        return self.window + self.context + bool(self.quiet_end)
 
 
 class _CurveRecord(WindowedRecord):
@@ -67,14 +74,16 @@ class _CurveRecord(WindowedRecord):
         self, block: Block, layout: WindowLayout, thresholds: Mapping[str, float], radius: int
     ) -> None:
         history = radius + round(SNR_WINDOW_S * block.rate_hz) + layout.context
-        super().__init__(block, layout.window, layout.hop, layout.context, history)
+        super().__init__(block, layout.window, layout.hop, layout.reach - layout.window, history)
         if layout.as_seisbench:
             self._grid = 0
         rearm = 0.5 if layout.as_seisbench else 0.0
         self.finders = [
             PeakFinder(thresholds[key], radius, valley=rearm * thresholds[key]) for key in _PHASES
         ]
-        self.final, self._layout = 0, layout
+        self.final, self._layout, self._first_index = 0, layout, block.first_index
+        self.spare: set[int] = set()
+        """The starts of the windows that may be left out."""
         self._sums = np.empty((4, 0), np.float32)  # Three weighted curves and the weights, from `final` on.
 
     def extend(self, samples: Samples) -> None:
@@ -88,6 +97,11 @@ class _CurveRecord(WindowedRecord):
         samples = padded(samples, before + window, self.rate_hz)
         missing = (context - before, before + window + context - samples.shape[1])
         return np.pad(samples, ((0, 0), missing), constant_values=np.nan) if context else samples
+
+    def always_runs(self, start: int) -> bool:
+        layout = self._layout
+        is_odd = (self._first_index + start) % (2 * layout.hop) == layout.hop
+        return not (layout.quiet_end and is_odd and start + layout.window < self.length)
 
     def add(self, start: int, curves: Samples) -> None:
         sums = self._sums[:, start - self.final :][:, : self._layout.window]
@@ -132,16 +146,29 @@ class WindowedPicker(WindowScanner[_CurveRecord]):
         self.thresholds = chosen_thresholds(spec.name, spec.thresholds, parameters)
         self.on_curves: Callable[[Curves], None] | None = None
         self._radius = max(spec.geometry.get("peak_radius_samples", round(PEAK_RADIUS_S * self.rate_hz)), 1)
-        self.delay_s = self.warm_up_s = (self._layout.reach + self._radius) / self.rate_hz
+        self.delay_s = (self._layout.reach + self._radius) / self.rate_hz
+        self.warm_up_s = self.delay_s + bool(self._layout.quiet_end) * self._layout.hop / self.rate_hz
 
     def _new_record(self, block: Block) -> _CurveRecord:
         return _CurveRecord(block, self._layout, self.thresholds, self._radius)
 
     def _advance(self, records: list[_CurveRecord], ended: bool) -> list[Pick]:
-        due = ((each, start, each.window(start)) for each in records for start in each.due_windows(ended))
-        for record, start, curves in self._outputs(due):
-            record.add(start, np.fmax(curves, 0))  # NaN becomes 0.
+        due = [(record, start) for record in records for start in record.due_windows(ended)]
+        found = self._curves(each for each in due if each[0].always_runs(each[1]))
+        for (record, start), curves in found.items():
+            if self._layout.quiet_end and curves[:, -self._layout.quiet_end :].max() < _QUIET_PROBABILITY:
+                record.spare.add(start + self._layout.hop)
+        found |= self._curves(each for each in due if each not in found and each[1] not in each[0].spare)
+        # Sums are rounded, so their order must not depend on which windows came due together.
+        for record, start in due:
+            record.spare.discard(start)
+            if (record, start) in found:
+                record.add(start, found[record, start])
         return [pick for record in records for pick in self._settle(record, ended)]
+
+    def _curves(self, due: Iterable[tuple[_CurveRecord, int]]) -> dict[tuple[_CurveRecord, int], Samples]:
+        outputs = self._outputs((record, start, record.window(start)) for record, start in due)
+        return {(record, start): np.fmax(curves, 0) for record, start, curves in outputs}  # NaN becomes 0.
 
     def _settle(self, record: _CurveRecord, ended: bool) -> list[Pick]:
         start_ns = record.time_ns(record.final)

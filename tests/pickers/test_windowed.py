@@ -14,6 +14,8 @@ from larzeh.waveforms.blocks import Block
 SENSOR = Sensor("XX", "A", "", "HH")
 PERIOD_NS = 10_000_000
 START = 160_000_000_123
+# Even windows start at 677, 1477, 2277 and so on.
+SPARING = {"hop_samples": 400, "quiet_end_samples": 200}
 
 
 def spikes(windows):
@@ -49,7 +51,9 @@ def test_arrivals_near_both_ends_are_picked_at_any_length(length):
     assert places(run(record(length, p=[20], s=[length - 20]))) == [("P", 20), ("S", length - 20)]
 
 
-@given(st.lists(st.integers(0, 5000), max_size=30), st.sampled_from([{}, {"blind_start_samples": 100}]))
+@given(
+    st.lists(st.integers(0, 5000), max_size=30), st.sampled_from([{}, {"blind_start_samples": 100}, SPARING])
+)
 def test_packet_size_never_changes_picks(cuts, geometry):
     samples = record(5000, p=[150, 1700, 3333], s=[1750, 4900])
     whole = run(samples, picker=new_picker(**geometry))
@@ -61,6 +65,24 @@ def test_packet_size_never_changes_picks(cuts, geometry):
 def test_where_the_data_begins_does_not_matter_after_warm_up(first):
     samples = record(6000, p=[2601, 4000], s=[3100])
     assert run(samples, first=first) == run(samples)
+
+
+@pytest.mark.parametrize(("p", "windows"), [(1900, 6), (2400, 7)])
+def test_an_odd_window_runs_only_after_one_that_ends_in_an_earthquake(p, windows):
+    counts, samples = [], np.zeros((3, 3677), np.float32)
+    samples[0, p] = 9
+    picker = new_picker(lambda batch: counts.append(len(batch)) or spikes(batch), **SPARING)
+    assert places(run(samples, picker=picker)) == [("P", p)]
+    # The first window, an odd one with none before it, three even ones, and an odd one that is the last.
+    assert sum(counts) == windows
+
+
+@given(st.integers(1, 1500), st.lists(st.integers(0, 2577), max_size=3))
+def test_left_out_windows_depend_on_neither_the_start_nor_the_cuts(first, cuts):
+    samples, warm = record(6477, p=[3200, 4000], s=[3300, 6400]), new_picker(**SPARING).warm_up_s * 100
+    assert first + warm < 3200
+    later = run(samples, [3900 + cut for cut in cuts], first, new_picker(**SPARING))
+    assert later == run(samples, picker=new_picker(**SPARING)) and len(later) == 4
 
 
 def test_a_pick_comes_with_the_sample_it_says_it_needed():

@@ -145,14 +145,15 @@ def test_a_great_earthquake_is_picked_in_the_coda_of_its_foreshock(all_records, 
 @pytest.mark.parametrize("model", MODELS)
 def test_instruments_at_one_station_are_kept_apart(records, clean, model):
     record = records[0]
-    later = [replace(packet, location="77", start_ns=packet.start_ns + 300 * NS) for packet in record]
+    # The shift is a whole number of every model's windows.
+    later = [replace(packet, location="77", start_ns=packet.start_ns + 840 * NS) for packet in record]
     other = [replace(packet, channel="EL" + packet.channel[2]) for packet in record]
     picks = confirmed(picker(model), record + later + other)
     times = {}
     for pick in picks:
         times.setdefault(pick.sensor, []).append(pick.time_ns)
     own = [pick.time_ns for pick in clean(model) if pick.sensor.station == record[0].station]
-    assert sorted(times.values()) == [own, own, [time + 300 * NS for time in own]]
+    assert sorted(times.values()) == [own, own, [time + 840 * NS for time in own]]
 
 
 @pytest.mark.parametrize("model", MODELS)
