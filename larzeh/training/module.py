@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from larzeh.errors import UsageError
 from larzeh.export.checkpoint import DESCRIPTION_KEY, Description
 from larzeh.training import optimizers
+from larzeh.training.cuda_graph import GraphedLoss
 from larzeh.training.task import TrainingTask
 from larzeh.training.windows.feed import (
     Batch,
@@ -78,6 +79,7 @@ class Learner(pl.LightningModule):
         self._max_steps = max_steps if max_steps > 0 else sys.maxsize
         self.drawn = 0
         self._compiled_model: _Compiled | None = None
+        self._graphed: GraphedLoss | None = None
         self._feed: TrainingFeed | None = None
         self._dev_batches: list[tuple[int, float, NDArray[np.float64]]] = []
 
@@ -109,13 +111,24 @@ class Learner(pl.LightningModule):
             self._compiled_model = _Compiled(self.model, None if self._compiled is True else self._compiled)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        if self._graphed is None and self._suits_a_graph():
+            self._graphed = GraphedLoss(self.task, self.model, batch)
         # Dropout then repeats in a resumed run. torch.manual_seed would seed every kind of device, slowly.
         seed = hash((self.description.provenance["seed"], self.drawn, self.global_rank))
         torch.default_generator.manual_seed(seed)
         if self.device.type != "cpu":
             torch.get_device_module(self.device).manual_seed(seed)
         self.drawn += self.examples.batch_size * self.trainer.world_size
+        if self._graphed:
+            return self._graphed(batch)
         return self.task.loss(self._compiled_model or self.model, batch)
+
+    def _suits_a_graph(self) -> bool:
+        """A user's code may branch on its data, and float16 needs its loss scaled before the gradients."""
+        parts = type(self.model), type(self.task)
+        is_ours = all(each.__module__.startswith("larzeh.") for each in parts)
+        is_plain = not self._compiled and self.trainer.precision != "16-mixed"
+        return self.device.type == "cuda" and self.trainer.world_size == 1 and is_ours and is_plain
 
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
         """Callbacks, and the checkpoints that they save, then see the step that has just been taken."""
