@@ -113,15 +113,21 @@ def export_checkpoint(
     *,
     quantise: bool = True,
     polarity: str | os.PathLike[str] | None = "polarity",
+    second_look: str | os.PathLike[str] | None = None,
 ) -> ModelSpec:
     """Write a checkpoint as a model file. A streaming picker's layers become integers, if `quantise` is set.
 
     `polarity` is the checkpoint of the network that tells a picker's first motions, by default ours.
+    `second_look` is that of the one that judges its picks. By default only the shipped pickers have ours,
+    since another picker may be meant for signals that it would take for noise.
     """
     model, spec = _described(source)
-    inner = None
-    if polarity is not None and spec.kind in ("stream", "window") and spec.rate_hz == RATE_HZ:
-        inner = _shipped_polarity() if polarity == "polarity" else _polarity_bytes(polarity)
+    inner = {}
+    if spec.kind in ("stream", "window") and spec.rate_hz == RATE_HZ:
+        for kind, part in (("polarity", polarity), ("second_look", second_look)):
+            if part is not None:
+                is_shipped = checkpoint_path(part).parent == WEIGHTS
+                inner[kind] = (_shipped_inner_bytes if is_shipped else _inner_bytes)(part, kind)
     if spec.kind == "stream":
         graph = _stream_graph(model, quantise, str(source))
         example = _example(model.window_samples)
@@ -134,16 +140,15 @@ def export_checkpoint(
     return spec
 
 
-def _polarity_bytes(source: str | os.PathLike[str]) -> bytes:
+def _inner_bytes(source: str | os.PathLike[str], kind: str) -> bytes:
     network, spec = _described(source)
-    if spec.kind != "polarity":
-        raise UsageError(f"{source}: not a polarity network; train one with experiment=polarity")
+    if spec.kind != kind:
+        name = kind.replace("_", "-")
+        raise UsageError(f"{source}: not a {name} network; train one with experiment={name}")
     return model_bytes(network, spec, [_example(network.window_samples)], str(source))
 
 
-@cache
-def _shipped_polarity() -> bytes:
-    return _polarity_bytes("polarity")
+_shipped_inner_bytes = cache(_inner_bytes)
 
 
 def _described(source: str | os.PathLike[str]) -> tuple[Any, ModelSpec]:

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from larzeh import __version__
 from larzeh.errors import InputError
 from larzeh.files import atomic_path
 from larzeh.pickers.devices import open_session
-from larzeh.pickers.model_file import METADATA_KEY, POLARITY_KEY, ModelSpec
+from larzeh.pickers.model_file import METADATA_KEY, ModelSpec
 
 OPSET = 17
 TOLERANCE = 1e-4
@@ -25,6 +25,7 @@ _NAMES = {
     "window": (["waveforms"], ["curves"]),
     "detector": (["waveforms"], ["probability"]),
     "polarity": (["waveforms"], ["probability"]),
+    "second_look": (["waveforms"], ["probability"]),
     "stream": (["waveforms", "pending", "state"], ["curves", "next_pending", "next_state"]),
 }
 
@@ -34,10 +35,10 @@ def write_model(
     spec: ModelSpec,
     example_inputs: Sequence[Tensor],
     path: Path,
-    polarity: bytes | None = None,
+    inner: Mapping[str, bytes] | None = None,
 ) -> None:
-    """Write a module as a model file. `polarity` is another model file, to be kept inside this one."""
-    graph = model_bytes(module, spec, example_inputs, str(path), polarity)
+    """Write a module as a model file. `inner` has other model files by their kind, to be kept inside it."""
+    graph = model_bytes(module, spec, example_inputs, str(path), inner)
     with atomic_path(path) as scratch:
         scratch.write_bytes(graph)
 
@@ -47,13 +48,13 @@ def model_bytes(
     spec: ModelSpec,
     example_inputs: Sequence[Tensor],
     source: str,
-    polarity: bytes | None = None,
+    inner: Mapping[str, bytes] | None = None,
 ) -> bytes:
     """The batch size is left free, and so is the number of samples of a `stream` model."""
     model = _traced(module.eval(), spec, tuple(example_inputs))
     model.producer_name, model.producer_version = "larzeh", __version__
-    inner = {POLARITY_KEY: base64.b64encode(polarity).decode()} if polarity else {}
-    onnx.helper.set_model_props(model, {METADATA_KEY: spec.to_json(), **inner})
+    held = {f"{METADATA_KEY}.{kind}": base64.b64encode(file).decode() for kind, file in (inner or {}).items()}
+    onnx.helper.set_model_props(model, {METADATA_KEY: spec.to_json(), **held})
     graph = model.SerializeToString()
     # Another batch size than the traced one shows that it is free.
     inputs = [torch.cat([each, each[:1]]) for each in example_inputs]

@@ -23,16 +23,18 @@ from larzeh.pickers.outputs import CURVES
 
 FORMAT_VERSION = 2
 METADATA_KEY = "larzeh"
-POLARITY_KEY = "larzeh.polarity"
+# The small networks that a picker's file may hold, each under the metadata key larzeh.KIND.
+INNER_KINDS = ("polarity", "second_look")
 MAX_MODEL_BYTES = 1 << 30
 _MODELS_KEPT = 8
 WEIGHTS = Path(__file__).parents[1] / "weights"
 
-Kind = Literal["window", "stream", "detector", "polarity"]
+Kind = Literal["window", "stream", "detector", "polarity", "second_look"]
 _GEOMETRY = {
     "window": {"window_samples", "hop_samples"},
     "detector": {"window_samples"},
     "polarity": {"window_samples", "onset_samples"},
+    "second_look": {"window_samples", "onset_samples"},
     "stream": {
         "frame_samples",
         "curve_step_samples",
@@ -46,6 +48,7 @@ _THRESHOLDS = {
     "detector": {"event"},
     "stream": {"P", "S", "provisional"},
     "polarity": {"polarity"},
+    "second_look": {"second_look"},
 }
 TIMING_TERMS = ("constant", "probability", "rise", "log_frequency")
 
@@ -56,7 +59,8 @@ class ModelSpec:
 
     The graph's first input is `waveforms`, (batch, 3, samples), in Z, N, E order at any scale.
     A `window` model returns `curves`, (batch, outputs, samples). A `detector` returns `probability`,
-    (batch,), and so does a `polarity` model. A `stream` model also takes and returns a state.
+    (batch,), and so does a `polarity` model; a `second_look`'s is (batch, 2), for a P and for an S.
+    A `stream` model also takes and returns a state.
     """
 
     kind: Kind
@@ -120,6 +124,8 @@ class ModelFile:
     device: Device
     polarity: "ModelFile | None" = None
     """The small network inside a picker's file that tells first motions. It always runs on the CPU."""
+    second_look: "ModelFile | None" = None
+    """The one that tells which picks were no earthquake. It does too."""
 
     @property
     def can_keep_state(self) -> bool:
@@ -190,15 +196,17 @@ def _opened(graph: bytes, path: Path, threads: int = 1) -> ModelFile:
     metadata = session.get_modelmeta().custom_metadata_map
     if METADATA_KEY not in metadata or [node.name for node in session.get_inputs()][:1] != ["waveforms"]:
         raise UsageError(f"{path}: an ONNX file, but not a Larzeh model; make one with `larzeh export`")
-    spec, polarity = ModelSpec.from_json(metadata[METADATA_KEY], str(path)), None
-    if POLARITY_KEY in metadata and spec.kind != "polarity":
+    spec, inner = ModelSpec.from_json(metadata[METADATA_KEY], str(path)), {}
+    for kind in () if spec.kind in INNER_KINDS else INNER_KINDS:
+        if (stored := metadata.get(f"{METADATA_KEY}.{kind}")) is None:
+            continue
         try:
-            polarity = _opened(base64.b64decode(metadata[POLARITY_KEY]), path)
+            inner[kind] = _opened(base64.b64decode(stored), path)
         except ValueError as error:
-            raise UsageError(f"{path}: its polarity network is damaged; export it again") from error
-        if (polarity.spec.kind, polarity.spec.rate_hz) != ("polarity", spec.rate_hz):
-            raise UsageError(f"{path}: its polarity network does not fit it; export it again")
-    return ModelFile(path, spec, session, hashlib.sha256(graph).hexdigest(), CPU, polarity)
+            raise UsageError(f"{path}: its {kind} network is damaged; export it again") from error
+        if (inner[kind].spec.kind, inner[kind].spec.rate_hz) != (kind, spec.rate_hz):
+            raise UsageError(f"{path}: its {kind} network does not fit it; export it again")
+    return ModelFile(path, spec, session, hashlib.sha256(graph).hexdigest(), CPU, **inner)
 
 
 def is_model_file(path: Path) -> bool:

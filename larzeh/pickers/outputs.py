@@ -10,6 +10,7 @@ CURVES = {
     "stream": ("event", "P", "S", "provisional"),
     "detector": (),
     "polarity": (),
+    "second_look": (),
 }
 """What each kind of model must give, in the order in which pickers read it and version 1 files hold it."""
 ROW = {name: row for row, name in enumerate(CURVES["stream"])}

@@ -1,6 +1,6 @@
 """The one path from raw packets to picks, for files, benchmarks and live nodes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from larzeh.errors import InputError
 from larzeh.pickers.lookahead import Lookahead
 from larzeh.pickers.protocol import BatchPicker, Picker
+from larzeh.pickers.second_look import SecondLook
 from larzeh.picks import Pick, Sensor
 from larzeh.times import NS
 from larzeh.waveforms.assembly import Assembler, Batch, End
@@ -29,8 +30,9 @@ class Pipeline:
 
     With `live`, a pick is declared at the last sample fed, late data is waited for only as long as its
     records can take, and a provisional P comes from the vertical alone while the horizontals are behind.
-    `stations` tells which numbered channel is which, and which verticals point down. The other keywords are
-    those of `larzeh.waveforms.settings.AssemblySettings`.
+    `stations` tells which numbered channel is which, and which verticals point down. A picker's
+    `second_look` holds each confirmed pick for many seconds, so by default a live pipeline takes none. The
+    other keywords are those of `larzeh.waveforms.settings.AssemblySettings`.
 
     Examples:
         >>> from larzeh.pickers.registry import load_picker
@@ -51,6 +53,7 @@ class Pipeline:
         reorder_s: float | None = None,
         filler: Filler | None = None,
         stations: Stations | None = None,
+        second_look: bool | None = None,
     ) -> None:
         self.picker, self.live = picker, live
         self.summary = Summary(warm_up_s=picker.warm_up_s)
@@ -63,6 +66,9 @@ class Pipeline:
         )
         self._assembler = Assembler(picker.rate_hz, settings, self.summary, stations)
         self._lookahead = Lookahead(picker) if live else None
+        is_wanted = not live if second_look is None else second_look
+        judge = getattr(picker, "second_look", None) if is_wanted else None
+        self._second_look = SecondLook(judge, picker.delay_s) if judge else None
         self._announced: dict[Sensor, dict[str, int]] = {}
 
     def feed(self, packets: Iterable[Packet]) -> list[Pick]:
@@ -122,9 +128,9 @@ class Pipeline:
         picks: list[Pick] = []
         for batch in batches:
             if blocks := [item for item in batch if isinstance(item, Block)]:
-                picks += self._announce(self.picker.feed(blocks))
+                picks += self._settled(self.picker.feed(blocks), blocks=blocks)
             if ended := [item.sensor for item in batch if isinstance(item, End)]:
-                picks += self._announce(self._ended(ended))
+                picks += self._settled(self._ended(ended), ended=ended)
                 for sensor in ended:
                     self._announced.pop(sensor, None)
         return picks
@@ -133,6 +139,18 @@ class Pipeline:
         if self._batching:
             return self._batching.flush_all(sensors)
         return [pick for sensor in sensors for pick in self.picker.flush(sensor)]
+
+    def _settled(
+        self, picks: list[Pick], blocks: Sequence[Block] = (), ended: Sequence[Sensor] = ()
+    ) -> list[Pick]:
+        picks = list(self._announce(picks))
+        if self._second_look:
+            picks = self._second_look.judged(picks, blocks, ended)
+        for pick in (pick for pick in picks if pick.status == "confirmed"):
+            statistics = self._assembler.aligners[pick.sensor].statistics
+            statistics.p_picks += pick.phase == "P"
+            statistics.s_picks += pick.phase == "S"
+        return picks
 
     def _announce(self, picks: list[Pick]) -> Iterator[Pick]:
         for pick in filter(None, map(self._vetted, picks)):
@@ -155,9 +173,6 @@ class Pipeline:
             declared_ns = (self.live and aligner.fed_ns) or pick.declared_ns + aligner.delay_ns
         if pick.status == "provisional":
             announced[pick.id] = declared_ns
-        elif pick.status == "confirmed":
-            aligner.statistics.p_picks += pick.phase == "P"
-            aligner.statistics.s_picks += pick.phase == "S"
         return replace(pick, declared_ns=declared_ns)
 
 
@@ -178,7 +193,7 @@ def pick_array(
 ) -> list[Pick]:
     """Give the confirmed picks of a record of shape (3, n), fed whole or `chunk_s` at a time as if live."""
     packets = record_packets(samples_zne, rate_hz, start_ns)
-    pipeline = Pipeline(picker, live=chunk_s is not None, max_wait_s=0, reorder_s=0)
+    pipeline = Pipeline(picker, live=chunk_s is not None, max_wait_s=0, reorder_s=0, second_look=True)
     chunks = [packets] if chunk_s is None else in_chunks(packets, chunk_s)
     picks = [pick for chunk in chunks for pick in pipeline.feed(chunk)] + pipeline.flush()
     return [pick for pick in picks if pick.status == "confirmed"]

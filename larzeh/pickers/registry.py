@@ -44,8 +44,8 @@ def load_picker(
         model: A name, a model file or `seisbench:CLASS:NAME_OR_PATH`.
         threads: How many cores the network may use.
         device: `cpu`, `cuda` or `cuda:N`.
-        parameters: A classical picker's settings, or a network's `p_threshold` and `s_threshold`, and for
-            any picker `time_scale`. Their values may be text, as typed on a command line.
+        parameters: A classical picker's settings, or a network's `p_threshold`, `s_threshold` and
+            `second_look`, and for any picker `time_scale`. Values may be text, as on a command line.
 
     Examples:
         >>> load_picker("stream", parameters={"p_threshold": 0.5}).rate_hz
@@ -96,7 +96,22 @@ def file_picker(file: ModelFile, parameters: Mapping[str, Any], name: str = "") 
     from larzeh.pickers.windowed import from_model
 
     _check_is_picker(name or str(file.path), file.spec)
-    return StreamPicker(file, parameters) if file.spec.kind == "stream" else from_model(file, parameters)
+    thresholds = dict(parameters)
+    looks_again = _is_on(thresholds.pop("second_look", True), file.spec.name)
+    picker: Any = (
+        StreamPicker(file, thresholds) if file.spec.kind == "stream" else from_model(file, thresholds)
+    )
+    # A Pipeline finds it there.
+    picker.second_look = file.second_look if looks_again else None
+    return picker
+
+
+def _is_on(second_look: Any, model: str) -> bool:
+    if isinstance(second_look, bool):
+        return second_look
+    from larzeh.tables.schema import parse_options
+
+    return parse_options({"second_look": bool}, {"second_look": second_look}, model)["second_look"]
 
 
 def _from_peer(name: str, threads: int, device: Device, parameters: dict[str, Any]) -> Picker:
@@ -115,3 +130,5 @@ def _check_is_picker(name: str, spec: ModelSpec) -> None:
         raise UsageError(f"{name} detects earthquakes but picks no phases; use it with `larzeh detect`")
     if spec.kind == "polarity":
         raise UsageError(f"{name} tells first motions but picks no phases; export a picker with --polarity")
+    if spec.kind == "second_look":
+        raise UsageError(f"{name} judges picks but makes none; export a picker with --second-look")

@@ -26,7 +26,7 @@ from larzeh.pickers.model_file import ModelSpec
 from larzeh.pickers.registry import model_names
 from larzeh.training.provenance import model_sha256
 
-_ANY_THRESHOLDS = dict.fromkeys(("event", "P", "S", "provisional", "polarity"), 0.5)
+_ANY_THRESHOLDS = dict.fromkeys(("event", "P", "S", "provisional", "polarity", "second_look"), 0.5)
 _BATCH = 2
 _MESSAGE_LENGTH = 200
 

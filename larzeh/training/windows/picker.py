@@ -82,7 +82,8 @@ class _Block:
         rows, turns = np.nonzero(np.isfinite(picks).any(axis=2))
         earthquakes = table(EARTHQUAKE, rows, *picks[rows, turns].T)
         labels, mask = label_curves(samples, self.recorded, earthquakes, self.others, self.certain)
-        return {"waveforms": samples, "labels": labels, "mask": mask}
+        facts = {"recorded": sent(self.recorded, samples), "is_noise": sent(self.windows.is_noise(), samples)}
+        return {"waveforms": samples, "labels": labels, "mask": mask, **facts}
 
 
 def _wander(pieces: Windows, chance: Augmentation, rng: Generator) -> None:
