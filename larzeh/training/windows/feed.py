@@ -15,7 +15,7 @@ Batch = dict[str, Tensor]
 # Windows are made at least this many at a time, so that small batches do not pay for each operation's start.
 BLOCK_WINDOWS = 256
 # Large batches are for a GPU, which needs more windows at once to outlast the launches of their kernels.
-_BLOCK_BATCHES, _MOST_BLOCK_WINDOWS = 8, 1024
+_LARGE_BATCH, _LARGE_BLOCK = 128, 1024
 MAX_WORKERS = 8
 
 
@@ -44,9 +44,7 @@ class TrainingFeed:
     def __init__(
         self, blocks: "Blocks", batch_size: int, steps: int, step: int = 0, rank: int = 0, processes: int = 1
     ) -> None:
-        per_block = math.ceil(
-            min(max(BLOCK_WINDOWS, _BLOCK_BATCHES * batch_size), _MOST_BLOCK_WINDOWS) / batch_size
-        )
+        per_block = math.ceil((_LARGE_BLOCK if batch_size >= _LARGE_BATCH else BLOCK_WINDOWS) / batch_size)
         size, (first, used) = per_block * batch_size, divmod(step, per_block)
         starts = itertools.count((first * processes + rank) * size, processes * size)
         self._blocks = blocks.made((start, size) for start in starts)
