@@ -1,14 +1,14 @@
 """Finds samples that are not ground motion, and makes others to put in their place."""
 
-from operator import sub
-
 import numpy as np
 from numpy.typing import NDArray
 
 Samples = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 LOOK_BACK = 17
 """A sample is judged by this many before it."""
+CALM_SAMPLES = 5
 JUMP = 3.0
 LARGEST = 1e18
 _QUIET_LEVELS = 4
@@ -32,7 +32,7 @@ def suspects(samples: Samples) -> NDArray[np.intp]:
     return np.logical_not(ordinary, out=ordinary).nonzero()[0] + LOOK_BACK
 
 
-def is_number(samples: Samples) -> NDArray[np.bool_]:
+def is_number(samples: Samples) -> Mask:
     return np.abs(samples) < LARGEST
 
 
@@ -63,7 +63,7 @@ def is_coarse(samples: Samples) -> bool:
 
 def finest_step(samples: Samples) -> float:
     """Give the smallest change from one sample to the next, or infinity if all are equal."""
-    steps = np.abs(samples[1:] - samples[:-1])
+    steps = step_sizes(samples)
     return float(steps[steps > 0].min(initial=np.inf))
 
 
@@ -107,29 +107,36 @@ def is_at_rail(value: float, history: Samples) -> bool:
     return bool(value != 0 and min(value - low, high - value) <= 0.1 * (high - low))
 
 
-def step_sizes(samples: list[float]) -> list[float]:
-    """A restless channel has many suspects, and NumPy is slow for the few samples around each."""
-    return list(map(abs, map(sub, samples[1:], samples)))
+def step_sizes(samples: Samples) -> Samples:
+    return np.abs(samples[1:] - samples[:-1])
 
 
-def spike_width(around: list[float], widths: list[int], usual_step: float) -> int:
-    """How many samples after the first are a spike, or 0. The rest must be as calm as those before."""
-    steps = step_sizes(around)
-    for width in widths:
-        height = min(steps[0], steps[width])
-        returns = abs(around[width + 1] - around[0]) < height / 2
-        if returns and height > JUMP * usual_step * min(width, 2):
-            calm = max(2 * usual_step, height / 50)
-            if all(step <= calm for step in steps[width + 1 :]):
-                return width
-    return 0
+def judge_jumps(around: Samples, widths: list[int], usual_step: Samples) -> tuple[Mask, Mask]:
+    """Whether each column has a spike of each width after its first sample, and whether it has a step.
+
+    After either, the samples must be as calm as those before.
+    """
+    steps, width = step_sizes(around), np.array(widths)
+    height = np.fmin(steps[0], steps[width])
+    returns = np.abs(around[width + 1] - around[0]) < height / 2
+    is_high = height > JUMP * usual_step * np.minimum(width, 2)[:, None]
+    largest_after = np.maximum.accumulate(steps[::-1])[::-1][width + 1]
+    is_spike = returns & is_high & (largest_after <= np.maximum(2 * usual_step, height / 50))
+    is_calm = steps[1 : 1 + CALM_SAMPLES].max(axis=0) <= np.maximum(2 * usual_step, steps[0] / 50)
+    return is_spike, is_calm & (steps[0] > 10 * usual_step)
 
 
-def is_step(around: list[float], usual_step: float) -> bool:
-    """Whether the level jumps after the first sample and the noise goes on as before."""
-    height = abs(around[1] - around[0])
-    calm = max(2 * usual_step, height / 50)
-    return height > 10 * usual_step and all(step <= calm for step in step_sizes(around[1:]))
+def sifted(samples: Samples, found: list[int], widest: int) -> list[int]:
+    """The suspects less the jumps that are plainly ground motion. A restless channel has one a second."""
+    places, reach = np.array(found), widest + CALM_SAMPLES
+    sizes = np.abs(samples[places] - samples[places - 1])
+    jumps = np.flatnonzero((sizes > 0) & (sizes < LARGEST) & (places + reach <= len(samples)))
+    columns = samples[np.arange(-LOOK_BACK, reach)[:, None] + places[jumps]]
+    usual_step, around = step_sizes(columns[:LOOK_BACK]).max(axis=0), columns[LOOK_BACK - 1 :]
+    is_spike, is_step = judge_jumps(around, list(range(1, widest + 1)), usual_step)
+    is_plain = is_number(columns).all(axis=0) & (usual_step > 0) & (around[1] != around[2])
+    places[jumps[is_plain & ~is_spike.any(axis=0) & ~is_step]] = 0
+    return places[places > 0].tolist()
 
 
 def level_shift(before: Samples, after: Samples) -> float:

@@ -16,14 +16,15 @@ from larzeh.errors import InputError
 from larzeh.times import NS
 from larzeh.waveforms.assembly import faults
 from larzeh.waveforms.assembly.dither import CoarseInterval
-from larzeh.waveforms.assembly.faults import JUMP, LOOK_BACK, Samples
+from larzeh.waveforms.assembly.faults import CALM_SAMPLES, JUMP, LOOK_BACK, Samples
 from larzeh.waveforms.assembly.ordering import Clock
 from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.summary import ChannelSummary
 
 _START_SAMPLES = 2 * LOOK_BACK
 _TEXTURE_SAMPLES = 64
-_CALM_SAMPLES = 5
+# So few are judged sooner one by one than sifted together.
+_FEW_SUSPECTS = 2
 _SLOPE_SAMPLES = 10
 _WIDEST_SPIKE_S = 0.03
 _STRAIGHT_BRIDGE_S = 0.05
@@ -87,6 +88,7 @@ class Repairer:
         self.clock, self.running = clock, False
         self._filler, self._statistics, self._findings = settings.filler, statistics, findings
         self._max_gap = round(settings.max_gap_s * clock.rate_hz)
+        self._widest = max(1, int(_WIDEST_SPIKE_S * self._heard_hz))
         self._context = self._count(_FILLER_CONTEXT_S) if self._filler else _SLOPE_SAMPLES
         longest = max(self._max_gap, self._context, self._count(_LEVEL_HISTORY_S), _TEXTURE_SAMPLES)
         self._history = longest + LOOK_BACK
@@ -130,7 +132,8 @@ class Repairer:
             self._judged = len(self._samples)
         else:
             shift = self._judged - LOOK_BACK if self.running else 0
-            pieces = self._repair([index + shift for index in suspects])
+            with np.errstate(all="ignore"):
+                pieces = self._repair([index + shift for index in suspects])
         if self.running:
             keep_from = max(self._judged - self._history, self._floor)
         else:
@@ -145,6 +148,8 @@ class Repairer:
 
     def _repair(self, suspects: list[int]) -> list[RepairedPiece]:
         self._open = self._judged, None, 0.0
+        if len(suspects) > _FEW_SUSPECTS:
+            suspects = faults.sifted(self._samples, suspects, self._widest)
         while True:
             if not self.running:
                 if not self._find_start():
@@ -198,7 +203,7 @@ class Repairer:
                     self._note_coarse(first, first)
                     self.running, self._floor, self._judged = True, first - flat, first + LOOK_BACK
                     return True
-            steps = np.abs(head[1:] - head[:-1])
+            steps = faults.step_sizes(head)
             wild = (steps[:LOOK_BACK] > JUMP * steps[LOOK_BACK:].max()).nonzero()[0]
             if not steps[: LOOK_BACK - 1].any():
                 self._dead_value, self._flat_since = head[0], self._origin + first
@@ -280,7 +285,7 @@ class Repairer:
     def _judge_jump(self, index: int) -> bool:
         """An earthquake goes on shaking. A spike, a step or a filled gap does not."""
         samples = self._samples
-        usual = max(faults.step_sizes(samples[index - LOOK_BACK : index].tolist())) or self._count_size
+        usual = faults.step_sizes(samples[index - LOOK_BACK : index]).max() or self._count_size
         if usual == 0 or (self._count_size and abs(samples[index] - samples[index - 1]) <= JUMP * usual):
             self._judged += 1
             return False
@@ -292,17 +297,18 @@ class Repairer:
             return False
         if level == longest:
             return self._bridge(index)
-        widths = sorted({*range(1, max(1, int(_WIDEST_SPIKE_S * self._heard_hz)) + 1), level})
-        around = samples[index - 1 : index + widths[-1] + _CALM_SAMPLES].tolist()
-        if len(around) < 1 + widths[-1] + _CALM_SAMPLES:
+        widths = sorted({*range(1, self._widest + 1), level})
+        around = samples[index - 1 : index + widths[-1] + CALM_SAMPLES]
+        if len(around) < 1 + widths[-1] + CALM_SAMPLES:
             return False
         self._judged += 1
-        width = faults.spike_width(around, widths, usual)
+        is_spike, is_step = faults.judge_jumps(around[:, None], widths, usual)
+        width = widths[is_spike.argmax()] if is_spike.any() else 0
         if width:
             samples[index : index + width] = faults.line(around[0], around[width + 1], width)
             self._judged = index + width
             self._statistics.spikes += 1
-        elif level <= 3 and faults.is_step(around[: 2 + _CALM_SAMPLES], usual):
+        elif level <= 3 and is_step[0]:
             self._mask(index, index)
             self._move_level(index, around[1] - around[0])
             return True
@@ -353,9 +359,7 @@ class Repairer:
 
     def _shifts(self, index: int, next_value: float, count: int) -> bool:
         before = self._samples[index - LOOK_BACK : index]
-        return bool(
-            abs(next_value - before[-1]) > JUMP * (count + 1) * np.abs(before[1:] - before[:-1]).max()
-        )
+        return bool(abs(next_value - before[-1]) > JUMP * (count + 1) * faults.step_sizes(before).max())
 
     def _mask(self, first: int, stop: int) -> None:
         fault_ns, end_ns = self.clock.time_ns(self._origin + first), self.clock.time_ns(self._origin + stop)
