@@ -105,6 +105,11 @@ class Pick:
         return f"{self.sensor}.{self.phase}.{first_ns}"
 
     @property
+    def channel(self) -> str:
+        """A channel's whole code: the one that it was read on if that is known, or else the vertical's."""
+        return self.channel_code or self.sensor.channel + "Z" * (len(self.sensor.channel) == 2)
+
+    @property
     def time(self) -> obspy.UTCDateTime:
         from obspy import UTCDateTime
 
@@ -113,16 +118,15 @@ class Pick:
     def to_obspy(self) -> obspy.core.event.Pick:
         from obspy.core import event
 
-        network, station, location, channel = self.sensor
         notes = {"probability": self.probability, "snr_db": self.snr_db}
         return event.Pick(
             time=self.time,
             time_errors=event.QuantityError(uncertainty=self.uncertainty_s),
-            waveform_id=event.WaveformStreamID(network, station, location, channel),
+            waveform_id=event.WaveformStreamID(*self.sensor[:3], self.channel),
             phase_hint=self.phase,
             polarity={"up": "positive", "down": "negative", None: None}[self.polarity],
-            evaluation_mode="automatic",
-            creation_info=event.CreationInfo(author=f"larzeh {self.model}"),
+            evaluation_mode=self.mode or "automatic",
+            creation_info=event.CreationInfo(author=self.author or f"larzeh {self.model}"),
             comments=[event.Comment(text=f"{k}={v:.3f}") for k, v in notes.items() if v is not None],
         )
 

@@ -18,6 +18,7 @@ from larzeh.pickers.registry import DEFAULT_MODEL
 from larzeh.seismology.travel_times import DEFAULT_LAYERS
 from larzeh.seismology.velocity_model import read_layers
 from larzeh.waveforms.channels import parse_components
+from larzeh.waveforms.stations import Stations, station_files
 
 if TYPE_CHECKING:
     from larzeh.archive.api import Data, Moment, StationSource
@@ -32,6 +33,8 @@ def make_catalogue(
     picks: str | os.PathLike[str] | None = None,
     velocity_model: str | os.PathLike[str] | None = None,
     reference: str | os.PathLike[str] | None = None,
+    corrections: str | os.PathLike[str] | None = None,
+    agency: str | None = None,
     association: Mapping[str, float] | None = None,
     attenuation: Mapping[str, float] | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -44,9 +47,9 @@ def make_catalogue(
     end: Moment | None = None,
     components: str | Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """Pick, associate, locate and measure earthquakes, and write the files that `larzeh catalogue` writes.
+    """Pick, associate, locate and measure earthquakes, and add them to a results folder's catalogue.
 
-    The keywords are that command's options. An input that cannot be used gives a warning.
+    The keywords are the options of `larzeh catalogue`. An input that cannot be used gives a warning.
 
     Args:
         data: What `pick` takes. With `picks` it may be `[]`, and the events then have no magnitudes.
@@ -69,9 +72,13 @@ def make_catalogue(
         catalogue.chosen_thresholds(association),
         catalogue.chosen_attenuation(attenuation),
         span_s,
+        station_files=() if isinstance(stations, Stations) else tuple(map(str, station_files(stations))),
+        agency=agency,
     )
+    if corrections is not None:
+        plan = catalogue.kept_corrections(plan, Path(corrections), velocity_model is not None)
     run = threaded_run(workers, dask)
     catalogue.make_catalogue(run, plan, inputs_of(data), Path(output), [picks] if picks else [], reference)
     for text in run.summary.problems + run.summary.warnings:
         warnings.warn(text, stacklevel=2)
-    return pd.read_csv(Path(output, "events.csv"), parse_dates=["time"])
+    return pd.read_csv(Path(output, "events.csv"), parse_dates=["time"], dtype={"id": str})

@@ -67,10 +67,9 @@ def event_lines(
         if sites := labelled.get(phase.station):
             first.setdefault((_label(phase, origin, sites, stations), phase.pick.phase), phase)
     # An arrival's weight is an inverse variance, and hypoDD's is an inverse error.
-    lines += [
-        f"{label:<7} {(each.pick.time_ns - origin_ns) / NS:8.3f} {math.sqrt(each.arrival.weight):5.3f} {wave}"
-        for (label, wave), each in first.items()
-    ]
+    for (label, wave), (pick, _, arrival) in first.items():
+        weight = 1 if math.isnan(arrival.weight) else math.sqrt(arrival.weight)
+        lines.append(f"{label:<7} {(pick.time_ns - origin_ns) / NS:8.3f} {weight:5.3f} {wave}")
     return "\n".join(lines) + "\n"
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby, islice, repeat
 from statistics import median, stdev
@@ -117,9 +117,14 @@ class Magnitudes:
     counts: Counter[str] = field(default_factory=Counter)
     """From how many earthquakes each term was learned."""
 
+    def keep_terms(self, terms: Mapping[str, float], counts: Mapping[str, int]) -> None:
+        """Take an earlier run's terms, for the stations that have none of their own."""
+        given = {s.code: s.magnitude_term for s in self.stations if s.magnitude_term is not None}
+        self.terms, self.counts = {**terms, **given}, Counter(counts)
+
     def learn_terms(self, earthquakes: Iterable[Sequence[Measurement]]) -> None:
         """Find the terms that the stations lack, and the earthquakes' ML, in turn. Their median is 0."""
-        self.terms = {s.code: s.magnitude_term for s in self.stations if s.magnitude_term is not None}
+        self.keep_terms({}, {})
         given = set(self.terms)
         sure = (
             {r.station: r.value for r, *_ in self._readings(each) if r.scale == "ML" and not r.bound}

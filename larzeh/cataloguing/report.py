@@ -55,7 +55,7 @@ def write_report(
         f"<ul>{''.join(f'<li>{escape(note)}' for note in notes)}</ul><p>{legend}</p>",
         chart_grid(charts),
         *(_comparison(comparison) if comparison else ()),
-        "<h2>Residuals by station</h2>",
+        "<h2>The last run's residuals by station</h2>",
         table(list(_rows(tally, calibration))),
     ]
     title = f"{len(tally.entries):,} earthquakes"

@@ -2,35 +2,40 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import asdict
+from contextlib import ExitStack, closing
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from larzeh.archive.inputs.fdsn import is_service
 from larzeh.archive.inputs.finder import Input
 from larzeh.archive.jobs.runner import Run
 from larzeh.cataloguing import tables
-from larzeh.cataloguing.association.network import Calibration
+from larzeh.cataloguing.association.network import SensorSite
 from larzeh.cataloguing.association.thresholds import SearchThresholds
+from larzeh.cataloguing.exports import write_exports
+from larzeh.cataloguing.folder import FILES, FORMAT_VERSION, find_store, open_results, results_folder
+from larzeh.cataloguing.merge import Merge
 from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, Matches, compare, read_reference
 from larzeh.cataloguing.report import Tally, write_report
+from larzeh.cataloguing.setup import Setup
+from larzeh.cataloguing.spans import MARGIN_NS
 from larzeh.cataloguing.stages import Plan, Stages
 from larzeh.errors import InputError, UsageError
-from larzeh.results import ResultsFolder, head, protect_inputs
+from larzeh.network.catalogue.schema import CATALOGUE
+from larzeh.network.catalogue.store import Filter, Store
+from larzeh.results import protect_inputs
 from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
-from larzeh.seismology.quakeml import write_earthquakes
-from larzeh.times import NS
+from larzeh.seismology.records import STANDING
+from larzeh.times import NS, iso
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
-FILES = (
-    "events.csv", "picks.csv", "events.xml", "phases.pha", "stations.dat", "corrections.csv",
-    "magnitude_terms.csv", "comparison.csv", "report.html", "run.json",
-)  # fmt: skip
 _RANGES = {"min_stations": (3, 100), "min_picks": (4, 200), "min_score": (-10, 1000), "*": (1e-9, 10_000)}
 
 
@@ -61,30 +66,38 @@ def make_catalogue(
     reference: PathLike | None = None,
     protected: Iterable[PathLike] = (),
 ) -> list[str]:
-    """Write a catalogue's files into `folder`, and give the lines that sum it up.
+    """Add to the catalogue in `folder`, write its files, and give the lines that sum the run up.
 
     `protected` are further input files, which must not be overwritten.
     """
-    inputs, outputs = list(inputs), [folder / name for name in FILES]
+    inputs, outputs = list(inputs), [folder / name for name in (*FILES, CATALOGUE)]
     if not inputs and not picks:
         raise UsageError("give waveforms, or picks with --picks")
-    protect_inputs([*map(Path, [*picks, *protected, *filter(None, [reference])])], [*outputs, folder])
-    results = ResultsFolder(folder, "larzeh catalogue", FILES, _is_older_run)
+    given = [*picks, *protected, *plan.station_files, *filter(None, [reference])]
+    protect_inputs(list(map(Path, given)), [*outputs, folder])
+    results = results_folder(folder)
+    if (file := find_store(folder) if folder.exists() else folder / CATALOGUE).exists():
+        Store.open(file, readonly=True).close()
     known = None if reference is None else read_reference(reference)
     with ExitStack() as stack:
         stages = Stages(run, plan, folder, stack)
-        outputs += [path.with_name(path.name + end) for path in stages.journals for end in ("", "-wal")]
+        databases = *stages.journals, file
+        outputs += [path.with_name(path.name + end) for path in databases for end in ("", "-wal", "-shm")]
         if picks:
             stages.read_picks(picks, inputs, outputs)
         else:
             stages.pick(inputs, outputs)
-        # A mistyped input must not replace an earlier run's results with none.
         has_data = bool(picks) or run.has_read_data
         if has_data:
-            stages.associate()
+            store = stack.enter_context(closing(Store.open(file)))
+            stages.store_picks(store)
+            stages.associate(store)
             stages.measure()
+            setup = _setup(stages, store, inputs)
+            tally, changes = _merge(stages, store, setup)
             with results.writing() as scratch:
-                lines = _write(stages, scratch, known)
+                lines = _write_report(stages, store, setup, scratch, tally, changes, known)
+                write_exports(store, setup, plan.stations, folder, scratch)
     for path in () if run.worth_resuming else stages.journals:
         path.unlink()
     if not has_data:
@@ -92,46 +105,92 @@ def make_catalogue(
     return lines
 
 
-def _is_older_run(folder: Path) -> bool:
-    """Its `run.json` lists the settings, and says whether the run wrote a comparison."""
-    settings = head(folder / "run.json", 2**20)
-    has_foreign_comparison = (folder / "comparison.csv").exists() and b"against the reference" not in settings
-    has_own_events = b",major_error_km," in head(folder / "events.csv")
-    return b'"association"' in settings and has_own_events and not has_foreign_comparison
+def kept_corrections(plan: Plan, source: Path, has_model: bool) -> Plan:
+    """The plan with the corrections of a catalogue's last run, and the velocity model that they go with."""
+    with closing(open_results(source, readonly=True)) as store:
+        kept = Setup.of(store)
+    if kept is None:
+        raise UsageError(f"{source}: has no corrections; name the output of `larzeh catalogue`")
+    if has_model and kept.layers != plan.layers:
+        raise UsageError(
+            f"{source}: its corrections go with another velocity model; leave out one of the two"
+        )
+    return replace(plan, corrections=kept, layers=kept.layers)
 
 
-def _write(stages: Stages, folder: Path, reference: list[ListedEvent] | None) -> list[str]:
-    plan, task, summary = stages.plan, stages.task, stages.run.summary
-    sites, calibration = (task.sites, task.calibration) if task else ((), Calibration())
+def _setup(stages: Stages, store: Store, inputs: Sequence[Input]) -> Setup:
+    plan, setup, last = stages.plan, stages.setup, Setup.of(store) or Setup()
+    named = [os.fspath(each) for each in inputs if isinstance(each, str | os.PathLike)]
+    # The exports name every station of the catalogue, and a centre's events may have any.
+    sites = {*last.every_site, *setup.sites}
+    codes = {site.code for site in sites}
+    others = [s for s in plan.stations if s.code not in codes] if store.has_centre else []
+    sites |= {SensorSite(s.code, s.latitude, s.longitude, s.elevation_m) for s in others}
     provenance = stages.provenance | {
         "format_version": FORMAT_VERSION,
         "velocity_model": [layer if any(layer[3:]) else layer[:3] for layer in plan.layers],
-        "slowing": calibration.slowing._asdict(),
+        "slowing": setup.calibration.slowing._asdict(),
         "association": asdict(plan.thresholds),
         "attenuation": asdict(plan.attenuation),
     }
-    tally = Tally(stages.earthquakes())
+    return replace(
+        setup,
+        attenuation=plan.attenuation,
+        waveforms=tuple(each if is_service(each) else str(Path(each).absolute()) for each in named),
+        station_files=tuple(str(Path(each).absolute()) for each in plan.station_files),
+        components=dict(plan.components),
+        agency=plan.agency or last.agency,
+        every_site=tuple(sorted(sites)),
+        terms=stages.magnitudes.terms,
+        term_counts=dict(stages.magnitudes.counts),
+        provenance=json.loads(json.dumps(provenance, default=str)),
+    )
+
+
+def _merge(stages: Stages, store: Store, setup: Setup) -> tuple[Tally, Counter[str]]:
+    # With the same corrections, the minutes around the run's times come out as one run over all would give.
+    coverage = stages.coverage.widened(MARGIN_NS // 2 * stages.is_kept)
+    ends_ns = [*stages.picked_ns, *itertools.chain(*coverage.times.stretches)]
+    earlier = Merge.entries(store, min(ends_ns) - MARGIN_NS, max(ends_ns) + MARGIN_NS)
+    merge = Merge(store, setup.add_to(store), stages.magnitudes, coverage, stages.coverage, earlier)
+    tally = Tally(merge.add(stages.measured()))
+    # What a failed job would have found is not known.
+    if not stages.run.worth_resuming:
+        merge.withdraw_the_rest()
+    return tally, merge.counts
+
+
+def _write_report(
+    stages: Stages,
+    store: Store,
+    setup: Setup,
+    folder: Path,
+    tally: Tally,
+    changes: Counter[str],
+    reference: list[ListedEvent] | None,
+) -> list[str]:
+    summary = stages.run.summary
     for note, count in tally.unsized.most_common():
         summary.warn(f"{count} of the earthquakes have no magnitude: {note}")
     sized = sum(each.magnitude is not None for each in tally.entries)
-    lines = [f"{len(tally.entries)} earthquakes at {len(sites)} stations, {sized} with a magnitude"]
+    lines = [f"{len(tally.entries)} earthquakes at {len(setup.sites)} stations, {sized} with a magnitude"]
+    listed = store.entries(Filter(statuses=STANDING))
+    if len(listed) != changes["new"] or changes.total() > changes["new"]:
+        outcomes = ", ".join(f"{count} {outcome}" for outcome, count in sorted(changes.items()) if count)
+        lines.append(f"the catalogue now holds {len(listed)}: {outcomes or 'none changed'}")
+    if stages.is_kept:
+        lines.append(f"kept the station corrections that were fitted from {iso(setup.fitted_ns[0])[:16]} on")
     comparison = None if reference is None else _compared(stages, tally.entries, reference)
     if comparison:
         tables.write_comparison(folder / "comparison.csv", comparison)
         counts = f"{len(comparison.found)} found, {len(comparison.missed)} missed, {len(comparison.new)} new"
         lines.append(f"against the reference, within {MATCH_S:g} s and {MATCH_KM:g} km: {counts}")
     lines += summary.lines() if stages.run.has_read_data else [*summary.warnings, *summary.problems]
-    (folder / "run.json").write_text(
-        json.dumps(provenance | {"summary": lines}, indent=2, default=str) + "\n"
-    )
-    tables.write_picks(folder / "picks.csv", stages.picks(), stages.earthquakes(sized=False), stages.is_weak)
-    tables.write_corrections(folder / "corrections.csv", calibration)
+    (folder / "run.json").write_text(json.dumps({**setup.provenance, "summary": lines}, indent=2) + "\n")
+    tables.write_corrections(folder / "corrections.csv", setup.calibration)
     tables.write_magnitude_terms(folder / "magnitude_terms.csv", stages.magnitudes)
-    tables.write_hypodd(folder / "phases.pha", folder / "stations.dat", stages.earthquakes(), sites)
-    with (folder / "events.xml").open("wb") as file:
-        write_earthquakes(stages.earthquakes(), file, provenance)
-    write_report(folder / "report.html", tally, sites, calibration, comparison, lines)
-    tables.write_events(folder / "events.csv", stages.earthquakes())
+    tally.entries = [ListedEvent(each.id, *each[7:12]) for each in listed]
+    write_report(folder / "report.html", tally, setup.every_site, setup.calibration, comparison, lines)
     return lines
 
 

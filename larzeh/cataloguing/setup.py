@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from larzeh.cataloguing.association.network import Calibration, Correction, SensorSite
@@ -11,8 +11,9 @@ from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.cataloguing.spans import AssociateTask
 from larzeh.network.catalogue.store import Store
 from larzeh.seismology.magnitudes import Attenuation
-from larzeh.seismology.records import Earthquake
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer, Slowing
+
+_PICKER = "model", "model_sha256"
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Setup:
     components: Mapping[str, str] = field(default_factory=dict)
     agency: str | None = None
     sites: tuple[SensorSite, ...] = ()
+    every_site: tuple[SensorSite, ...] = ()
+    """With those of all earlier runs."""
     branches: tuple[str, ...] = ()
     sure_probability: float = 1.0
     calibration: Calibration = field(default_factory=Calibration)
@@ -41,17 +44,27 @@ class Setup:
             self.sites, self.layers, self.thresholds, self.branches, self.sure_probability, self.calibration
         )
 
+    def with_task(self, task: AssociateTask) -> Setup:
+        return replace(self, **vars(task))
+
+    def serves(self, task: AssociateTask, provenance: Mapping[str, Any], times_ns: tuple[int, int]) -> bool:
+        """Whether a run with this task only adds new times, with the same model, picker and sensors."""
+        is_same = (self.layers, self.thresholds) == (task.layers, task.thresholds)
+        has_same_picker = all(self.provenance.get(key) == provenance.get(key) for key in _PICKER)
+        is_apart = times_ns[1] <= self.fitted_ns[0] or self.fitted_ns[1] <= times_ns[0]
+        return is_same and has_same_picker and is_apart and set(task.sites) <= set(self.sites)
+
     def add_to(self, store: Store) -> int:
         settings = {each.name: getattr(self, each.name) for each in fields(self)}
         calibration = settings.pop("calibration")
         corrections = [[*key, *each] for key, each in calibration.corrections.items()]
-        learned = {name: settings.pop(name) for name in ("sites", "terms", "term_counts")}
+        learned = {name: settings.pop(name) for name in ("sites", "every_site", "terms", "term_counts")}
         return store.add_run(settings, [vars(calibration) | {"corrections": corrections}, learned])
 
     @classmethod
-    def of(cls, store: Store, earthquake: Earthquake | None = None) -> Setup | None:
-        """That of the run on which an earthquake rests, or else of the last."""
-        stored = store.run(earthquake.revision.run if earthquake and earthquake.revision else None)
+    def of(cls, store: Store, run: int | None = None) -> Setup | None:
+        """That of a run, which a revision names, or else of the last."""
+        stored = store.run(run)
         if stored is None:
             return None
         settings, (fit, learned) = stored
@@ -63,7 +76,7 @@ class Setup:
                 "layers": tuple(Layer(*each) for each in settings["layers"]),
                 "attenuation": Attenuation(**settings["attenuation"]),
                 "thresholds": thresholds_of(settings["thresholds"]),
-                "sites": tuple(SensorSite(*each) for each in learned["sites"]),
+                **{name: tuple(map(SensorSite._make, learned[name])) for name in ("sites", "every_site")},
                 "calibration": Calibration(**fit),
             }
         )

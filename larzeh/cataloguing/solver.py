@@ -9,29 +9,22 @@ from dataclasses import replace
 import numpy as np
 
 from larzeh.cataloguing.amplitudes import measure, windows_of
-from larzeh.cataloguing.association.associator import Group
-from larzeh.cataloguing.association.network import Correction, Indices, Network, SensorSite
+from larzeh.cataloguing.association.network import Correction, Network, SensorSite
 from larzeh.cataloguing.association.origins import Solutions
-from larzeh.cataloguing.association.picks import US, PickArrays
+from larzeh.cataloguing.association.starts import MIN_PICKS, MIN_STATIONS, likeliest, waves_of
 from larzeh.cataloguing.magnitudes import Magnitudes, carried, measured
 from larzeh.cataloguing.setup import Setup
 from larzeh.cataloguing.spans import AssociateTask, site_of
 from larzeh.errors import InputError
 from larzeh.picks import Pick, station_code
 from larzeh.seismology.geometry import distance_km
-from larzeh.seismology.least_squares import moved, unit_vectors
 from larzeh.seismology.records import Earthquake, Origin, Phase
 from larzeh.seismology.travel_times import MAX_DEPTH_KM
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.stations import Station, Stations
 
-MIN_PICKS, MIN_STATIONS = 4, 3
 _HIGHEST_KM = -9.0
-# A fit starts from the best few of these places around the first station, in shares of the network's width.
-_RADII, _AZIMUTHS, _DEPTHS, _STARTS = np.geomspace(0.02, 2, 10), 12, (0.02, 0.1, 0.4, 1.5), 4
-_SAME_FIT = 1.0
-"""An earthquake leaves the place that it has only for one that is likelier by this, in nats."""
 _UNUSED_ERROR_S = 1e3
 
 
@@ -43,8 +36,8 @@ class Solver:
         every = [SensorSite(s.code, s.latitude, s.longitude, s.elevation_m) for s in stations]
         self._task = task if task.sites else task.with_sites(every, ())
         self._network = self._task.network()
-        given = {s.code: s.magnitude_term for s in stations if s.magnitude_term is not None}
-        self._magnitudes = Magnitudes(stations, setup.attenuation, {**setup.terms, **given})
+        self._magnitudes = Magnitudes(stations, setup.attenuation)
+        self._magnitudes.keep_terms(setup.terms, setup.term_counts)
 
     def solve(
         self,
@@ -97,8 +90,12 @@ class Solver:
         numbers = {site: number for number, site in enumerate(task.sites)}
         heard = [replace(p, uncertainty_s=_UNUSED_ERROR_S) if p.weight == 0 else p for p in picks]
         arrays = task.arrays(heard, [numbers[site] for site in sites])
-        waves = _waves(network, arrays, picks, start)
-        group = _likeliest(network, arrays, waves, start, fixed_depth_km)
+        fitted = {phase.pick.id for phase in (start.phases if start else ()) if phase.arrival.branch}
+        later = {at for at, pick in enumerate(picks) if pick.id in fitted}
+        waves = waves_of(network, arrays, np.arange(len(picks)), later)
+        if spare := [pick for at, pick in enumerate(picks) if at not in waves]:
+            raise InputError(f"{spare[0].sensor}: has too many {spare[0].phase} picks; delete one")
+        group = likeliest(network, arrays, waves, start.origin if start else None, fixed_depth_km)
         ((origin, fits),) = Solutions(network, arrays, [group], is_fixed=fixed_depth_km is not None).origins()
         phases = [Phase(picks[fit.pick], sites[fit.pick].code, fit._replace(pick=0)) for fit in fits]
         return Earthquake(origin, phases, revision=start.revision if start else None)
@@ -125,58 +122,3 @@ class Solver:
             return self._task, self._network
         task = self._task.with_sites(sites, branches)
         return task, task.network()
-
-
-def _waves(network: Network, arrays: PickArrays, picks: Sequence[Pick], start: Earthquake | None) -> Indices:
-    """An unnamed pick is a later Pg or Sg if it was fitted so before, or follows another of its phase."""
-    later = {phase.pick.id for phase in (start.phases if start else ()) if phase.arrival.branch}
-    waves, taken = arrays.wave.copy(), set()
-    for at, (pick, site) in enumerate(zip(picks, arrays.station, strict=True)):
-        if not pick.branch and (pick.id in later or (site, waves[at]) in taken):
-            waves[at] += network.named_waves
-        if (site, waves[at]) in taken:
-            raise InputError(f"{pick.sensor}: has too many {pick.phase} picks; delete one")
-        taken.add((site, waves[at]))
-    return waves
-
-
-def _likeliest(
-    network: Network, picks: PickArrays, waves: Indices, start: Earthquake | None, fixed_km: float | None
-) -> Group:
-    """The picks with an origin from which the final fit can set out."""
-    width_km, first = network.width_km, picks.station[picks.sigma_s < _UNUSED_ERROR_S][0]
-    depths_km = network.depth_km[first] + np.minimum(np.multiply(_DEPTHS, width_km), 0.8 * MAX_DEPTH_KM)
-    radius_km, azimuth, depth_km = (
-        each.ravel()
-        for each in np.meshgrid(_RADII * width_km, 2 * np.pi * np.arange(_AZIMUTHS) / _AZIMUTHS, depths_km)
-    )
-    middle = np.tile(network.vectors[first], (len(depth_km), 1))
-    vectors = moved(middle, radius_km * np.sin(azimuth), radius_km * np.cos(azimuth))
-    if start:
-        vectors[0], depth_km[0] = unit_vectors(*start.origin[1:3]), start.origin.depth_km
-    if fixed_km is not None:
-        depth_km[:] = fixed_km
-    stations = np.tile(picks.station, (len(vectors), 1))
-    trial = network.hypocentres(vectors, depth_km, 0 * depth_km, stations, 2 * len(network.branches))
-    origins_s = (picks.time_us - picks.time_us[0]) / US - trial.travel_s[:, waves, np.arange(len(waves))]
-    time_s = np.median(origins_s, axis=1)
-    best = np.argsort((np.abs(origins_s - time_s[:, None]) / picks.sigma_s).sum(axis=1))[:_STARTS].tolist()
-    score, every = start.origin.score if start else np.nan, np.arange(len(waves))
-    groups = [
-        Group(
-            every,
-            waves,
-            score,
-            False,
-            int(picks.time_us[0]) + round(time_s[at] * US),
-            vectors[at],
-            depth_km[at],
-        )
-        for at in ([0, *best] if start else best)
-    ]
-    for _ in range(2):
-        solutions = Solutions(network, picks, groups, is_rough=True, is_fixed=fixed_km is not None)
-        groups = solutions.groups()
-    merit = solutions.log_likelihood()
-    merit[0] += _SAME_FIT * bool(start)
-    return groups[int(merit.argmax())]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 import threading
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +20,9 @@ from larzeh.cataloguing.association.grid import Grid
 from larzeh.cataloguing.association.network import SPEEDS, Calibration, Network, SensorSite, width_km
 from larzeh.cataloguing.association.origins import Solutions
 from larzeh.cataloguing.association.picks import PickArrays
+from larzeh.cataloguing.association.starts import as_listed
 from larzeh.cataloguing.association.thresholds import SearchThresholds
-from larzeh.picks import Pick, station_code
+from larzeh.picks import Pick, Sensor, station_code
 from larzeh.seismology.duplicates import one_per_station
 from larzeh.seismology.records import Earthquake, Phase
 from larzeh.seismology.travel_times import Layer
@@ -94,7 +97,7 @@ class AssociateTask(Task):
         if not groups:
             return self
         joined = PickArrays._make(map(np.concatenate, zip(*parts, strict=True)))
-        best = sorted(groups, key=lambda group: -group.score)[:_CALIBRATION_EARTHQUAKES]
+        best = sorted(groups, key=lambda group: -np.nan_to_num(group.score))[:_CALIBRATION_EARTHQUAKES]
         groups = [
             _first_waves(group, network)
             for solutions in _solved(network, joined, best)
@@ -104,7 +107,8 @@ class AssociateTask(Task):
 
     def _groups(self, span: Span) -> tuple[Network, PickArrays, list[Group]]:
         (network, grid), arrays = self._search(), self.arrays(span.picks, span.sites)
-        return network, arrays, associate(network, grid, arrays)
+        groups = as_listed(network, arrays, span.picks, associate(network, grid, arrays))
+        return network, arrays, [group for group in groups if not group.is_distant]
 
     def _search(self) -> tuple[Network, Grid]:
         """A worker keeps its grid from one span to the next."""
@@ -166,47 +170,62 @@ def _solved(network: Network, picks: PickArrays, groups: Sequence[Group]) -> Ite
 class Survey:
     """What a run's picks are like: their sensors' places, their times, and what their picker says of them."""
 
-    def __init__(self, picks: Iterable[Pick], stations: Stations, leave_out: Callable[[str], None]) -> None:
-        self._stations, sites = stations, set()
+    def __init__(self, stations: Stations, leave_out: Callable[[str], None]) -> None:
+        self._stations, self._leave_out = stations, leave_out
+        self.sites: set[SensorSite] = set()
         self.tiles: Counter[int] = Counter()
         """The number of picks in each minute."""
-        self._branches: set[str] = set()
-        self._probabilities: Counter[float] = Counter()
+        self.branches: set[str] = set()
+        self._probabilities: Counter[float | None] = Counter()
+        self._known: dict[tuple[Sensor, int], SensorSite | None] = {}
+        epochs = stations.epochs()
+        places = [*epochs, *(position for epoch in epochs for position in epoch.positions)]
+        self._changes_ns = sorted({time_ns for each in places for time_ns in (each.start_ns, each.end_ns)})
+
+    def add(self, picks: Iterable[Pick]) -> None:
         for pick in picks:
             if site := self._site(pick):
-                sites.add(site)
+                self.sites.add(site)
                 self.tiles[pick.time_ns // TILE_NS] += 1
-                self._branches.add(pick.branch or "")
-                self._probabilities[float(f"{pick.probability or 0:.2g}")] += 1
+                self._probabilities[pick.probability and float(f"{pick.probability:.2g}")] += 1
+                if pick.branch:
+                    self.branches.add(pick.branch)
             else:
-                leave_out(station_code(pick.sensor))
-        self.sites = {site: number for number, site in enumerate(sorted(sites))}
-        # A station's sensors are one witness, unless they lie as far apart as those of a mine's borehole.
-        near_km = _SAME_PLACE_SHARE * width_km(list(sites)) if sites else 0
-        self._witness: dict[SensorSite, SensorSite] = {}
-        for _, group in itertools.groupby(self.sites, lambda site: site.code):
-            own = list(group)
-            self._witness |= {a: next(b for b in own if b is a or width_km([a, b]) <= near_km) for a in own}
+                self._leave_out(station_code(pick.sensor))
 
     def task(self, layers: tuple[Layer, ...], thresholds: SearchThresholds, are_given: bool) -> AssociateTask:
         """Given picks have passed their picker's threshold, and their probabilities have its own scale."""
-        task = AssociateTask(tuple(self.sites), layers, thresholds, tuple(sorted(self._branches - {""})))
-        values = sorted(value for value in self._probabilities if value > 0)
+        task = AssociateTask(tuple(sorted(self.sites)), layers, thresholds, tuple(sorted(self.branches)))
+        values = sorted(value for value in self._probabilities if value and value > 0)
         if not (are_given and values):
             return task
         counts = np.cumsum([self._probabilities[value] for value in values])
         sure = values[counts.searchsorted(_SURE_QUANTILE * counts[-1])]
         return replace(task, thresholds=replace(thresholds, anchor_probability=0), sure_probability=sure)
 
-    def span(self, start_ns: int, end_ns: int, picks: Iterable[Pick]) -> Span:
+    def span(self, task: AssociateTask, start_ns: int, end_ns: int, picks: Iterable[Pick]) -> Span:
         """The span with these picks, less those with no weight and the lesser of two of one arrival."""
+        numbers, witnesses = _numbered(task.sites)
         placed = {id(pick): (pick, site) for pick in picks if pick.weight != 0 and (site := self._site(pick))}
         every = (pick for pick, _ in placed.values())
-        kept = list(one_per_station(every, lambda pick: self._witness[placed[id(pick)][1]]))
-        return Span(start_ns, end_ns, kept, [self.sites[placed[id(pick)][1]] for pick in kept])
+        kept = list(one_per_station(every, lambda pick: witnesses[placed[id(pick)][1]]))
+        return Span(start_ns, end_ns, kept, [numbers[placed[id(pick)][1]] for pick in kept])
 
     def _site(self, pick: Pick) -> SensorSite | None:
-        return site_of(pick, self._stations)
+        key = pick.sensor, bisect_right(self._changes_ns, pick.time_ns)
+        if key not in self._known:
+            self._known[key] = site_of(pick, self._stations)
+        return self._known[key]
+
+
+@lru_cache(1)
+def _numbered(sites: tuple[SensorSite, ...]) -> tuple[dict[SensorSite, int], dict[SensorSite, SensorSite]]:
+    """A station's sensors are one witness, unless they lie as far apart as those of a mine's borehole."""
+    near_km, witnesses = _SAME_PLACE_SHARE * width_km(sites), {}
+    for _, group in itertools.groupby(sites, lambda site: site.code):
+        own = list(group)
+        witnesses |= {a: next(b for b in own if b is a or width_km([a, b]) <= near_km) for a in own}
+    return {site: number for number, site in enumerate(sites)}, witnesses
 
 
 def site_of(pick: Pick, stations: Stations) -> SensorSite | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -21,12 +22,16 @@ from larzeh.archive.jobs.runner import KeyedJob, Run
 from larzeh.archive.pick import PICKS, PickRun, PickTask
 from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
 from larzeh.cataloguing.association.thresholds import SearchThresholds
+from larzeh.cataloguing.coverage import PICKS_APART_NS, Coverage, Times
 from larzeh.cataloguing.magnitudes import Magnitudes, measured
 from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Measurement
-from larzeh.cataloguing.spans import MARGIN_NS, TILE_NS, AssociateTask, Span, Survey
+from larzeh.cataloguing.setup import Setup
+from larzeh.cataloguing.spans import MARGIN_NS, TILE_NS, AssociateTask, Span, Survey, site_of
 from larzeh.errors import UsageError
+from larzeh.network.catalogue.records import as_json, pick_values
+from larzeh.network.catalogue.store import HOUR_NS, RunPick, Store
 from larzeh.pickers.choice import PickerChoice
-from larzeh.picks import Pick
+from larzeh.picks import Pick, station_code
 from larzeh.seismology.magnitudes import Attenuation
 from larzeh.seismology.records import Earthquake
 from larzeh.seismology.travel_times import DEFAULT_LAYERS, Layer
@@ -40,6 +45,9 @@ SPAN_LIMITS_S = 60.0, 7 * 86_400.0
 DEFAULT_SPAN_S = 6 * 3600.0
 # Station corrections come from the busiest few of these fixed spans, whatever the run's own spans are.
 _CALIBRATION_NS, _MAX_CALIBRATION_SPANS = 1800 * NS, 200
+_ENOUGH_EARTHQUAKES = 30
+_SAME_SCALE = 0.15
+"""Two runs' high probabilities differ by less than this share if one picker gave them."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,10 @@ class Plan:
     thresholds: SearchThresholds = field(default_factory=SearchThresholds)
     attenuation: Attenuation = field(default_factory=Attenuation)
     span_s: float = DEFAULT_SPAN_S
+    corrections: Setup | None = None
+    """An earlier run, whose calibration and magnitude terms are used as they are."""
+    station_files: tuple[str, ...] = ()
+    agency: str | None = None
 
     def __post_init__(self) -> None:
         if not SPAN_LIMITS_S[0] <= self.span_s <= SPAN_LIMITS_S[1]:
@@ -61,7 +73,7 @@ class Plan:
 
 
 class Stages:
-    """Call `pick` or `read_picks`, then `associate` and `measure`. `folder` holds the journals."""
+    """Call `pick` or `read_picks`, then `store_picks`, `associate` and `measure`. Journals go in `folder`."""
 
     def __init__(self, run: Run, plan: Plan, folder: Path, stack: ExitStack) -> None:
         self.run, self.plan = run, plan
@@ -74,7 +86,11 @@ class Stages:
         self._usual_thresholds: Mapping[str, float] = {}
         self._stamp = _digest(plan.stations.epochs())
         self.provenance: dict[str, Any] = {}
-        self.task: AssociateTask | None = None
+        self.setup = Setup(plan.layers, plan.attenuation, plan.thresholds)
+        self.is_kept = False
+        """Whether the corrections are an earlier run's."""
+        self.coverage = Coverage(plan.stations, Times([]), {})
+        self._survey = Survey(plan.stations, self._leave_out)
         self.picked_ns = 0, 0
         """From the minute of the first pick to the end of that of the last."""
         self._require_stations(len(plan.stations), "the station file has")
@@ -95,39 +111,65 @@ class Stages:
             self._leave_out(code)
         picking.jobs = [job for job in picking.jobs if ".".join(job.stations[0]) in known]
         picking.execute(self._picks, self._stamp)
+        self._survey.add(self._picks.records())
+        extents = ((".".join(code), *plan.selection.clip(*span)) for code, *span in picking.index.extents())
+        held = (each for each in extents if each[0] in known and each[1] < each[2])
+        self.coverage = Coverage.of_waveforms(plan.stations, held)
 
     def read_picks(
         self, paths: Sequence[str | os.PathLike[str]], inputs: list[Input], outputs: Sequence[Path]
     ) -> None:
         """Take another picker's picks. Waveforms, if there are any, give only the amplitudes."""
-        wanted = (pick for pick in stream_picks(paths) if self._is_selected(pick))
-        self._picks.want("given")
-        self._picks.add("given", wanted, Summary().to_dict(), whole=False)
+        minutes: dict[int, tuple[int, int]] = {}
+        sensors = set()
+
+        def wanted() -> Iterator[Pick]:
+            for pick in filter(self._is_selected, stream_picks(paths, self.plan.stations)):
+                self._survey.add([pick])
+                # A bulletin of reviewed events does not say that there were no others.
+                if pick.mode != "manual":
+                    first_ns, end_ns = minutes.get(tile := pick.time_ns // TILE_NS, (pick.time_ns, 0))
+                    minutes[tile] = min(first_ns, pick.time_ns), max(end_ns or first_ns, pick.time_ns + 1)
+                    sensors.add(pick.sensor)
+                yield pick
+
+        self._add_picks("given", wanted())
+        times = Times(minutes.values(), PICKS_APART_NS)
+        self.coverage = Coverage(self.plan.stations, times, dict.fromkeys(map(station_code, sensors), times))
         self.provenance = {"picks": [Path(path).name for path in paths]}
         self._index = self.run.find(inputs, self.plan.selection, outputs) if inputs else None
 
-    def associate(self) -> None:
-        survey = Survey(self._picks.records(), self.plan.stations, self._leave_out)
-        tiles = survey.tiles
+    def _add_picks(self, key: str, picks: Iterable[Pick]) -> None:
+        self._picks.want(key)
+        self._picks.add(key, picks, Summary().to_dict(), whole=False)
+
+    def store_picks(self, store: Store) -> None:
+        """Put the run's picks, weak ones too, in place of the automatic ones at its stations and times."""
+        tiles, is_whole = self._survey.tiles, not self.run.worth_resuming
         self.picked_ns = min(tiles, default=0) * TILE_NS, (max(tiles, default=0) + 1) * TILE_NS
-        if (count := len({site.code for site in survey.sites})) < self.plan.thresholds.min_stations:
+        hours = {tile * TILE_NS // HOUR_NS for tile in tiles}
+        for start_ns, end_ns in self.coverage.times.stretches:
+            hours.update(range(start_ns // HOUR_NS, (end_ns - 1) // HOUR_NS + 1))
+        for hour in sorted(hours):
+            picks = list(self._picks.records(hour * HOUR_NS, (hour + 1) * HOUR_NS))
+            listed = {pick.event_id for pick in picks if pick.mode == "manual"}
+
+            def is_replaced(old: Pick, listed: set[str | None] = listed) -> bool:
+                return (
+                    old.event_id in listed if old.mode == "manual" else is_whole and self.coverage.covers(old)
+                )
+
+            store.replace_picks(hour, [RunPick(pick, self._is_weak(pick)) for pick in picks], is_replaced)
+
+    def associate(self, store: Store) -> None:
+        survey, plan = self._survey, self.plan
+        if (count := len({site.code for site in survey.sites})) < plan.thresholds.min_stations:
             self.run.summary.warn(f"only {count} stations have picks, too few to locate any earthquake")
             return
-
-        def span(number: int, length_ns: int, margin_ns: int) -> Span:
-            start_ns, end_ns = number * length_ns, (number + 1) * length_ns
-            return survey.span(
-                start_ns, end_ns, self._picks.records(start_ns - margin_ns, end_ns + margin_ns)
-            )
-
-        task = survey.task(self.plan.layers, self.plan.thresholds, "picks" in self.provenance)
-        counts: Counter[int] = Counter()
-        for tile, count in tiles.items():
-            counts[tile * TILE_NS // _CALIBRATION_NS] += count
-        busiest = (number for number, _ in counts.most_common(_MAX_CALIBRATION_SPANS))
-        self.task = task = task.calibrated(
-            span(number, _CALIBRATION_NS, MARGIN_NS // 3) for number in busiest
-        )
+        self._calibrate(survey.task(plan.layers, plan.thresholds, "picks" in self.provenance), store)
+        self._add_picks("stored", self._stored_around(store))
+        task, tiles = self.setup.task().with_sites(survey.sites, survey.branches), survey.tiles
+        self.setup = self.setup.with_task(task)
         span_ns, settings = round(self.plan.span_s * NS), _digest(task)
         # An origin comes before its picks, and so may lie in the span before theirs.
         numbers = {
@@ -135,9 +177,52 @@ class Stages:
             for tile in tiles
             for shift in range(-5 * TILE_NS, 2 * TILE_NS, TILE_NS)
         }
-        spans = (span(number, span_ns, MARGIN_NS) for number in sorted(numbers))
-        jobs = ((_digest([settings, *each]), each) for each in spans)
+        spans = (self._span(task, number, span_ns, MARGIN_NS) for number in sorted(numbers))
+        jobs = (
+            (_digest([settings, *each[:2], each.sites], as_json(list(map(pick_values, each.picks)))), each)
+            for each in spans
+        )
         self.run.execute(task, jobs, len(numbers), self._events)
+
+    def _span(self, task: AssociateTask, number: int, length_ns: int, margin_ns: int) -> Span:
+        start_ns, end_ns = number * length_ns, (number + 1) * length_ns
+        picks = self._picks.records(start_ns - margin_ns, end_ns + margin_ns)
+        return self._survey.span(task, start_ns, end_ns, picks)
+
+    def _calibrate(self, task: AssociateTask, store: Store) -> None:
+        """Keep the last corrections for new times, unless they rest on few earthquakes and these on more."""
+        kept = self.plan.corrections or Setup.of(store)
+        if kept and not self.plan.corrections and not kept.serves(task, self.provenance, self.picked_ns):
+            kept = None
+        known = len(kept.calibration.hypocentres) if kept else -1
+        if not self.plan.corrections and known < _ENOUGH_EARTHQUAKES:
+            counts: Counter[int] = Counter()
+            for tile, count in self._survey.tiles.items():
+                counts[tile * TILE_NS // _CALIBRATION_NS] += count
+            busiest = (number for number, _ in counts.most_common(_MAX_CALIBRATION_SPANS))
+            task = task.calibrated(
+                self._span(task, each, _CALIBRATION_NS, MARGIN_NS // 3) for each in busiest
+            )
+        if kept and known >= len(task.calibration.hypocentres):
+            is_same_scale = math.isclose(kept.sure_probability, task.sure_probability, rel_tol=_SAME_SCALE)
+            sure = kept.sure_probability if is_same_scale else task.sure_probability
+            self.setup, self.is_kept = replace(kept, thresholds=task.thresholds, sure_probability=sure), True
+        else:
+            self.setup = replace(self.setup.with_task(task), fitted_ns=self.picked_ns)
+
+    def _stored_around(self, store: Store) -> Iterator[Pick]:
+        """Earlier runs' picks just outside this one's times, so that an earthquake at midnight is whole."""
+        times, stations = self.coverage.times, self.plan.stations
+        edges = Times((t - MARGIN_NS, t + MARGIN_NS) for stretch in times.stretches for t in stretch)
+        for start_ns, end_ns in edges.stretches:
+            own = {pick.id for pick in self._picks.records(start_ns, end_ns)}
+            for pick, _ in store.run_picks(start_ns, end_ns):
+                is_wanted = (
+                    pick.time_ns not in times and pick.id not in own and self._has_selected_codes(pick)
+                )
+                if is_wanted and site_of(pick, stations):
+                    self._survey.add([pick])
+                    yield pick
 
     def measure(self) -> None:
         """Measure the waveforms' amplitudes, if there are any, and learn the stations' magnitude terms."""
@@ -146,13 +231,14 @@ class Stages:
             jobs = self._index.jobs(plan.selection, 60 * NS, round(2 * MAX_WINDOW_S * NS))
             task = AmplitudeTask(plan.stations, plan.selection, plan.components)
             self.run.execute(task, self._with_windows(jobs), len(jobs), self._measurements)
-        self.magnitudes.learn_terms(own for _, own in self._measured())
+        kept, is_same_scale = self.setup, self.setup.attenuation == self.plan.attenuation
+        if self.is_kept and is_same_scale and (kept.terms or self.plan.corrections):
+            self.magnitudes.keep_terms(kept.terms, kept.term_counts)
+        else:
+            self.magnitudes.learn_terms(own for _, own in self.measured())
 
-    def earthquakes(self, sized: bool = True) -> Iterator[Earthquake]:
-        """In time order, with their magnitudes unless those are not needed."""
-        return itertools.starmap(self.magnitudes.sized, self._measured()) if sized else self._events.records()
-
-    def _measured(self) -> Iterator[tuple[Earthquake, list[Measurement]]]:
+    def measured(self) -> Iterator[tuple[Earthquake, list[Measurement]]]:
+        """In time order."""
         return measured(self._events.records(), self._measurements.records(), self.plan.stations)
 
     def _with_windows(self, jobs: Iterable[Job]) -> Iterator[KeyedJob]:
@@ -165,17 +251,18 @@ class Stages:
                 if own := [each for each in listed if start_ns <= each.at_ns(each.p_s) < end_ns]:
                     yield job.key(_digest([self._stamp, self.plan.components, own])), WindowJob(job, own)
 
-    def picks(self) -> Iterator[Pick]:
-        return self._picks.records()
-
-    def is_weak(self, pick: Pick) -> bool:
+    def _is_weak(self, pick: Pick) -> bool:
         """Whether the picker would not have made it at its own thresholds."""
         return (pick.probability or 1) < self._usual_thresholds.get(pick.phase, 0)
 
     def _is_selected(self, pick: Pick) -> bool:
-        selection, (network, station, location, channel) = self.plan.selection, pick.sensor
-        is_wanted = any(selection.wants(network, station, location, channel + end) for end in ("", "Z"))
-        return is_wanted and selection.overlaps(pick.time_ns, pick.time_ns + 1)
+        return self._has_selected_codes(pick) and self.plan.selection.overlaps(pick.time_ns, pick.time_ns + 1)
+
+    def _has_selected_codes(self, pick: Pick) -> bool:
+        selection, channel = self.plan.selection, pick.sensor.channel
+        return not selection.patterns or any(
+            selection.wants(*pick.sensor[:3], channel + end) for end in ("", "Z")
+        )
 
     def _leave_out(self, code: str) -> None:
         if code not in self.run.summary.failed:
@@ -189,5 +276,5 @@ class Stages:
             )
 
 
-def _digest(values: object) -> str:
-    return hashlib.sha256(ascii(values).encode()).hexdigest()
+def _digest(values: object, more: bytes = b"") -> str:
+    return hashlib.sha256(ascii(values).encode() + more).hexdigest()

@@ -1,30 +1,34 @@
-"""A catalogue as CSV tables and as hypoDD's phase and station files. Every writer streams."""
+"""A catalogue as CSV tables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import csv
+import io
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from larzeh.archive.outputs.columns import BASIC, DETAILS
-from larzeh.archive.outputs.formats import opened, station_labels
-from larzeh.cataloguing.association.network import Calibration, SensorSite
+from larzeh.cataloguing.association.network import Calibration
 from larzeh.cataloguing.magnitudes import Magnitudes
 from larzeh.cataloguing.reference import Matches, apart_km
-from larzeh.picks import Pick
-from larzeh.seismology.records import Earthquake, Phase
-from larzeh.tables.writing import write_csv
-from larzeh.times import NS, iso, to_datetime
+from larzeh.network.catalogue.store import RunPick
+from larzeh.seismology.records import Arrival, Earthquake, Revision
+from larzeh.tables.writing import safe_cell, write_csv
+from larzeh.times import NS, iso
 
 EVENT_COLUMNS = (
     "id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations", "magnitude_type",
     "magnitude_scatter", "magnitude_stations", "p_picks", "s_picks", "rms_s", "gap_deg", "major_error_km",
     "minor_error_km", "error_azimuth_deg", "depth_error_km", "time_error_s", "nearest_km", "score",
-    "magnitude_bound", "local_magnitude", "magnitude_note", "depth_constrained",
+    "magnitude_bound", "local_magnitude", "magnitude_note", "depth_constrained", "status", "type", "author",
+    "number",
 )  # fmt: skip
-_ARRIVAL_COLUMNS = "residual_s", "correction_s", "weight", "distance_km", "azimuth_deg", "takeoff_deg"
-# A pick comes after its origin, but for the error of a location right under the station.
-_EARLY_NS = 5 * NS
+_OF_PICK = *BASIC, *DETAILS
+PICK_COLUMNS = (
+    *(column.name for column in _OF_PICK), "event_id", *Arrival._fields[1:7], "branch",
+    "mode", "author", "pick_id",
+)  # fmt: skip
 # To the metre and the millisecond, for a mine.
 _DIGITS = {"latitude": 5, "longitude": 5, "km": 3, "s": 3}
 
@@ -32,11 +36,14 @@ _DIGITS = {"latitude": 5, "longitude": 5, "km": 3, "s": 3}
 def event_row(earthquake: Earthquake) -> dict[str, Any]:
     origin, phases, magnitude = earthquake.origin, earthquake.phases, earthquake.magnitude
     preferred = next(iter(earthquake.magnitudes), None)
+    revision = earthquake.revision or Revision(earthquake.id)
     values = origin._asdict() | {
+        **{name: getattr(revision, name) for name in ("status", "type", "author")},
+        "number": revision.serial,
         "id": earthquake.id,
         "time": iso(origin.time_ns),
         "magnitude": magnitude,
-        "stations": len({phase.station for phase in phases}),
+        "stations": revision.stations or len({phase.station for phase in phases}),
         "magnitude_type": preferred and preferred.type,
         "magnitude_scatter": preferred and preferred.scatter,
         "magnitude_stations": preferred.stations if preferred else 0,
@@ -45,7 +52,7 @@ def event_row(earthquake: Earthquake) -> dict[str, Any]:
         "magnitude_note": earthquake.magnitude_note,
         "p_picks": sum(phase.pick.phase == "P" for phase in phases),
         "s_picks": sum(phase.pick.phase == "S" for phase in phases),
-        "nearest_km": min(phase.arrival.distance_km for phase in phases),
+        "nearest_km": min((phase.arrival.distance_km for phase in phases), default=None),
     }
     return {name: _rounded(values[name], _DIGITS.get(name.rpartition("_")[2], 2)) for name in EVENT_COLUMNS}
 
@@ -54,29 +61,30 @@ def _rounded(value: Any, digits: int) -> Any:
     return round(value, digits) + 0.0 if isinstance(value, float) else value
 
 
-def write_events(path: Path, earthquakes: Iterable[Earthquake]) -> None:
-    write_csv(path, EVENT_COLUMNS, (event_row(each).values() for each in earthquakes))
+def lines(rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(safe_cell, row) for row in rows)
+    return text.getvalue()
 
 
-def write_picks(
-    path: Path, picks: Iterable[Pick], earthquakes: Iterator[Earthquake], is_weak: Callable[[Pick], bool]
-) -> None:
-    """Write every pick, but for the weak ones that no earthquake took."""
-    columns = [*BASIC, *DETAILS]
-
-    def rows() -> Iterator[list[Any]]:
-        taken: dict[str, tuple[str, Phase]] = {}
-        coming = next(earthquakes, None)
-        for pick in picks:
-            while coming and coming.origin.time_ns <= pick.time_ns + _EARLY_NS:
-                taken |= {phase.pick.id: (coming.id, phase) for phase in coming.phases}
-                coming = next(earthquakes, None)
-            event_id, phase = taken.pop(pick.id, (None, None))
-            if phase or not is_weak(pick):
-                fit = [phase and _rounded(getattr(phase.arrival, name), 3) for name in _ARRIVAL_COLUMNS]
-                yield [*(column.text(pick) for column in columns), event_id, *fit, pick.branch]
-
-    write_csv(path, [*(column.name for column in columns), "event_id", *_ARRIVAL_COLUMNS, "branch"], rows())
+def pick_rows(
+    picks: Iterable[RunPick], earthquakes: Iterable[Earthquake], times_ns: range
+) -> Iterator[list[Any]]:
+    """A row for each pick at these times that an earthquake has, and for every other that is not weak."""
+    taken = [
+        (p.pick, each.id, p.arrival)
+        for each in earthquakes
+        for p in each.phases
+        if p.pick.time_ns in times_ns
+    ]
+    names = {pick.id for pick, *_ in taken}
+    others = [(pick, None, None) for pick, is_weak in picks if not is_weak and pick.id not in names]
+    for pick, event_id, arrival in sorted(
+        [*taken, *others], key=lambda row: (row[0].time_ns // 1000, row[0].id)
+    ):
+        fit = [_rounded(value, 3) for value in arrival[1:7]] if arrival else [None] * 6
+        listed = pick.branch, pick.mode, pick.author, pick.public_id
+        yield [*(column.text(pick) for column in _OF_PICK), event_id, *fit, *listed]
 
 
 def write_corrections(path: Path, calibration: Calibration) -> None:
@@ -128,31 +136,3 @@ def write_comparison(path: Path, comparison: Matches) -> None:
     ]
     columns = "time outcome id reference_id later_s apart_km magnitude reference_magnitude"
     write_csv(path, columns.split(), sorted(rows, key=lambda row: row[0]))
-
-
-def write_hypodd(
-    phases: Path, stations: Path, earthquakes: Iterable[Earthquake], sites: Sequence[SensorSite]
-) -> None:
-    """Write ph2dt's input. An event's number is its row in `events.csv`, and a missing magnitude is 0."""
-    labels = station_labels({site.code for site in sites}, "")
-    with opened(stations) as file:
-        for site in {site.code: site for site in sites}.values():
-            place = f"{site.latitude:9.5f} {site.longitude:10.5f} {site.elevation_m:6.0f}"
-            file.write(f"{labels[site.code]:<7} {place}\n".encode(errors="replace"))
-    with opened(phases) as file:
-        for number, earthquake in enumerate(earthquakes, 1):
-            origin = earthquake.origin
-            origin_ns = round(origin.time_ns, -7)
-            time = to_datetime(origin_ns)
-            lines = [
-                f"# {time:%Y %m %d %H %M} {time.second + time.microsecond / 1e6:5.2f} {origin.latitude:8.4f} "
-                f"{origin.longitude:9.4f} {origin.depth_km:7.2f} {earthquake.magnitude or 0:5.2f} "
-                f"{origin.major_error_km:5.2f} {origin.depth_error_km:5.2f} {origin.rms_s:5.2f} {number:9}"
-            ]
-            # hypoDD takes one P and one S at a station, as first arrivals.
-            first = {(phase.station, phase.pick.phase): phase for phase in reversed(earthquake.phases)}
-            lines += [
-                f"{labels[code]:<7} {(pick.time_ns - origin_ns) / NS:8.3f} {fit.weight:5.3f} {pick.phase}"
-                for pick, code, fit in sorted(first.values(), key=lambda phase: phase.pick.time_ns)
-            ]
-            file.write(("\n".join(lines) + "\n").encode(errors="replace"))

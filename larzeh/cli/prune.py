@@ -8,7 +8,7 @@ from larzeh.times import NS
 
 
 @click.command()
-@click.argument("source", metavar="CONFIG|CATALOGUE", type=click.Path(path_type=Path))
+@click.argument("source", metavar="DIR|CONFIG|CATALOGUE", type=click.Path(path_type=Path))
 @click.option("--keep-days", required=True, type=float, help="Delete nothing newer than this.")
 def command(source: Path, keep_days: float) -> None:
     """Delete the old picks and amplitudes that belong to no earthquake, also while the centre runs.

@@ -49,4 +49,5 @@ def _are_twins(early: Pick, late: Pick) -> bool:
 
 
 def _quality(pick: Pick) -> tuple[float, ...]:
-    return pick.probability or 0, pick.snr_db or 0, pick.weight or 1, -(pick.uncertainty_s or math.inf)
+    sureness = pick.probability or 0, pick.snr_db or 0, pick.weight or 1, -(pick.uncertainty_s or math.inf)
+    return pick.mode == "manual", *sureness

@@ -276,10 +276,16 @@ def load_config(kind: type[Config], path: Path) -> Config:
     return config.model_copy(update={"state": path.resolve().parent / config.state_folder})
 
 
+def is_config(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml", ".json") and not path.is_dir()
+
+
 def find_catalogue(path: Path) -> Path:
-    """The catalogue that a path stands for: itself, or that of a centre's config."""
-    if path.suffix.lower() not in (".yaml", ".yml", ".json"):
-        return path
+    """The catalogue that a path stands for: itself, or that of a folder or of a centre's config."""
+    if not is_config(path):
+        from larzeh.cataloguing.folder import find_store
+
+        return find_store(path)
     state = plain_keys(read_config(path)).get("state")
     if isinstance(state, str):  # A backup needs none of the certificates that the config names.
         return path.resolve().parent / Path(state).expanduser() / CATALOGUE

@@ -63,7 +63,7 @@ def test_every_simulated_earthquake_is_found_once_with_its_place_and_size(swarm)
         assert event.depth_km == pytest.approx(source.depth_km, abs=2)
         assert event.magnitude == pytest.approx(source.magnitude, abs=0.1)
     assert "8 found, 0 missed, 0 new" in swarm.account
-    assert [path.name for path in swarm.out.glob(".*")] == [".larzeh-files.json"]
+    assert {path.name for path in swarm.out.glob(".*")} == {".larzeh-files.json", ".larzeh-hours.json"}
 
 
 @pytest.mark.slow

@@ -62,6 +62,10 @@ class Index:
             known = extents.get(source, _DayCoverage(first, last, 0))
             extents[source] = _DayCoverage(min(first, known.start_ns), max(last, known.end_ns), spill_ns)
 
+    def extents(self) -> Iterator[tuple[StationCode, int, int]]:
+        """From when to when each source holds each station, a day at a time."""
+        return ((code, *each[:2]) for (_, code), own in self._days.items() for each in own.values())
+
     def jobs(self, selection: Selection, before_ns: int, after_ns: int) -> list[Job]:
         """A job for each selected station-day, with every source that reaches into its margins."""
         keys = sorted(self._days, key=lambda key: key[0])

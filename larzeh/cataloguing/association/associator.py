@@ -45,7 +45,7 @@ class _Proposal(NamedTuple):
 
 
 def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
-    """The groups of picks that are likelier earthquakes than chance. No pick is in two."""
+    """The groups of picks that are likelier earthquakes, near or distant, than chance. No pick is in two."""
     limits, groups = network.thresholds, []
     if len(picks.time_us) < limits.min_picks:
         return []
@@ -56,12 +56,13 @@ def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
         score, seeds = grid.search(pool, anchors)
         is_hopeful[anchors] = is_good = score >= limits.min_grid_score
         found = _accept(pool, _claims(network, pool, _winners(network, pool, _part(seeds, is_good))))
-        groups += [group for group in found if not group.is_distant]
+        groups += found
         if not found or pool.is_free.sum() < limits.min_picks:
             break
         pool.refresh()
         anchors = np.flatnonzero(is_hopeful & pool.is_free & _is_near(picks, found))
-    return sorted(_without_echoes(network, groups), key=lambda group: group.picks[0])
+    near = _without_echoes(network, [group for group in groups if not group.is_distant])
+    return sorted(near + [group for group in groups if group.is_distant], key=lambda group: group.picks[0])
 
 
 def _without_echoes(network: Network, groups: list[Group]) -> list[Group]:

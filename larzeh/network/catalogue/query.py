@@ -1,19 +1,20 @@
 """The parameters of an FDSN event query, and the events that they select."""
 
-import math
+import re
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, get_args
 
 from obspy.geodetics import locations2degrees
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from larzeh.network.catalogue import Catalogue
-from larzeh.network.messages.event import Event
+from larzeh.network.catalogue.records import MAGNITUDE_TYPE, Entry
+from larzeh.network.catalogue.store import Filter, Store
+from larzeh.seismology.quakeml import event_type
+from larzeh.seismology.records import STANDING, Status
 from larzeh.times import from_datetime
 
 SOURCE = "larzeh"
-MAGNITUDE_TYPE = "Mpd"
-"""The type of a stored magnitude that states none."""
 _SHORT_NAMES = {
     "start": "starttime",
     "end": "endtime",
@@ -27,20 +28,22 @@ _SHORT_NAMES = {
     "maxmag": "maxmagnitude",
     "magtype": "magnitudetype",
 }
-_LAST_NS = 2**63 - 1
+_HALF_US = 500
 
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-360, le=360)]
 Radius = Annotated[float, Field(ge=0, le=180)]
 Lowered = Annotated[str, AfterValidator(str.lower)]
+# Left to itself, pydantic would read 20200101 as seconds.
+Time = Annotated[datetime, BeforeValidator(datetime.fromisoformat)]
 
 
 class EventQuery(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    starttime: datetime | None = None
-    endtime: datetime | None = None
-    updatedafter: datetime | None = None
+    starttime: Time | None = None
+    endtime: Time | None = None
+    updatedafter: Time | None = None
     minlatitude: Latitude = -90
     maxlatitude: Latitude = 90
     minlongitude: Longitude = -180
@@ -54,7 +57,7 @@ class EventQuery(BaseModel):
     minmagnitude: float | None = None
     maxmagnitude: float | None = None
     magnitudetype: Lowered = "all"
-    eventtype: Lowered = "earthquake"
+    eventtype: Lowered = "*"
     catalog: Lowered = SOURCE
     contributor: Lowered = SOURCE
     eventid: str | None = None
@@ -72,40 +75,41 @@ class EventQuery(BaseModel):
     def _spell_out(cls, given: dict[str, str]) -> dict[str, str]:
         return {_SHORT_NAMES.get(name, name): value for name, value in given.items()}
 
-    def select(self, catalogue: Catalogue) -> list[Event]:
+    def select(self, store: Store) -> list[Entry]:
+        """An event that did not happen is given only to a client that asks for it, and where it is marked."""
+        is_marked = self.format == "xml" and (self.eventid is not None or "not existing" in self.eventtype)
+        statuses = get_args(Status) if is_marked else STANDING
         if self.eventid is None:
-            events = catalogue.events(_nanoseconds(self.starttime), _nanoseconds(self.endtime))
+            # The end is inclusive, and times are given out to the nearest microsecond.
+            times_ns = _nanoseconds(self.starttime, -_HALF_US), _nanoseconds(self.endtime, _HALF_US)
+            wanted = Filter(*times_ns, self.minmagnitude, self.maxmagnitude, statuses)
         else:
             # Clients pass back a QuakeML resource id as readily as the bare one.
-            found = catalogue.event(self.eventid.rpartition("/")[2])
-            events = [found] if found else []
-        events = list(filter(self._matches, events)) if self._names_this_source() else []
-        by_time = self.orderby.startswith("time")
-        events.sort(
-            key=lambda e: e.time_ns if by_time else -math.inf if e.magnitude is None else e.magnitude,
-            reverse=not self.orderby.endswith("asc"),
-        )
-        return events[self.offset - 1 :][: self.limit]
+            wanted = Filter(statuses=statuses, id=re.split("[/=#]", self.eventid)[-1])
+        if not {self.catalog, self.contributor} <= {SOURCE, (store.agency or SOURCE).lower()}:
+            return []
+        order = "time_ns" if self.orderby.startswith("time") else "magnitude"
+        found = filter(self._matches, store.entries(wanted, order, not self.orderby.endswith("asc")))
+        return list(found)[self.offset - 1 :][: self.limit]
 
-    def _names_this_source(self) -> bool:
-        return self.catalog == self.contributor == SOURCE and not {"earthquake", "*"}.isdisjoint(
-            self.eventtype.split(",")
-        )
-
-    def _matches(self, event: Event) -> bool:
+    def _matches(self, event: Entry) -> bool:
         # A western edge east of the eastern one means a box across the date line.
         width_deg = self.maxlongitude - self.minlongitude + 360 * (self.maxlongitude < self.minlongitude)
-        radius_deg = locations2degrees(self.latitude, self.longitude, event.latitude, event.longitude)
-        # Every magnitude rests on Mpd, whichever scale says most.
-        scales = "all", "preferred", MAGNITUDE_TYPE.lower(), (event.magnitude_type or "").lower()
-        return self.magnitudetype in scales and (
-            self.minlatitude <= event.latitude <= self.maxlatitude
+        scales = "all", "preferred", (event.magnitude_type or "").lower()
+        # Every magnitude of a centre rests on Mpd, whichever scale says most.
+        is_mpd = event.source == "centre" and self.magnitudetype == MAGNITUDE_TYPE.lower()
+        return (self.magnitudetype in scales or is_mpd) and (
+            any(fnmatchcase(event_type(event.status, event.type), each) for each in self.eventtype.split(","))
+            and self.minlatitude <= event.latitude <= self.maxlatitude
             and (event.longitude - self.minlongitude) % 360 <= width_deg
-            and self.minradius <= radius_deg <= self.maxradius
+            and ((self.minradius, self.maxradius) == (0, 180) or self._is_in_ring(event))
             and _between(self.mindepth, event.depth_km, self.maxdepth)
-            and _between(self.minmagnitude, event.magnitude, self.maxmagnitude)
             and _between(_nanoseconds(self.updatedafter), event.updated_ns, None)
         )
+
+    def _is_in_ring(self, event: Entry) -> bool:
+        radius_deg = locations2degrees(self.latitude, self.longitude, event.latitude, event.longitude)
+        return bool(self.minradius <= radius_deg <= self.maxradius)
 
 
 def parameters() -> dict[str, dict[str, Any]]:
@@ -114,11 +118,9 @@ def parameters() -> dict[str, dict[str, Any]]:
     return {name: schema.get("anyOf", [schema])[0] for name, schema in schemas.items()}
 
 
-def _between(low: float | None, value: float | None, high: float | None) -> bool:
-    if value is None:
-        return low is None and high is None
+def _between(low: float | None, value: float, high: float | None) -> bool:
     return (low is None or low <= value) and (high is None or value <= high)
 
 
-def _nanoseconds(moment: datetime | None) -> int | None:
-    return None if moment is None else max(-_LAST_NS, min(_LAST_NS, from_datetime(moment)))
+def _nanoseconds(moment: datetime | None, plus_ns: int = 0) -> int | None:
+    return None if moment is None else from_datetime(moment) + plus_ns

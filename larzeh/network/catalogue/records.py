@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     error_km: float
     score: float | None
     doubt: float
-    """The higher, the sooner an analyst should look at it. It is 0 once one has decided."""
+    """From 0 to 1. The higher, the sooner an analyst should look at it. It is 0 once decided."""
     serial: int | None = None
     """A lasting number, for programs that take no other id."""
 
@@ -70,7 +70,7 @@ def entry_of(earthquake: Earthquake, revision: Revision, picks: int) -> Entry:
         *origin[:4],
         *((size.value, size.type) if size else (None, None)),
         *(stations, picks, origin.rms_s, origin.gap_deg, origin.major_error_km, score),
-        doubt=0 if revision.status in ("confirmed", "rejected") else doubt,
+        doubt=0 if revision.status in ("confirmed", "rejected") else min(doubt / 4, 1),
     )
 
 

@@ -187,9 +187,10 @@ class Store:
         marks = ",".join("?" * len(revision))
         self._db.rows(f"INSERT INTO revisions ({_REVISIONS}, body) VALUES ({marks})", *revision[:-1], body)
 
-    def unused_id(self, wish: str) -> str:
+    def unused_id(self, wish: str, taken: Collection[str] = ()) -> str:
         names = itertools.chain([wish], (f"{wish}-{number}" for number in itertools.count(2)))
-        return next(name for name in names if not self._db.rows(f"{_ENTRIES} WHERE id = ?", name))
+        free = (name for name in names if name not in taken)
+        return next(name for name in free if not self._db.rows(f"{_ENTRIES} WHERE id = ?", name))
 
     def was_announced(self, event_id: str) -> bool:
         """Whether a centre has sent an alert of it, or an operator has cancelled it."""
@@ -217,10 +218,25 @@ class Store:
     def replace_picks(self, hour: int, picks: Sequence[RunPick], is_replaced: Callable[[Pick], bool]) -> None:
         """Add a run's picks of one hour since 1970, in place of some of those that are there."""
         kept = [e for e in self.run_picks(hour * HOUR_NS, (hour + 1) * HOUR_NS) if not is_replaced(e.pick)]
-        every = sorted([*kept, *picks], key=lambda each: (each.pick.time_ns // 1000, each.pick.id))
+        new = {each.pick.id for each in picks} if kept else set()
+        every = [each for each in kept if each.pick.id not in new] + list(picks)
+        every.sort(key=lambda each: (each.pick.time_ns // 1000, each.pick.id))
         body = zlib.compress(records.as_json([(records.pick_values(p), weak) for p, weak in every]), 1)
         with self._writing():
             self._db.rows("REPLACE INTO run_picks VALUES (?, ?, ?)", hour, zlib.crc32(body), body)
+
+    def prune_picks(self, before_ns: int) -> int:
+        """Delete the runs' picks of whole hours, and count those in no earthquake, which keeps its own."""
+        count = 0
+        for (hour,) in self._db.rows("SELECT hour FROM run_picks WHERE hour < ?", before_ns // HOUR_NS):
+            near = self.earthquakes(Filter((hour - 1) * HOUR_NS, (hour + 1) * HOUR_NS))
+            used = {phase.pick.id for each in near for phase in each.phases}
+            count += sum(
+                pick.id not in used for pick, _ in self.run_picks(hour * HOUR_NS, (hour + 1) * HOUR_NS)
+            )
+            with self._writing():
+                self._db.rows("DELETE FROM run_picks WHERE hour = ?", hour)
+        return count
 
     def stamps(self) -> dict[int, list[int]]:
         """For each hour that holds anything, numbers that change when that does."""
@@ -252,6 +268,10 @@ class Store:
         return [
             from_json(body) for (body,) in self._db.rows("SELECT settings FROM runs ORDER BY number DESC")
         ]
+
+    @property
+    def has_centre(self) -> bool:
+        return bool(self._db.rows("SELECT 1 FROM events LIMIT 1"))
 
     @property
     def agency(self) -> str | None:

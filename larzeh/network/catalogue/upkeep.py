@@ -12,7 +12,9 @@ from typing import Any
 
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_path
+from larzeh.network.catalogue.live import Database
 from larzeh.network.catalogue.schema import APPLICATION_ID, connect
+from larzeh.network.catalogue.store import Store
 from larzeh.results import head, require_own
 from larzeh.times import NS
 
@@ -47,7 +49,7 @@ def prune(path: Path, before_ns: int, picks_too: bool = True) -> Counter[str]:
     with _opened(path, readonly=False) as db:
         db.execute("PRAGMA busy_timeout = 30000")
         origins_ns = sorted(
-            {time_ns for (time_ns,) in db.execute("SELECT time_ns FROM events")}
+            {time_ns for (time_ns,) in db.execute("SELECT time_ns FROM earthquakes")}
             | {json.loads(body)["time_ns"] for (body,) in db.execute("SELECT message FROM alerts")}
         )
 
@@ -61,6 +63,7 @@ def prune(path: Path, before_ns: int, picks_too: bool = True) -> Counter[str]:
             used = {arrival[0] for (text,) in rows for arrival in json.loads(text)}
             for table, column in ("picks", "id"), ("motions", "pick_id"):
                 deleted[table] = _delete(db, table, "time_ns", column, before_ns, used.__contains__)
+            deleted["picks"] += Store(Database(db), str(path)).prune_picks(before_ns)
     return deleted
 
 
@@ -84,7 +87,7 @@ def _delete(
 @contextmanager
 def _opened(path: Path, readonly: bool) -> Iterator[sqlite3.Connection]:
     if not path.is_file():
-        raise InputError(f"{path}: there is no catalogue yet; a centre makes it when it first runs")
+        raise InputError(f"{path}: there is no catalogue yet; a centre or `larzeh catalogue` makes it")
     try:
         with closing(connect(str(path), readonly)) as db:
             yield db

@@ -8,6 +8,7 @@ from larzeh.archive.outputs.formats import write_picks
 from larzeh.errors import InputError
 from larzeh.files import scratch_folder
 from larzeh.network.catalogue import Catalogue
+from larzeh.network.catalogue.schema import CATALOGUE
 from larzeh.network.catalogue.upkeep import back_up
 from larzeh.network.messages.fields import readable
 from larzeh.network.quakeml import write_quakeml
@@ -16,7 +17,6 @@ from larzeh.results import ResultsFolder, head, protect_inputs
 from larzeh.tables.writing import write_csv
 
 EVENT_COLUMNS = ("id", "time", "latitude", "longitude", "depth_km", "magnitude", "stations")
-CATALOGUE = "catalogue.sqlite"
 OUTPUTS = ("events.csv", "alerts.jsonl", "events.xml", "picks.csv", CATALOGUE)
 
 
