@@ -135,7 +135,11 @@ def test_a_run_that_fails_while_writing_leaves_the_last_results(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(catalogue_run, "write_report", full_disk)
         assert run(f"{CATALOGUE} --attenuation base=4").exit_code == 1
-    assert {name: each for name, each in contents().items() if not name.endswith(".resume")} == before
+    exports = before.keys() - {"catalogue.sqlite"}
+    assert {name: contents()[name] for name in exports} == {name: before[name] for name in exports}
+    with closing(Catalogue("out/catalogue.sqlite", readonly=True)) as catalogue:
+        first, second = catalogue.store.history(catalogue.events()[0].id)
+    assert second.magnitude == pytest.approx(first.magnitude + 1)
     assert run(CATALOGUE).exit_code == 0
     assert contents().keys() == before.keys() - {"comparison.csv"}
 
