@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Pick:
     """`g`, `b` or `n`, if a bulletin names the path, as in Pg or Sn."""
     weight: float | None = None
     """A bulletin's weight, from 0 to 1, by which the pick's error is divided. None is 1."""
-    channel_code: str | None = None
+    channel_code: str | None = field(default=None, compare=False)
     """The whole code of the channel that it was read on, such as HHZ."""
     mode: Literal["manual", "automatic"] | None = None
     author: str | None = None

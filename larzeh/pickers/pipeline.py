@@ -173,7 +173,9 @@ class Pipeline:
             declared_ns = (self.live and aligner.fed_ns) or pick.declared_ns + aligner.delay_ns
         if pick.status == "provisional":
             announced[pick.id] = declared_ns
-        return replace(pick, declared_ns=declared_ns)
+        buffers = aligner.buffers
+        row = min(buffers) if pick.phase == "P" else min(buffers.keys() - {0}, default=0)
+        return replace(pick, declared_ns=declared_ns, channel_code=buffers[row].code.strip())
 
 
 def record_packets(
