@@ -47,6 +47,8 @@ class PickTask(ModelTask):
     chunk_s: float | None = None
     fill_gaps_s: float | None = None
     amplitudes: bool = False
+    details: bool = True
+    """Whether a network's picks get their SNR, uncertainty and polarity."""
     curves: Path | None = None
     plot: Path | None = None
     """A folder for a picture of every sensor-day, or an image file for that of the busiest."""
@@ -80,6 +82,8 @@ class PickTask(ModelTask):
         collector = CurveCollector(job.start_ns, job.end_ns)
         if isinstance(picker, CurveSource):
             picker.on_curves = collector if self.curves or self.plot else None
+        if onsets := getattr(picker, "onsets", None):
+            onsets.is_wanted = self.details
         pipeline = Pipeline(
             picker,
             live=self.chunk_s is not None,
@@ -158,7 +162,11 @@ class PickRun:
         task = replace(self.task, plot=None) if plots_later else self.task
         provenance = self.provenance | {"larzeh_version": COMPATIBLE_SINCE}
         settings = json.dumps([provenance, task.curves, task.plot, context], sort_keys=True, default=str)
-        jobs = {job.key(settings): job for job in self.jobs}
+        jobs = {}
+        for job in self.jobs:
+            # Picks with details serve a run that wants none, but not the other way round.
+            key = job.key(settings)
+            jobs[key if task.details or journal.is_done(key) else f"{key} plain"] = job
         self.run.execute(task, jobs.items(), len(jobs), journal)
         if plots_later and (busiest := journal.busiest()):
             self._plot(jobs[busiest])

@@ -67,6 +67,7 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, **options: Any) -> No
         chunk_s=options["chunk"],
         fill_gaps_s=options["fill_gaps"],
         amplitudes=stations is not None,
+        details=options["details"] or outputs.form not in ("csv", "parquet"),
         curves=curves,
         plot=plot,
     )

@@ -1,13 +1,14 @@
-"""What the waveform around a network's pick says of it: its first motion, and how well it is timed."""
+"""What the waveform around a network's pick says of it: its SNR, first motion and uncertainty."""
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from larzeh.pickers.model_file import ModelFile
-from larzeh.pickers.peaks import power
+from larzeh.pickers.peaks import power, snr_db
 from larzeh.picks import Phase, Polarity
 
 Samples = NDArray[np.float32]
@@ -21,14 +22,26 @@ UNCERTAINTY_RANGE_S = (0.01, 0.5)
 
 
 class OnsetReader:
-    """Gives None for whatever a model file has no means to tell."""
+    """Leaves out whatever a model file has no means to tell, and everything unless it `is_wanted`."""
 
     def __init__(self, file: ModelFile | None = None) -> None:
         self._polarity = file.polarity if file else None
         self._weights: Mapping[str, Mapping[str, float]] = file.spec.uncertainty if file else {}
-        self._rate_hz = file.spec.rate_hz if file else 0.0
+        self.is_wanted = True
 
-    def polarity(self, samples: Samples, onset: int, phase: Phase) -> Polarity | None:
+    def details(
+        self, samples: Samples, onset: int, phase: Phase, probability: float, rate_hz: float
+    ) -> dict[str, Any]:
+        """The fields of a confirmed pick that are read from its waveform."""
+        if not self.is_wanted:
+            return {}
+        return {
+            "snr_db": snr_db(samples, onset, phase, rate_hz),
+            "uncertainty_s": self._uncertainty_s(samples, onset, phase, probability, rate_hz),
+            "polarity": self._polarity_of(samples, onset, phase),
+        }
+
+    def _polarity_of(self, samples: Samples, onset: int, phase: Phase) -> Polarity | None:
         """The first motion of a P on the vertical, if the network is sure enough of it."""
         if phase != "P" or not self._polarity:
             return None
@@ -41,11 +54,13 @@ class OnsetReader:
         sure = spec.thresholds["polarity"]
         return "up" if up >= sure else "down" if 1 - up >= sure else None
 
-    def uncertainty_s(self, samples: Samples, onset: int, phase: Phase, probability: float) -> float | None:
+    def _uncertainty_s(
+        self, samples: Samples, onset: int, phase: Phase, probability: float, rate_hz: float
+    ) -> float | None:
         """The error that 68% of such picks stay within. Its logarithm is a weighted sum of `timing_terms`."""
         if phase not in self._weights:
             return None
-        terms = timing_terms(samples, onset, phase, probability, self._rate_hz)
+        terms = timing_terms(samples, onset, phase, probability, rate_hz)
         low, high = map(math.log, UNCERTAINTY_RANGE_S)
         total = sum(weight * terms[name] for name, weight in self._weights[phase].items())
         return round(math.exp(min(max(total, low), high)), 3)

@@ -42,7 +42,7 @@ class BatchPicker(Protocol):
         ...
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Curves:
     """Probabilities of shape (3, n): event, P, S. Times are those of the ground motion."""
 

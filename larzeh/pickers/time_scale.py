@@ -33,7 +33,7 @@ class SlowedPicker:
         self._period_ns = round(self._slow_ns / time_scale)
         self.name, self.rate_hz, self.time_scale = picker.name, NS / self._period_ns, time_scale
         self.warm_up_s, self.delay_s = picker.warm_up_s / time_scale, picker.delay_s / time_scale
-        self.thresholds = getattr(picker, "thresholds", None)
+        self.thresholds, self.onsets = getattr(picker, "thresholds", None), getattr(picker, "onsets", None)
         self.batch_samples = getattr(picker, "batch_samples", 0)
         if isinstance(picker, CurveSource):
             self.on_curves: Callable[[Curves], None] | None = None

@@ -15,7 +15,7 @@ from larzeh.pickers.devices import CPU, Device
 from larzeh.pickers.model_file import ModelFile, ModelSpec
 from larzeh.pickers.onsets import OnsetReader
 from larzeh.pickers.outputs import ROW, CurveOrder
-from larzeh.pickers.peaks import PEAK_RADIUS_S, SNR_WINDOW_S, CurvePeak, PeakFinder, chosen_thresholds, snr_db
+from larzeh.pickers.peaks import PEAK_RADIUS_S, SNR_WINDOW_S, CurvePeak, PeakFinder, chosen_thresholds
 from larzeh.pickers.protocol import Curves
 from larzeh.pickers.windows import Network, Samples, WindowedRecord, WindowScanner
 from larzeh.picks import Phase, Pick
@@ -142,7 +142,7 @@ class WindowedPicker(WindowScanner[_CurveRecord]):
         device: Device = CPU,
     ) -> None:
         super().__init__(spec, network, device)
-        self._onsets, self._layout = onsets or OnsetReader(), WindowLayout.of(spec)
+        self.onsets, self._layout = onsets or OnsetReader(), WindowLayout.of(spec)
         self.thresholds = chosen_thresholds(spec.name, spec.thresholds, parameters)
         self.on_curves: Callable[[Curves], None] | None = None
         self._radius = max(spec.geometry.get("peak_radius_samples", round(PEAK_RADIUS_S * self.rate_hz)), 1)
@@ -194,9 +194,7 @@ class WindowedPicker(WindowScanner[_CurveRecord]):
             declared_ns=record.time_ns(needed),
             model=self.name,
             probability=peak.height,
-            snr_db=snr_db(record.samples, onset, phase, self.rate_hz),
-            uncertainty_s=self._onsets.uncertainty_s(record.samples, onset, phase, peak.height),
-            polarity=self._onsets.polarity(record.samples, onset, phase),
+            **self.onsets.details(record.samples, onset, phase, peak.height, self.rate_hz),
         )
 
 

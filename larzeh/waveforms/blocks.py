@@ -29,7 +29,8 @@ class Quality(NamedTuple):
     """The digitiser's own rating of its clock, from 0 to 100."""
 
 
-@dataclass(frozen=True, slots=True)
+# Packets and blocks are never changed. Freezing would make them five times as slow to build.
+@dataclass(slots=True)
 class Packet:
     """Consecutive samples of one channel as recorded, from a fraction of a second to a day."""
 
@@ -88,7 +89,7 @@ class PacketSpan:
     """The orientation and gain that the file itself states, if any."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Block:
     """Samples of one sensor at a picker's rate, which follow its last block with no gap.
 

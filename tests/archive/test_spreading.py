@@ -61,6 +61,21 @@ def test_other_settings_never_resume_from_the_old_picks(pick, sds):
     assert "resumed" not in pick(sds.root, "-o", "picks.csv", "--set", "p_threshold=0.99").account
 
 
+def test_picks_made_without_details_do_not_serve_a_run_that_wants_them(tmp_path, record):
+    def resumed(details):
+        run = Run(Executor(1))
+        with open_journal(tmp_path / "picks.resume", PICKS) as journal:
+            PickRun(run, [record], PickTask(PickerChoice(), details=details)).execute(journal)
+            return run.resumed, next(journal.records()).snr_db is not None
+
+    assert [resumed(each) for each in (False, False, True, False)] == [
+        (0, False),
+        (1, False),
+        (0, True),
+        (1, True),
+    ]
+
+
 def test_two_runs_cannot_share_an_output(pick, record):
     with open_journal(Path("picks.csv.resume"), PICKS):
         done = pick(record, "-o", "picks.csv")

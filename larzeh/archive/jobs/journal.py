@@ -90,6 +90,9 @@ class Journal(Generic[RecordT]):
         """Name one of this run's jobs, and learn whether it is done."""
         with self._database:
             self._database.execute("INSERT OR IGNORE INTO wanted VALUES (?)", (key,))
+        return self.is_done(key)
+
+    def is_done(self, key: str) -> bool:
         return bool(self._database.execute("SELECT 1 FROM jobs WHERE key = ? AND whole", (key,)).fetchall())
 
     def add(self, key: str, records: Iterable[RecordT], summary: dict[str, Any], whole: bool) -> None:

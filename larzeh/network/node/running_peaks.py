@@ -94,12 +94,12 @@ class RunningPeaks:
     def advance(self, counts: NDArray[Any], start_ns: int) -> list[LoudSecond]:
         """Takes the next samples, and gives the loud seconds that they reach. The last may be unfinished."""
         second, into_ns = divmod(start_ns, NS)
-        counts = counts.astype(np.float64)
+        # Compiled code that returns an array takes longer over that than over a second of samples.
+        counts, rows = counts.astype(np.float64), np.empty((int(len(counts) / self._rate_hz) + 3, 12))
         filters = self._scale, self._sections, self._further
-        rows = _advance(counts, second, into_ns / NS, self._rate_hz, *filters, self._state)
-        return (
-            [LoudSecond._make([*row[:7], is_clipped(*row[7:])]) for row in rows.tolist()] if len(rows) else []
-        )
+        if used := _advance(counts, second, into_ns / NS, self._rate_hz, *filters, self._state, rows):
+            return [LoudSecond._make([*row[:7], is_clipped(*row[7:])]) for row in rows[:used].tolist()]
+        return []
 
     def restart(self) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
@@ -143,9 +143,10 @@ def _advance(
     sections: Samples,
     further: Samples,
     state: Samples,
-) -> Samples:
-    rows, used = np.empty((int(len(counts) / rate_hz) + 3, 12)), 0
-    first = 0
+    rows: Samples,
+) -> int:
+    """Writes a row for each loud second, and counts them."""
+    first = used = 0
     _keep(counts, state)
     while first < len(counts):
         now = second + math.floor(into_s + (first + 1e-3) / rate_hz)
@@ -162,7 +163,7 @@ def _advance(
     if state[_COUNT] and _is_loud(state):
         _write(state, rows[used])
         used += 1
-    return rows[:used]
+    return used
 
 
 @compiled

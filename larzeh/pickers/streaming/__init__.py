@@ -34,7 +34,7 @@ class StreamPicker:
         self.on_curves: Callable[[Curves], None] | None = None
         self._timing = timing = Timing(file.spec)
         self._states = BoundStates(file) if file.can_keep_state else States(file)
-        self._onsets = OnsetReader(file)
+        self.onsets = OnsetReader(file)
         self.announce_s, self.delay_s = timing.announce / self.rate_hz, timing.settle / self.rate_hz
         self.warm_up_s = timing.warm_up / self.rate_hz
         self.batch_samples = file.device.batch_samples
@@ -84,7 +84,7 @@ class StreamPicker:
         slot = self._free_slots.pop()
         self._states.reset(slot)
         self._samples[slot] = self._curves[slot] = 0
-        self._tracks[block.sensor] = Track(block, slot, self._timing, self.name, self._onsets)
+        self._tracks[block.sensor] = Track(block, slot, self._timing, self.name, self.onsets)
         return self._tracks[block.sensor]
 
     def _advance(self, tracks: list[Track]) -> list[Pick]:

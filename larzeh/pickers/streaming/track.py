@@ -162,8 +162,12 @@ class Track:
 
     def _pick(self, piece: TrackPiece, peak: _SettledPeak, phase: Phase, status: Status) -> Pick:
         origin = piece.first - self._timing.kept_samples
-        start, final = max(-origin, 0), status == "confirmed"
+        start, rate_hz, details = max(-origin, 0), self._timing.rate_hz, {}
         heard, onset = piece.samples[:, start : peak.known + 1 - origin], peak.sample - origin - start
+        if status == "confirmed":
+            details = self._onsets.details(heard, onset, phase, peak.height, rate_hz)
+        elif self._onsets.is_wanted:
+            details = {"snr_db": snr_db(heard, onset, phase, rate_hz / _BRIEF)}
         return Pick(
             self.sensor,
             phase,
@@ -172,9 +176,7 @@ class Track:
             model=self._model,
             probability=peak.height,
             status=status,
-            snr_db=snr_db(heard, onset, phase, self._timing.rate_hz / (1 if final else _BRIEF)),
-            uncertainty_s=self._onsets.uncertainty_s(heard, onset, phase, peak.height) if final else None,
-            polarity=self._onsets.polarity(heard, onset, phase) if final else None,
+            **details,
         )
 
 
