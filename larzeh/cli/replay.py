@@ -115,7 +115,9 @@ def _attach(replay: Replay, stack: ExitStack, verbose: bool) -> Callable[[Summar
     from larzeh.network.replay.timeline import Timeline
 
     centre, timeline = replay.centre, Timeline(replay.centre, every_pick=verbose)
-    dispatcher = Dispatcher(centre.settings.receivers, centre.catalogue.add_delivery)
+    dispatcher = Dispatcher(
+        centre.settings.receivers, centre.catalogue.add_delivery, centre.catalogue.add_delivery
+    )
     stack.callback(dispatcher.close)
     replay.bus.subscribe(dispatcher.send, Alert)
     replay.bus.subscribe(

@@ -77,7 +77,7 @@ class Settings:
         destinations = []
         for number, entry in enumerate(given.receivers, 1):
             try:
-                destinations.append(entry.make(number, site_names, sender))
+                destinations += entry.make(number, site_names, sender)
             except LarzehError as error:
                 raise UsageError(f"{where}[{number}]: {error}") from error
         if len({each.name for each in destinations}) < len(destinations):

@@ -2,6 +2,7 @@
 
 import base64
 import binascii
+import copy
 import hmac
 import json
 import os
@@ -34,13 +35,16 @@ _MIN_SECRET_BYTES = 16
 _INTENSITY_STEP = 1.0
 _MOVE_KM = 50.0
 """A text message is also corrected for this change at a site, or this move of the epicentre."""
+_TARGET_LISTS = re.compile(r"targets|target_\w+|channels|rooms|topics|devices|phone")
+"""Where Apprise's services keep their numbers and addresses."""
 
 
 class Sink(Protocol):
     """Made by calling its entry point with the destination's options as keywords.
 
     If `send` has a parameter `earlier`, it is given the versions that this destination already has. A sink
-    with a method `send_notice(notice)` can also take on-site warnings and faults.
+    with a method `send_notice(notice)` can also take on-site warnings and faults. If `targets()` gives sinks
+    by name, each is a destination of its own. With `counts_down` true, a delay comes off the sites' seconds.
     """
 
     def send(self, alert: Alert) -> None:
@@ -176,6 +180,8 @@ def _key(secret: str) -> bytes:
 class AppriseSink:
     """SMS, mail and chat. People get the first alert, a cancel, and an update only if it differs much."""
 
+    counts_down = True
+
     def __init__(self, url: str, update_step: float = 0.5) -> None:
         import apprise
 
@@ -183,6 +189,14 @@ class AppriseSink:
         self._step = update_step
         if not self._apprise.add(str(url)):
             raise UsageError("Apprise does not understand a receiver's url; see its list of services")
+
+    def targets(self) -> dict[str, "AppriseSink"]:
+        """A sink for each number or address. Apprise would pause between them, and fail all for one."""
+        sinks = {}
+        for number, (service, target) in enumerate(each for one in self._apprise for each in _singly(one)):
+            sink = sinks[f"{number + 1} {target}".strip()] = copy.copy(self)
+            sink._apprise = type(self._apprise)(service)
+        return sinks if len(sinks) > 1 else {}
 
     def is_news(self, update: Alert, last: Alert) -> bool:
         """Whether an update corrects the last message by enough, up or down, to be worth another."""
@@ -202,6 +216,24 @@ class AppriseSink:
     def _notify(self, title: str, text: str) -> None:
         if not self._apprise.notify(title=title, body=text, body_format="text"):
             raise DeliveryError("the service did not take the message")
+
+
+def _singly(service: Any) -> list[tuple[Any, str]]:
+    """A copy of one of Apprise's services for each of its targets, with the end of a telephone's number."""
+    lists = {
+        name: targets
+        for name, targets in vars(service).items()
+        if _TARGET_LISTS.fullmatch(name) and isinstance(targets, list)
+    }
+    copies = []
+    for name, targets in lists.items():
+        for target in targets:
+            single = copy.copy(service)
+            vars(single).update({each: [] for each in lists} | {name: [target]})
+            phone = re.search(r"(?<![^'])\+?\d{5,11}(\d{4})(?![^'])", str(target))
+            copies.append((single, f"(...{phone[1]})" if phone else ""))
+    # A service that counts more than one in a copy has targets elsewhere too, which would get every copy.
+    return copies if len(copies) > 1 and all(len(each) == 1 for each, _ in copies) else [(service, "")]
 
 
 def _differs(value: float | None, before: float | None, step: float) -> bool:

@@ -51,17 +51,18 @@ def description(alert: Alert, last: Alert | None = None) -> str:
         return f"The alert is cancelled: {alert.reason or 'no reason was given'}."
     when = f"{to_datetime(alert.time_ns):%Y-%m-%d %H:%M:%S} UTC"
     is_located = alert.basis != "shaking"
-    grounds = (
-        f"Origin {when}, {alert.depth_km:.0f} km deep, to within {max(alert.uncertainty_km, 1):.0f} km, from"
-        if is_located
-        else f"The earthquake is not located. Shaking since {when} was measured at"
-    )
-    lines = [f"{grounds} {alert.stations} stations. Automatic and unreviewed."]
-    if alert.kind == "update" and last and last.magnitude is not None and last.magnitude != alert.magnitude:
-        lines.insert(0, f"Corrected from M{last.magnitude:.1f}.")
+    timing, grounds = f"Shaking since {when}.", "The earthquake is not located. It was measured at"
+    if is_located:
+        timing = f"Origin {when}."
+        grounds = f"{alert.depth_km:.0f} km deep, to within {max(alert.uncertainty_km, 1):.0f} km, from"
+    is_corrected = alert.kind == "update" and last and last.magnitude not in (None, alert.magnitude)
+    correction = [f"Corrected from M{last.magnitude:.1f}."] if last and is_corrected else []
     sites = [site for site in alert.sites if is_located or site.intensity is not None]
     nearest = sorted(sites, key=lambda site: site.distance_km)[:_LISTED_SITES]
-    return "\n".join([*lines, *(site_line(site, is_located) for site in nearest)])
+    warnings = [site_line(site, is_located) for site in nearest]
+    # A text message may end after 160 characters, with its headline.
+    ending = f"{grounds} {alert.stations} stations. Automatic and unreviewed."
+    return "\n".join([*correction, *warnings[:1], timing, *warnings[1:], ending])
 
 
 def site_line(site: Forecast, is_located: bool = True) -> str:

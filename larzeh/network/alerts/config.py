@@ -5,6 +5,7 @@
 import hashlib
 import socket
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -62,8 +63,8 @@ class DestinationConfig(Section):
     url_file: File | None = None
     secret_file: File | None = None
 
-    def make(self, number: int, site_names: Collection[str], sender: str) -> Destination:
-        """`number` counts the centre's destinations from 1, and `sender` is its name in CAP."""
+    def make(self, number: int, site_names: Collection[str], sender: str) -> list[Destination]:
+        """One for each of the sink's targets. `number` counts the entries, and `sender` is for CAP."""
         if self.within_km and not self.sites:
             raise UsageError("within_km is measured from its sites; name them under sites")
         options = self._options()
@@ -73,7 +74,7 @@ class DestinationConfig(Section):
         if refused := set(self.send) - (possible if hasattr(sink, "send_notice") else {"alerts"}):
             raise UsageError(f"this {self.type} destination cannot carry {min(refused)}; choose another type")
         sites = frozenset(_site_name(typed, site_names) for typed in self.sites)
-        return Destination(
+        whole = Destination(
             self.name or f"{self.type}-{number}",
             sink,
             self.min_magnitude,
@@ -86,6 +87,11 @@ class DestinationConfig(Section):
             self.max_per_s,
             _key({**options, "type": self.type, "sites": sorted(sites), "stations": sorted(self.stations)}),
         )
+        targets = sink.targets() if callable(getattr(sink, "targets", None)) else {}
+        return [
+            replace(whole, name=f"{whole.name}/{name}", sink=own, key=f"{whole.key}/{place}")
+            for place, (name, own) in enumerate(targets.items())
+        ] or [whole]
 
     def _options(self) -> dict[str, Any]:
         files = {"url": self.url_file, "secret": self.secret_file}

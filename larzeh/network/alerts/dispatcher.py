@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from larzeh.network.alerts.destinations import Destination
@@ -26,14 +26,17 @@ _FAILURE_SHOWN_S = 3600.0
 
 
 class Dispatcher:
-    """`on_delivery` hears, once for each destination and version, what became of it."""
+    """`on_delivery` hears, once for each destination and version, what became of it. `on_retry` hears of
+    each failed attempt before that.
+    """
 
     def __init__(
         self,
         destinations: Iterable[Destination],
         on_delivery: Callable[[Delivery], object] = lambda _: None,
+        on_retry: Callable[[Delivery], object] = lambda _: None,
     ) -> None:
-        self._queues = {each.name: _Queue(each, on_delivery) for each in destinations}
+        self._queues = {each.name: _Queue(each, on_delivery, on_retry) for each in destinations}
 
     def send(self, alert: Alert, names: Collection[str] | None = None) -> None:
         """Queue a version for the named destinations, or for all. The others only take note of it."""
@@ -52,11 +55,11 @@ class Dispatcher:
                 queue.put(_Job(notice, time.monotonic()))
 
     def problems(self) -> list[str]:
-        """The destinations whose last delivery failed, within the last hour."""
+        """The destinations whose last attempt failed, within the last hour."""
         since_s = time.monotonic() - _FAILURE_SHOWN_S
         failures = {name: queue.failure for name, queue in self._queues.items()}
         return [
-            f"the last delivery to {name} failed ({failure[1]})"
+            f"the last delivery to {name} {failure[1]}"
             for name, failure in failures.items()
             if failure and failure[0] > since_s
         ]
@@ -80,12 +83,17 @@ class _Job:
 
 
 class _Queue:
-    def __init__(self, destination: Destination, record: Callable[[Delivery], object]) -> None:
+    def __init__(
+        self,
+        destination: Destination,
+        record: Callable[[Delivery], object],
+        note: Callable[[Delivery], object],
+    ) -> None:
         self.destination = destination
         self.failure: tuple[float, str] | None = None
         self._sink: Any = destination.sink
         self._takes_earlier = "earlier" in inspect.signature(self._sink.send).parameters
-        self._record = record
+        self._record, self._note = record, note
         self._jobs: list[_Job] = []
         self._histories: dict[str, AlertHistory] = {}
         self._changed = threading.Condition()
@@ -174,11 +182,16 @@ class _Queue:
         elif is_update and not job.held_until_ns and alert.issued_ns < history.next_update_ns:
             job.held_until_ns = history.next_update_ns
             job.due_s = job.queued_s + (history.next_update_ns - alert.issued_ns) / NS
-        elif self._attempt(job, self._sink.send, told, **{"earlier": earlier} if self._takes_earlier else {}):
+        elif self._attempt(job, self._send, told, earlier, time.monotonic() - job.queued_s):
             with self._changed:
                 history.sent[alert.version] = told
                 pause_ns = round(NS / self.destination.max_per_s)
                 history.next_update_ns = max(alert.issued_ns, job.held_until_ns) + pause_ns
+
+    def _send(self, alert: Alert, earlier: list[Alert], late_s: float) -> None:
+        if getattr(self._sink, "counts_down", False):
+            alert = replace(alert, sites=tuple(replace(s, seconds=s.seconds - late_s) for s in alert.sites))
+        self._sink.send(alert, **{"earlier": earlier} if self._takes_earlier else {})
 
     def _gives_way(self, job: _Job, told: Alert) -> bool:
         newer = self._newer(job)
@@ -190,10 +203,10 @@ class _Queue:
         waited_s = time.monotonic() - max(job.queued_s, job.due_s)
         return told.kind == "update" and (is_overtaken or waited_s > _STALE_S)
 
-    def _attempt(self, job: _Job, send: Callable[..., object], *arguments: Any, **keywords: Any) -> bool:
+    def _attempt(self, job: _Job, send: Callable[..., object], *arguments: Any) -> bool:
         job.attempts += 1
         try:
-            send(*arguments, **keywords)
+            send(*arguments)
         except Exception as error:  # A sink may be anyone's code, and its errors may quote a secret address.
             job.detail = str(error) if isinstance(error, DeliveryError) else type(error).__name__
             job.detail = getattr(error, "strerror", None) or job.detail
@@ -201,6 +214,7 @@ class _Queue:
                 self._end(job, "failed", job.detail)
             else:
                 job.due_s = time.monotonic() + RETRY_WAITS_S[job.attempts - 1]
+                self._report(job, "retrying", job.detail)
             return False
         self._end(job, "delivered")
         return True
@@ -210,12 +224,19 @@ class _Queue:
             if job not in self._jobs:
                 return
             self._jobs.remove(job)
+        self._report(job, state, detail)
+
+    def _report(self, job: _Job, state: Any, detail: str) -> None:
         name, news = self.destination.name, job.news
         version = news.version if isinstance(news, Alert) else 1
         if state == "failed":
             log.warning("%s version %d did not reach %s: %s", news.id, version, name, detail)
-            self.failure = time.monotonic(), detail
+        if state == "retrying":
+            self.failure = time.monotonic(), f"is being retried ({detail})"
         elif state == "delivered":
             self.failure = None
+        elif (detail and job.attempts) or state == "failed":
+            self.failure = time.monotonic(), f"failed ({detail})"
         if getattr(news, "type", None) != "heartbeat":
-            self._record(Delivery(news.id, version, name, state, job.attempts, time.time_ns(), detail))
+            record = self._note if state == "retrying" else self._record
+            record(Delivery(news.id, version, name, state, job.attempts, time.time_ns(), detail))

@@ -92,7 +92,7 @@ class Delivery:
     event_id: str
     version: int
     receiver: str
-    state: Literal["delivered", "failed", "skipped", "superseded"]
+    state: Literal["delivered", "retrying", "failed", "skipped", "superseded"]
     attempts: int
     time_ns: int
     detail: str = ""

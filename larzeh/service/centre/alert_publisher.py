@@ -51,7 +51,9 @@ class AlertPublisher:
         self._for_alerts = [BUS, *(each.name for each in centre.settings.receivers if "alerts" in each.send)]
         self._failover = DeliveryFailover(keys, centres, centre.catalogue, self._send, self._note_sent)
         self._loop = asyncio.get_running_loop()
-        self._dispatcher = Dispatcher(centre.settings.receivers, self._on_delivery)
+        self._dispatcher = Dispatcher(
+            centre.settings.receivers, self._on_delivery, centre.catalogue.add_delivery
+        )
         self._client: Client | None = None
         self._sequence: int | None = None
         """The stream's last, while this centre has read up to it."""

@@ -75,7 +75,8 @@ class DeliveryFailover:
         name, version = (news.alert.id, news.alert.version) if isinstance(news, Entry) else (news.id, 1)
         now_s = time.monotonic()
         for record in () if issued_here else self._catalogue.deliveries(name):
-            if record.version == version and record.state != "failed" and record.receiver in self._keys:
+            is_settled = record.state not in ("failed", "retrying")
+            if record.version == version and is_settled and record.receiver in self._keys:
                 self._states[self._keys[record.receiver], name, version] = state = _state_of(record)
                 if state.was_sent and isinstance(news, Entry):
                     self._note_sent(news, record.receiver)

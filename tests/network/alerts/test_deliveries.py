@@ -14,7 +14,7 @@ from larzeh.network.alerts.destinations import Destination
 from larzeh.network.alerts.dispatcher import Dispatcher
 from larzeh.network.messages.alert import Alert, Forecast
 from larzeh.network.settings import Settings
-from larzeh.network.sinks import AppriseSink, Webhook
+from larzeh.network.sinks import AppriseSink, DeliveryError, Webhook
 from tests.support.drills import at
 
 SECRET = "a secret of enough length"
@@ -137,3 +137,62 @@ def test_people_get_the_alert_and_only_large_updates_through_apprise(server):
     deliver([Destination("chat", sink)], ALERT, UPDATE, replace(UPDATE, version=3, magnitude=6.4))
     titles = [json.loads(body)["title"] for _, body in server.requests]
     assert titles == ["Earthquake M5.5 at 35.00, 52.10", "Update: Earthquake M6.4 at 35.00, 52.10"]
+
+
+@pytest.mark.slow
+def test_each_number_is_served_at_once_and_a_refused_one_costs_the_others_nothing(tmp_path):
+    pytest.importorskip("apprise")
+    numbers, texts = [f"+1555010010{n}" for n in range(4)], []
+    together = threading.Barrier(len(numbers))
+
+    class Gateway(BaseHTTPRequestHandler):
+        def do_POST(self):
+            asked = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["params"]
+            texts.append((asked["to"], asked["message"]))
+            if len(texts) <= len(numbers):
+                together.wait(20)
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(b'{"result": {"status": "%s"}}' % (b"error" if "0102" in asked["to"] else b"ok"))
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Gateway) as gateway:
+        threading.Thread(target=gateway.serve_forever, args=(0.02,), daemon=True).start()
+        url = f"smseagle://token@127.0.0.1:{gateway.server_port}/{'/'.join(numbers)}?rto=60"
+        settings = Settings.from_mapping({"receivers": [{"type": "apprise", "name": "sms", "url": url}]})
+        ended, retried = [], []
+        dispatcher = Dispatcher(settings.receivers, ended.append, retried.append)
+        dispatcher.send(ALERT)
+        dispatcher.send(replace(UPDATE, magnitude=6.4, sites=(SITE,) * 10))
+        dispatcher.close(60)
+        gateway.shutdown()
+    assert not together.broken
+    for number in (numbers[0], numbers[1], numbers[3]):
+        first, update = (text[:160] for to, text in texts if to == number)
+        assert first.startswith("Earthquake M5.5") and update.startswith("Update: Earthquake M6.4")
+        assert all(words in update for words in ("from M5.5", "S wave in", "intensity IV", "00:00:10 UTC"))
+    assert {each.receiver for each in retried} == {"sms/3 (...0102)"}
+    assert [(each.version, each.state) for each in ended if each.receiver.startswith("sms/3")][-1] == (
+        2,
+        "failed",
+    )
+
+
+def test_a_retried_text_shows_as_such_and_counts_down_from_when_it_goes(monkeypatch):
+    monkeypatch.setattr("larzeh.network.alerts.dispatcher.RETRY_WAITS_S", (0.2,))
+    seconds, retried, problems = [], [], []
+
+    class Flaky:
+        counts_down = True
+
+        def send(self, alert):
+            seconds.append(alert.sites[0].seconds)
+            problems.extend(dispatcher.problems())
+            if len(seconds) == 1:
+                raise DeliveryError("busy")
+
+    dispatcher = Dispatcher([Destination("sms", Flaky())], on_retry=retried.append)
+    dispatcher.send(ALERT)
+    dispatcher.close(60)
+    assert [(each.state, each.attempts, each.detail) for each in retried] == [("retrying", 1, "busy")]
+    assert problems == ["the last delivery to sms is being retried (busy)"] and not dispatcher.problems()
+    assert seconds[1] <= seconds[0] - 0.2 <= SITE.seconds - 0.2
