@@ -28,7 +28,7 @@ COMMIT;
 """
 _SIZE = f"length(subject) + length(id) + length(payload) + {_ROW_BYTES}"
 _ADD_DROPPED = """
-INSERT INTO dropped VALUES (?1, 1, ?2, ?3, ?3) ON CONFLICT DO UPDATE SET messages = messages + 1,
+INSERT INTO dropped VALUES (?1, 1, ?2, ?3, ?3) ON CONFLICT (station) DO UPDATE SET messages = messages + 1,
     essential = essential + ?2, first_ns = min(first_ns, ?3), last_ns = max(last_ns, ?3)
 """
 
@@ -142,7 +142,9 @@ class Spool:
             raise
 
     def _delete(self, key: int) -> None:
-        for (size,) in self.open().execute(f"DELETE FROM messages WHERE key = ? RETURNING {_SIZE}", (key,)):
+        connection = self.open()  # DELETE ... RETURNING needs SQLite 3.35, which RHEL 9 lacks.
+        for (size,) in connection.execute(f"SELECT {_SIZE} FROM messages WHERE key = ?", (key,)).fetchall():
+            connection.execute("DELETE FROM messages WHERE key = ?", (key,))
             self.count, self.bytes = self.count - 1, self.bytes - size
 
     def _shrink(self) -> list[Envelope]:
