@@ -73,6 +73,15 @@ def _groups(_: click.Context, __: click.Parameter, given: Sequence[str]) -> dict
 )
 @click.option("--standby", is_flag=True, help="Add a second centre that sees all stations.")
 @click.option("--model", metavar="NAME|FILE", help="The nodes' picker.  [default: stream]")
+@click.option(
+    "--archive-days",
+    type=click.IntRange(0, 36500),
+    default=30,
+    help="Of waveforms that a node keeps; 0 for none.",
+)
+@click.option(
+    "--archive-gb", type=click.FloatRange(0.001, 1e7), default=20.0, help="The most that each node keeps."
+)
 @click.option("--drill", is_flag=True, help="For recorded data: alerts are exercises.")
 def command(output: Path, add: bool, check: bool, **options: Any) -> None:
     """Write configs, certificates, NATS configs and systemd units from station files.

@@ -2,6 +2,7 @@
 
 # ruff: noqa: RUF012 (pydantic copies mutable defaults)
 
+import glob
 import hashlib
 import ipaddress
 import re
@@ -25,6 +26,7 @@ from larzeh.tables.schema import (
     Place,
     Positive,
     Section,
+    Whole,
     plain_key,
     plain_keys,
     validated,
@@ -40,6 +42,11 @@ VERSION = 1
 SEEDLINK_PORT = 18000
 NATS_PORT = 4222
 CATALOGUE = "catalogue.sqlite"
+ARCHIVE_DAYS, ARCHIVE_GB = 30, 20.0
+_SELECTOR = re.compile(
+    r"(?:(\*?\.|[A-Z0-9?-]{1,2}\.|[0-9-]{2}|[A-Z0-9?]{1,2}(?=[A-Z?][A-Z0-9?*]{2})))?"
+    r"([A-Z?*][A-Z0-9?*]{1,2}|\*)(\.[DECOTL])?"
+)
 _CODE = re.compile(r"[A-Z0-9-]{1,8}\.[A-Z0-9-]{1,8}")
 
 
@@ -84,14 +91,26 @@ def _bus_address(address: str) -> str:
 
 
 def _selector(text: str) -> str:
-    if not re.fullmatch(r"!?[\w?*.-]{1,24}", text, re.ASCII):
-        raise ValueError("write a channel as HH?, or with its location as 00HH?")
-    return text.upper()
+    """In SeedLink's own spelling. A v4 server takes any other without a word, and then sends nothing."""
+    sign, pattern = "!" * text.startswith("!"), text.upper().removeprefix("!")
+    if re.fullmatch(r"[A-Z0-9?*-]{0,8}(_[A-Z0-9?*]{1,8}){3}(\.[23?*].?)?", pattern):
+        return sign + pattern
+    if pattern == "D" or (sign and re.fullmatch("[ECOTL]", pattern)):  # A type of record, on any channel.
+        pattern = f"???.{pattern}"
+    if parts := _SELECTOR.fullmatch(re.sub(r"^(.)_(.)_(.)$", r"\1\2\3", pattern)):
+        location, channel, kind = parts.groups("")
+        head, _, tail = channel.partition("*")
+        channel = head.ljust(3 - len(tail), "?") + tail
+        location = {".": "--", "??": "", "??.": "", "*.": ""}.get(location, location).removesuffix(".")
+        if len(channel) == 3 and "*" not in channel and (sign or kind in ("", ".D")):
+            return sign + location + channel + kind.removesuffix(".D")
+    raise ValueError("write a channel as HH?, or with its location as 00HH?")
 
 
 Name = Annotated[str, AfterValidator(checked_name)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 Patterns = Annotated[list[str], LISTED]
+Places = Annotated[list[Place], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 SeedLinkAddress = Annotated[str, AfterValidator(_seedlink_address)]
 
 
@@ -195,12 +214,16 @@ class StoreConfig(Section):
     replicas: Annotated[int, Field(ge=1, le=5)] = 1
 
 
+class ArchiveConfig(Section):
+    folder: Place
+    days: Annotated[Whole, Field(ge=1, le=36500)] = ARCHIVE_DAYS
+    gb: Positive = ARCHIVE_GB
+
+
 class ServiceConfig(Section):
     version: int = VERSION
     name: Name
-    stations: Annotated[
-        list[Place], BeforeValidator(lambda v: v if isinstance(v, list) else [v]), Field(min_length=1)
-    ]
+    stations: Annotated[Places, Field(min_length=1)]
     state: Place | None = None
     bus: BusConfig = BusConfig()
     monitor: MonitorConfig | None = None
@@ -222,11 +245,16 @@ class NodeConfig(ServiceConfig):
     resume_s: Positive = 3600.0
     buffer_s: Annotated[Number, Field(ge=0, le=3600)] = 120.0
     batch_s: Annotated[Number, Field(ge=0, le=1)] | None = None
+    archive: Annotated[
+        ArchiveConfig | None, BeforeValidator(lambda v: {"folder": v} if isinstance(v, str) else v)
+    ] = None
 
     @model_validator(mode="after")
     def _gateways_read_seedlink(self) -> Self:
         if self.send == "waveforms" and any(source.gateway for source in self.sources):
             raise ValueError("a gateway cannot read another gateway; set send: picks")
+        if self.send == "waveforms" and self.archive:
+            raise ValueError("a gateway keeps no archive; give that to the node that picks for it")
         return self
 
 
@@ -238,6 +266,7 @@ class CentreConfig(ServiceConfig):
     standby_s: Positive = 3.0
     page_after_s: Positive = 30.0
     keep_days: Positive | None = None
+    archives: Places = []
     warning: Annotated[dict[str, Any], BeforeValidator(plain_keys)] = {}
 
     @model_validator(mode="after")
@@ -290,6 +319,15 @@ def find_catalogue(path: Path) -> Path:
     if isinstance(state, str):  # A backup needs none of the certificates that the config names.
         return path.resolve().parent / Path(state).expanduser() / CATALOGUE
     return load_config(CentreConfig, path).state_folder / CATALOGUE
+
+
+def find_archives(path: Path) -> list[Path]:
+    """The SDS folders on this machine that a centre's config names under `archives`."""
+    given = plain_keys(read_config(path)).get("archives") or []
+    patterns = [str(Path(str(each)).expanduser()) for each in (given if isinstance(given, list) else [given])]
+    folder = path.resolve().parent
+    found = (folder / each for pattern in patterns for each in sorted(glob.glob(pattern, root_dir=folder)))  # noqa: PTH207
+    return [each.resolve() for each in found if each.is_dir()]
 
 
 def load_stations(paths: Sequence[Path]) -> Stations:

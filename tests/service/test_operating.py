@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -17,8 +18,10 @@ from larzeh.network.centre import Centre
 from larzeh.network.centre.agreement import Entry
 from larzeh.network.messages import decode, type_of
 from larzeh.network.simulator import scatter_stations, write_scenario
-from larzeh.service.centre.health import Pager
-from larzeh.service.config import CentreConfig, NodeConfig, load_config
+from larzeh.service.bus.status import NodeStatus
+from larzeh.service.centre import health
+from larzeh.service.centre.health import Nodes, Pager
+from larzeh.service.config import CentreConfig, NodeConfig, SourceConfig, find_archives, load_config
 from larzeh.service.process import JsonFormatter
 from larzeh.waveforms.stations import read_stations
 from tests.support import drills
@@ -51,6 +54,10 @@ def larzeh(*arguments):
         ("node", NODE + "bus: {servers: 'nats://me:hunter2@localhost'}", "cannot hold a user or password"),
         ("node", NODE + "bus: {ca: stations.csv}", "not a certificate"),
         ("node", NODE + "monitor: {host: 0.0.0.0, port: 1}", "beyond loopback"),
+        ("node", NODE + "    channels: Z", "write a channel as HH?"),
+        ("node", NODE + "    channels: XX.ABC.00.HHZ", "write a channel as HH?"),
+        ("node", NODE + "send: waveforms\narchive: sds", "a gateway keeps no archive"),
+        ("node", NODE + "archive: stations.csv", "name a new folder"),
         ("centre", CENTRE + "web: {host: 0.0.0.0}", "beyond loopback"),
         ("centre", CENTRE + "clock: data", "needs drill: true"),
         ("centre", CENTRE + "policy: {min_stations: 5}", "belongs under warning:"),
@@ -240,3 +247,40 @@ def test_operators_are_paged_once_for_a_lasting_fault_and_told_when_it_has_gone(
     down = {second: ["the bus is not connected"] for second in (*range(5, 15), *range(40, 100))}
     paged = [s for s in range(200) for notice in pager.review(down.get(s, []), s) if notice.type == "fault"]
     assert paged == [70, 129]
+
+
+def test_selectors_become_what_seedlink_matches():
+    spelled = {"hh": "HH?", "HH*": "HH?", "H*": "H??", "*Z": "??Z", "00.HH?": "00HH?", "00HH": "00HH?"}
+    spelled |= {".HHZ": "--HHZ", "--.HN": "--HN?", "??HHZ.D": "HHZ", "*.HH?": "HH?", "!LH": "!LH?"}
+    spelled |= {"H_H_Z": "HHZ", "!L": "!???.L", "D": "???"}
+    spelled |= {same: same for same in ("HHZ", "10HN1", "AAHH?", "--HHZ", "!LOG.L", "*_H_H_?", "00_B_H_Z.2D")}
+    assert SourceConfig(seedlink="localhost", channels=list(spelled)).channels == list(spelled.values())
+
+
+def test_a_deployments_centre_finds_the_archives_of_the_nodes_that_pick():
+    assert larzeh("deploy", "stations.csv", "-o", "net", "--gateways", "--archive-days", 3).exit_code == 0
+    archive = load_config(NodeConfig, Path("net/node-picker/node.yaml")).archive
+    assert (archive.days, archive.gb) == (3, 20) and not load_config(
+        NodeConfig, Path("net/node/node.yaml")
+    ).archive
+    assert find_archives(Path("net/main/centre.yaml")) == []
+    archive.folder.mkdir()
+    assert find_archives(Path("net/main/centre.yaml")) == [archive.folder.resolve()]
+
+
+def test_stations_are_not_live_once_their_node_is_silent_though_a_drills_clock_stands_still(monkeypatch):
+    clock, nodes = SimpleNamespace(), Nodes()
+    monkeypatch.setattr(health, "time", clock)
+
+    def live_at(now_s, heard_until_ns=0):
+        clock.monotonic = lambda: now_s
+        rows = [{"code": code, "live": True, "heard_until_ns": heard_until_ns} for code in ("XX.C", "XX.D")]
+        return [row["live"] for row in nodes.with_silence(rows)]
+
+    assert live_at(100) == [True, True]
+    nodes.hear(
+        "c",
+        NodeStatus(v=1, send="picks", stations=["XX.C"], spool_depth=0, dropped=0, problems=[], stages={}),
+    )
+    assert [live_at(109), live_at(111), live_at(161)] == [[True, True], [False, True], [False, False]]
+    assert live_at(162, heard_until_ns=1) == [True, True]  # Another node has taken it over.

@@ -131,6 +131,14 @@ def test_a_server_that_never_answers_gives_way_to_the_backup(rig):
     assert held and source.server == addresses[1]
 
 
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize(("selector", "count"), [("HH", 40), ("00.HH?", 40), ("*Z", 20), ("BH?", 0)])
+def test_a_selector_brings_its_channels_or_the_source_is_at_fault(rig, version, selector, count):
+    source, items, _ = read(rig, seedlink=f"127.0.0.1:{serve(rig, versions=[version])}", channels=[selector])
+    wait_until(lambda: not source.problem and len(items) == count, "the records", 30)
+    assert source.fault is None if count else "it has sent no record" in source.fault
+
+
 def test_a_live_node_refuses_a_recording(rig):
     source, items, _ = read(rig, drill=False, seedlink=f"127.0.0.1:{serve(rig)}")
     wait_until(lambda: "set drill: true" in source.problem, "the refusal")

@@ -1,10 +1,12 @@
 """The last minutes of a node's records and curves, which an operator can ask for over the bus."""
 
 import json
+import math
 from base64 import b64decode, b64encode
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ _MAX_REPLY_BYTES = 300_000
 _MAX_PIECES_PER_S = 60
 _EMPTY_FRAME = bytes(64)
 _LOOSE_CURVES = 64
+_MOST_CHANNELS = 12
 
 _Piece = tuple[int, int, Any, bytes]
 """Last time, first time, what is needed to unpack, and the data."""
@@ -73,9 +76,16 @@ class WaveformBuffer:
         while pieces and pieces[0][0] < piece[0] - self._keep_ns:
             pieces.popleft()
 
-    def answer(self, code: str, start_ns: int, end_ns: int) -> bytes:
+    def whole_from_ns(self, code: str) -> float:
+        """The time from which it has all of a station's channels."""
+        pieces = self._records[code]
+        return max(piece[0] for piece in islice(pieces, _MOST_CHANNELS)) if pieces else math.inf
+
+    def answer(self, code: str, start_ns: int, end_ns: int, archived: Iterable[bytes] = ()) -> bytes:
+        """`archived` are earlier records."""
         self._pack_curves()
-        records = _within(self._records[code], start_ns, end_ns, lambda piece: piece[2])
+        pieces = [*((end_ns, start_ns, len(record), record) for record in archived), *self._records[code]]
+        records = _within(pieces, start_ns, end_ns, lambda piece: piece[2])
         curves = _within(self._curves[code], start_ns, end_ns, lambda piece: len(piece[3]) + 100)
         reply = {
             "v": VERSION,
@@ -99,7 +109,9 @@ def _unpadded(record: bytes) -> bytes:
     return record[:end] if end > 0 and record.endswith(bytes(len(record) - end)) else record
 
 
-def _within(pieces: deque[_Piece], start_ns: int, end_ns: int, size: Callable[[_Piece], int]) -> list[_Piece]:
+def _within(
+    pieces: Sequence[_Piece], start_ns: int, end_ns: int, size: Callable[[_Piece], int]
+) -> list[_Piece]:
     chosen, room = [], _MAX_REPLY_BYTES
     for piece in reversed(pieces):
         if piece[0] >= start_ns and piece[1] <= end_ns:

@@ -1,10 +1,12 @@
 """What a centre knows of its nodes, and when its operators are paged."""
 
+import math
 import time
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from larzeh.network.alerts.notices import Notice, fault_notice, heartbeat_notice
+from larzeh.network.association.station_status import LIVE_S
 from larzeh.service.bus.status import NodeStatus
 from larzeh.service.monitoring import problem_key
 
@@ -47,6 +49,8 @@ class Nodes:
 
     def __init__(self) -> None:
         self.known: dict[str, KnownNode] = {}
+        self._stations: dict[str, tuple[int | None, float]] = {}
+        """How far each station's data has been heard, and since when."""
 
     def hear(self, name: str, status: NodeStatus) -> None:
         if name in self.known or len(self.known) < _MAX_NODES:
@@ -54,6 +58,23 @@ class Nodes:
 
     def living(self) -> dict[str, NodeStatus]:
         return {name: node.status for name, node in self.known.items() if not node.is_silent}
+
+    def with_silence(self, stations: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """The centre's rows for its stations, of which none is live that fell silent with its node.
+
+        Nor is one that has long been silent by the wall clock, since a drill's clock stops with its data.
+        """
+        now_s = time.monotonic()
+        silent = (node for node in self.known.values() if node.is_silent)
+        gone_s = {code: node.heard_s + _SILENT_S / 2 for node in silent for code in node.status.stations}
+        rows = []
+        for row in stations:
+            code, until_ns = row["code"].upper(), row["heard_until_ns"]
+            if code not in self._stations or self._stations[code][0] != until_ns:
+                self._stations[code] = until_ns, now_s
+            is_heard = self._stations[code][1] > max(now_s - LIVE_S, gone_s.get(code, -math.inf))
+            rows.append(row if is_heard else row | {"live": False})
+        return rows
 
     def problems(self) -> list[str]:
         since_s = time.monotonic() - _FORGOTTEN_S

@@ -15,6 +15,7 @@ from larzeh.tables.schema import validated
 from larzeh.waveforms.stations import Stations
 
 _OWN_FOLDERS = ("nats", "authority", "subscriber")
+_ARCHIVE = "archive"
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,8 @@ def _centre(plan: Deployment, name: str, patterns: Sequence[str], number: int) -
         "cluster": list(patterns),
         "web": {"port": _numbered(plan.web_port, number), "token_file": "operator-token"},
     }
+    if plan.archive_days:
+        config["archives"] = [f"../*/{_ARCHIVE}"]
     if plan.bus_servers > 1:
         config["store"] = {"replicas": plan.bus_servers}
     spoken = (
@@ -144,6 +147,8 @@ def _nodes(plan: Deployment, name: str, codes: Sequence[str]) -> Iterator[Part]:
         name = f"{name}-picker"
     model = plan.model_file.name if plan.model_file else plan.model or DEFAULT_MODEL
     config = _common(plan, name) | {"sources": [source], "picker": {"model": model}}
+    if plan.archive_days:
+        config["archive"] = {"folder": _ARCHIVE, "days": plan.archive_days, "gb": plan.archive_gb}
     publish = [subjects.node_status(name), *reads, *map(subjects.station, codes)]
     permissions = _permissions(name, publish, hears)
     yield Part(name, "node", config, permissions | {"allow_responses": True})

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from larzeh.errors import UsageError
 from larzeh.files import atomic_path
 from larzeh.pickers.registry import DEFAULT_MODEL
-from larzeh.service.config import NATS_PORT, SEEDLINK_PORT, host_and_port
+from larzeh.service.config import ARCHIVE_DAYS, ARCHIVE_GB, NATS_PORT, SEEDLINK_PORT, host_and_port
 
 VERSION = 1
 ROUTE_PORT_OFFSET = 2000
@@ -39,6 +39,8 @@ class Deployment:
     model: str | None = None
     settings: Path | None = None
     drill: bool = False
+    archive_days: int = ARCHIVE_DAYS
+    archive_gb: float = ARCHIVE_GB
 
     @property
     def station_paths(self) -> list[Path]:

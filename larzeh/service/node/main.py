@@ -4,18 +4,21 @@ import asyncio
 import logging
 import time
 from collections.abc import Collection, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from functools import partial
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+from larzeh.archive.inputs.sds import read_window
+from larzeh.errors import InputError
 from larzeh.pickers.registry import load_picker
 from larzeh.service.bus import subjects
 from larzeh.service.bus.connection import BusConnection
 from larzeh.service.bus.status import MAX_STATION_PROBLEMS, NodeStatus, Question
 from larzeh.service.config import NodeConfig, SourceConfig, load_stations, select_codes
 from larzeh.service.monitoring import Metrics, ProblemLog, monitoring
+from larzeh.service.node.archive import Archive
 from larzeh.service.node.backlog import Backlog, Overlap
 from larzeh.service.node.batching import Batcher, Item, usual_batch_s
 from larzeh.service.node.picking import Forwarding, Picking
@@ -27,6 +30,7 @@ from larzeh.service.preflight import check_certificates, station_warnings
 from larzeh.service.process import collect_garbage_rarely, race
 from larzeh.service.seedlink.client import tls_context
 from larzeh.times import NS
+from larzeh.waveforms.formats.miniseed_records import pack
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +39,7 @@ _SAVE_S = 0.25
 _CHECKPOINT_S = 5.0
 _LAST_WORDS_S = 1.0
 _REPORTED_DELAYS = 20
+_LONGEST_ANSWER_NS = 600 * NS
 
 
 class NodeService:
@@ -44,6 +49,7 @@ class NodeService:
         selections = [select_codes(stations, source.stations) for source in config.sources]
         self._codes = sorted(set().union(*selections))
         self._bus = BusConnection(config.bus, config.name)
+        self._archive = config.archive and Archive(config.archive, config.name)
         self._spool = Spool(config.state_folder / "spool.sqlite", round(config.spool_mb * 1e6))
         self._publisher = Publisher(self._spool, in_order=config.send == "waveforms", drill=config.drill)
         saved = self._resumable(self._publisher.restore())
@@ -75,6 +81,8 @@ class NodeService:
         for source in config.sources:
             tls_context(source)
         BusConnection(config.bus, config.name)
+        if config.archive:
+            Archive(config.archive, config.name)
         if config.send == "picks":
             load_picker(**dict(config.picker))
         return check_certificates(config) + station_warnings(stations.subset(codes), config.drill)
@@ -140,7 +148,7 @@ class NodeService:
         def process(items: Sequence[Item]) -> None:
             with self.metrics.surviving("picking the backlog"):
                 work.send_backlog(node.feed([item.packet for item in items]), backlog.overlap, time.time_ns())
-            self._count(items)
+            self._note(items)
 
         await backlog.run(live, self._batcher, process, self._config.resume_s)
         if self._backlogs.get(live) is backlog:
@@ -163,17 +171,21 @@ class NodeService:
         metrics.gauge("spool_bytes", "The size of the messages on disk", lambda: self._spool.bytes)
         metrics.gauge("spool_dropped", "Messages dropped since the start", lambda: publisher.dropped)
         metrics.gauge("messages_confirmed", "Messages confirmed since the start", lambda: publisher.confirmed)
+        if archive := self._archive:
+            metrics.gauge("archive_bytes", "The size of the archive", lambda: archive.bytes)
+            metrics.gauge("archive_dropped", "Records not archived since the start", lambda: archive.dropped)
 
     def _backlog_stations(self) -> int:
         return sum(len(backlog.overlap.pending) for backlog in list(self._backlogs.values()))
 
     def problems(self) -> list[str]:
         """What is wrong with the node itself. Any thread may ask."""
-        sources = [f"{source.server}: {source.problem}" for source in self._sources if source.problem]
+        sources = [f"{each.server}: {fault}" for each in self._sources if (fault := each.fault)]
         for backlog in list(self._backlogs.values()):
             if (problem := backlog.source.problem) and not sources and backlog.source.has_failed:
                 sources.append(f"the backlog cannot be fetched from {backlog.source.server}: {problem}")
-        return [*self._bus.problems(), *sources, *self._publisher.problems(), *self._batcher.problems()]
+        parts = filter(None, (self._publisher, self._batcher, self._archive))
+        return [*self._bus.problems(), *sources, *(problem for part in parts for problem in part.problems())]
 
     async def _keep_reviewing(self) -> None:
         problem_log = ProblemLog("station problem")
@@ -188,7 +200,8 @@ class NodeService:
     async def run(self, stop: asyncio.Event) -> None:
         collect_garbage_rarely()
         health = self.problems, lambda: self._station_problems
-        with closing(self._spool), monitoring(self._config.monitor, self.metrics, *health):
+        archiving = self._archive.writing() if self._archive else nullcontext()
+        with closing(self._spool), archiving, monitoring(self._config.monitor, self.metrics, *health):
             log.info("node started", extra={"stations": len(self._codes), "send": self._config.send})
             for warning in self._warnings:
                 log.warning(warning)
@@ -209,10 +222,12 @@ class NodeService:
             if items := await self._batcher.take():
                 with self.metrics.surviving("picking"):
                     self._work.process(items)
-                self._count(items)
+                self._note(items)
                 self._measure_delays(items[0])
 
-    def _count(self, items: Sequence[Item]) -> None:
+    def _note(self, items: Sequence[Item]) -> None:
+        if self._archive:
+            self._archive.add(items)
         self._records.inc(len(items))
         self._samples.inc(sum(len(item.packet.samples) for item in items))
 
@@ -273,4 +288,17 @@ class NodeService:
         assert isinstance(self._work, Picking)
         if question := self.metrics.decoded(Question.model_validate_json, request):
             code = request.subject.removeprefix(subjects.ask(""))
-            await request.respond(self._work.buffer.answer(code, question.start_ns, question.end_ns))
+            buffer, start_ns, end_ns, archived = self._work.buffer, question.start_ns, question.end_ns, []
+            until_ns = int(min(end_ns, buffer.whole_from_ns(code), time.time_ns()))
+            if self._archive and 0 < start_ns < until_ns:
+                window = max(start_ns, until_ns - _LONGEST_ANSWER_NS), until_ns
+                archived = await asyncio.to_thread(_archived_records, self._archive, code, *window)
+            await request.respond(buffer.answer(code, start_ns, end_ns, archived))
+
+
+def _archived_records(archive: Archive, code: str, start_ns: int, end_ns: int) -> list[bytes]:
+    records = []
+    for packet in read_window([archive.folder], code, start_ns, end_ns):
+        with suppress(InputError):  # Its codes are too long for miniSEED 2.
+            records += pack(packet)
+    return records

@@ -62,6 +62,7 @@ class RecordSource:
         self.server = servers[0]
         self.problem: str | None = "not connected yet"
         self.has_failed = False
+        self._has_sent = False
         self._heard_s: float | None = None
         self.refused: dict[str, str] = {}
         """What the server would not do, by station."""
@@ -75,6 +76,12 @@ class RecordSource:
     def patience_s(self) -> float:
         """How long a sound feed may be silent."""
         return _LEAST_PATIENCE_S
+
+    @property
+    def fault(self) -> str | None:
+        """Its `problem`, or that a connection which seems sound has brought nothing."""
+        silence = "connected, but it has sent no record; check its stations and channels"
+        return self.problem or (None if self._has_sent else silence)
 
     @property
     def silent_s(self) -> float:
@@ -97,6 +104,10 @@ class RecordSource:
         if self._throttle((self.server, cause)) or self.problem is None:
             log.warning(f"{self.label} failed", extra={"server": self.server, "cause": cause})
         self.problem, self.has_failed = cause, True
+
+    async def _pass_on(self, records: Frames, received_ns: int, rewound: bool) -> None:
+        self._has_sent |= bool(records)
+        await self._accept(Batch(self.server, self.codes, records, received_ns, rewound))
 
 
 def _dead_before_ns(positions: Iterable[Position]) -> int:
@@ -172,7 +183,7 @@ class SeedLinkSource(RecordSource):
                 async with asyncio.timeout(self.patience_s):
                     records = await client.read()
             except TimeoutError:
-                cause = f"no data for {self.patience_s:.0f} s"
+                cause, self._has_sent = f"no data for {self.patience_s:.0f} s", False
                 if rewound:  # The quickest channel may have stopped, so the next wait allows for slower ones.
                     slowest_s = max(self._record_s, full_record_s(RECORD_BYTES, MIN_RATE_HZ))
                     self._record_s = min(2 * self._record_s + _LEAST_PATIENCE_S, slowest_s)
@@ -182,7 +193,7 @@ class SeedLinkSource(RecordSource):
                 quickest_s = min(quickest_s, self._fill_s(records[-1][1]))
                 self._record_s = self._record_s if quickest_s == math.inf else quickest_s
             self._heard_s = now_s
-            await self._accept(Batch(self.server, self.codes, records, received_ns, rewound))
+            await self._pass_on(records, received_ns, rewound)
             rewound = False
 
     def _fill_s(self, record: bytes) -> float:
@@ -265,4 +276,4 @@ class GatewaySource(RecordSource):
             if self._drill or subjects.DRILL_HEADER not in (message.headers or {})
         ]
         rewound, self._last_path = path != self._last_path, path
-        await self._accept(Batch(self.server, self.codes, records, time.time_ns(), rewound))
+        await self._pass_on(records, time.time_ns(), rewound)

@@ -1,10 +1,11 @@
 """miniSEED 2 and 3 through libmseed, keeping every sound record of a damaged file."""
 
+import bisect
 import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby, repeat
+from itertools import groupby, repeat, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,13 @@ from larzeh.errors import InputError
 from larzeh.files import atomic_path
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet, PacketSpan
-from larzeh.waveforms.formats.miniseed_records import V2_CODE_LENGTHS, codes_of, quality_of, source_id_of
+from larzeh.waveforms.formats.miniseed_records import (
+    V2_CODE_LENGTHS,
+    codes_of,
+    decode_record,
+    quality_of,
+    source_id_of,
+)
 
 MAX_SAMPLES = 500_000_000
 """The most that is decoded from one file at once."""
@@ -26,6 +33,7 @@ _HEADER = re.compile(
 )
 _SMALLEST_RECORD_BYTES = 64
 _PEEK_BYTES = 1 << 14
+_TAIL_BYTES = 1 << 18
 _DRIFT_SAMPLES = 2
 _STEIM_2_STEP = 2**29
 _MAX_SAMPLES_A_BYTE = 2
@@ -154,6 +162,47 @@ def is_cut_short(path: Path) -> bool:
         tail = file.read()
     records = list(_sound_records(tail))
     return bool(records) and not tail.endswith(records[-1])
+
+
+def mended_tail(path: Path) -> list[list[int]]:
+    """Cut off what a crash left after a file's last sound record. Gives the first and last time of each
+    unbroken stretch near its end, in order.
+    """
+    with path.open("rb+") as file:
+        offset = file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
+        tail = file.read()
+        last = list(_sound_records(tail[-_PEEK_BYTES:])) or list(_sound_records(tail))
+        end = tail.rfind(last[-1]) + len(last[-1]) if last else 0
+        if end < len(tail) and (last or not offset):
+            file.truncate(offset + end)
+    try:
+        start = tail.find(next(_sound_records(tail)))
+        with pymseed.MS3TraceList.from_buffer(tail[start:end], unpack_data=False) as traces:
+            return sorted([part.starttime, part.endtime] for _, part in _parts(traces))
+    except (*_DAMAGE, StopIteration):
+        return []
+
+
+def bisected_packets(path: Path, start_ns: int, end_ns: int) -> list[Packet]:
+    """The records of one channel's file that touch a window, if they are of one length and in time order.
+
+    It reads little else. Of any other file it may give only some, or none.
+    """
+    with path.open("rb") as file:
+        size = len(next(_sound_records(file.read(_PEEK_BYTES)), b""))
+
+        def packet_at(index: int) -> Packet:
+            file.seek(index * size)
+            if (packet := decode_record(file.read(size))) is None:
+                raise InputError("a record with no samples")
+            return packet
+
+        count = path.stat().st_size // size if size else 0
+        try:
+            first = bisect.bisect_left(range(count), start_ns, key=lambda index: packet_at(index).last_ns)
+            return list(takewhile(lambda each: each.start_ns < end_ns, map(packet_at, range(first, count))))
+        except InputError:
+            return []
 
 
 def _sound_records(raw: bytes) -> Iterator[memoryview]:

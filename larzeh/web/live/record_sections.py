@@ -1,4 +1,4 @@
-"""Record sections. Nodes hold only minutes of waveforms, so each event's are fetched in time and kept."""
+"""Record sections. A node with no archive holds only minutes, so each event's are fetched and kept."""
 
 import asyncio
 from collections.abc import Sequence
