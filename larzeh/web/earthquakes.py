@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from larzeh.network.alerts.shaking.footprint import Footprint, PointSource
 from larzeh.network.alerts.shaking.log import KEPT_S, ShakingLog
 from larzeh.network.catalogue import Catalogue
+from larzeh.network.catalogue.store import Filter
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
 from larzeh.network.messages.station import station_of
@@ -41,28 +42,48 @@ def alert_id(event: Event) -> str:
 def find(catalogue: Catalogue, any_id: str) -> EventAndAlert | None:
     """The earthquake whose event or alert has that id."""
     event = catalogue.event(any_id)
-    stored = catalogue.alerts(event_id=alert_id(event) if event else any_id, limit=1)
-    alert = stored[0][1] if stored else None
+    alert = _stored_alert(catalogue, alert_id(event) if event else any_id)
     if alert and not event:
-        event = _event_of(catalogue, alert)
+        event = event_of(catalogue, alert)
     return EventAndAlert(event, alert) if event or alert else None
+
+
+def _stored_alert(catalogue: Catalogue, key: str) -> Alert | None:
+    return next((alert for _, alert in catalogue.alerts(event_id=key, limit=1)), None)
 
 
 def as_it_stands(catalogue: Catalogue, earthquake: EventAndAlert) -> EventAndAlert:
     """An alert outlives its withdrawn event when another event, or the shaking, carries it on."""
     event, alert = earthquake
     if event and alert and event.status == "withdrawn" and alert.kind != "cancel":
-        heir = _event_of(catalogue, alert)
+        heir = event_of(catalogue, alert)
         return EventAndAlert(heir if heir and heir.status == "active" else None, alert)
     return earthquake
 
 
-def _event_of(catalogue: Catalogue, alert: Alert) -> Event | None:
+def event_of(catalogue: Catalogue, alert: Alert) -> Event | None:
     near = catalogue.events(
         alert.time_ns - _SAME_EARTHQUAKE_NS, alert.time_ns + _SAME_EARTHQUAKE_NS, None, True
     )
     own = [event for event in near if alert_id(event) == alert.id]
     return max(own, key=lambda event: (event.status == "active", event.stations), default=None)
+
+
+def ordered(
+    catalogue: Catalogue, wanted: Filter, order: str, descending: bool, offset: int, limit: int
+) -> list[Event]:
+    entries = catalogue.store.entries(wanted, order, descending, offset, limit)
+    return [event for entry in entries if (event := catalogue.event(entry.id))]
+
+
+def with_alerts(
+    catalogue: Catalogue, events: Sequence[Event], recent: Mapping[str, Alert]
+) -> list[EventAndAlert]:
+    """Each event with its alert. The `recent` alerts may be newer than the catalogue's."""
+    return [
+        EventAndAlert(event, recent.get(alert_id(event)) or _stored_alert(catalogue, alert_id(event)))
+        for event in events
+    ]
 
 
 def joined(

@@ -16,6 +16,23 @@ from larzeh.web import earthquakes
 PROFILE_KM = np.concatenate([np.arange(0, 20, 2.0), np.geomspace(20, MAX_DISTANCE_KM, 40).round()])
 
 
+_FAILURES = {
+    400: "A value is wrong",
+    401: "The operator token is missing or wrong",
+    404: "There is no such thing",
+    503: "The centre or its catalogue does not answer",
+}
+
+
+class Failure(BaseModel):
+    detail: str = Field(description="The cause and the remedy")
+
+
+def failures(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """A route's failures, for its documentation."""
+    return {status: {"model": Failure, "description": _FAILURES[status]} for status in statuses}
+
+
 class OriginView(BaseModel):
     id: str
     time: str = Field(description="Origin time, ISO 8601 in UTC")

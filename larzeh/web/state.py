@@ -16,7 +16,9 @@ from fastapi import Depends
 
 from larzeh.errors import LarzehError
 from larzeh.network.catalogue import Catalogue
+from larzeh.network.catalogue.store import Filter
 from larzeh.network.messages.event import Event
+from larzeh.seismology.records import STANDING
 from larzeh.times import NS, iso
 from larzeh.web import earthquakes
 from larzeh.web.earthquakes import EventAndAlert
@@ -32,6 +34,7 @@ PERIOD_S = 1.0
 SILENT_AFTER_S = 5.0
 CURRENT_FOR_NS = 600 * NS
 NEWEST_EVENTS = 50
+LARGE, LARGEST_EVENTS, LARGEST_WITHIN_NS = 4.5, 3, 30 * 86_400 * NS
 PAGE_KEPT_FACTOR, PAGE_KEPT_S = 20, 60
 """An earthquake's page is kept this many times as long as it took to work out, up to a limit."""
 
@@ -59,6 +62,7 @@ class Board(Served):
         self.status = Status(now_ns=time.time_ns())
         self.live = 0
         self.newest_events: list[Event] = []
+        self.largest_events: list[Event] = []
         self._heard_s: float | None = None
         self._sequence = 0
         self._revision = ""
@@ -133,18 +137,21 @@ class Board(Served):
             self.live = len(self.status.live_codes())
 
     async def read_catalogue(self) -> None:
-        def read() -> tuple[Any, list[Event]]:
+        def read() -> tuple[Any, list[Event], list[Event]]:
             alerts = self.catalogue.alerts(after=self._sequence, limit=KEPT_ALERTS)
-            return alerts, self.catalogue.events(limit=NEWEST_EVENTS)
+            recent = Filter(self.now_ns - LARGEST_WITHIN_NS, min_magnitude=LARGE, statuses=STANDING)
+            largest = earthquakes.ordered(self.catalogue, recent, "magnitude", True, 0, LARGEST_EVENTS)
+            return alerts, self.catalogue.events(limit=NEWEST_EVENTS), largest
 
         try:
-            alerts, self.newest_events = await self.work(read, public=False)
+            alerts, self.newest_events, self.largest_events = await self.work(read, public=False)
         except (sqlite3.Error, LarzehError) as error:
             log.warning("the web views cannot read %s: %s", self.options.catalogue, error)
             return
         for self._sequence, alert in alerts:
             self.feed.add(alert)
-        state = [self._sequence, *((event.id, event.revision) for event in self.newest_events)]
+        listed = [*self.newest_events, *self.largest_events]
+        state = [self._sequence, *((event.id, event.revision) for event in listed)]
         self._revision = f"{zlib.crc32(repr(state).encode()):08x}"
 
     async def _announce(self) -> None:

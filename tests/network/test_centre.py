@@ -58,9 +58,18 @@ def test_repeating_everything_changes_nothing(centre):
     assert restarted(centre).handle([message for _, message in SENT], at(40)) == []
 
 
+def test_an_event_without_an_alert_cannot_be_cancelled():
+    centre = Centre(STATIONS, Settings(policy=Policy(min_magnitude=9, shaking_intensity=10)))
+    assert alerts(play(centre, until(16))) == []
+    (event,) = centre.catalogue.events()
+    with pytest.raises(InputError, match="no alert"):
+        centre.cancel(event.id, "Mina")
+    assert centre.catalogue.events() == [event] and centre.catalogue.actions() == []
+
+
 def test_a_cancelled_event_stays_cancelled_through_more_picks_and_a_restart(centre):
     first = alerts(play(centre, until(16)))[0]
-    (cancel,) = alerts(centre.cancel(first.id, "Mina", "a quarry blast"))
+    (cancel,) = alerts(centre.cancel(first.id, "Mina", "Reza hit the sensor", "a quarry blast"))
     assert (cancel.kind, cancel.reason) == ("cancel", "a quarry blast")
     centre = restarted(centre)
     assert alerts(play(centre, after(16))) == []

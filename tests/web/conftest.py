@@ -1,6 +1,7 @@
 """A replay that moves only when a test says so, its views on a free port, and one Chromium for all."""
 
 import shutil
+from contextlib import contextmanager
 from dataclasses import replace
 
 import httpx
@@ -24,6 +25,16 @@ SITES = Site("Tehran", 35.69, 51.39), Site("Qom", 34.64, 50.88)
 TOKEN = "a-token-for-the-tests"
 SIGNED = {"Authorization": f"Bearer {TOKEN}"}
 PATIENCE_S = 120
+
+
+SPIES = """
+window.told = [];
+Object.defineProperty(Notification, "permission", { value: "granted" });
+Notification.requestPermission = async () => "granted";
+ServiceWorkerRegistration.prototype.showNotification = async (title) => told.push(title);
+const start = OscillatorNode.prototype.start;
+OscillatorNode.prototype.start = function () { told.push("sound"); start.call(this); };
+"""
 
 
 class Drill:
@@ -69,6 +80,22 @@ class Drill:
             self.view.on_step(step)
             if step.now_ns >= ORIGIN_NS + after_origin_s * NS:
                 return
+
+
+@contextmanager
+def opened(browser, url, path="", script="", **options):
+    """A page that must raise no error and ask no other server for anything."""
+    page, faults = browser.new_page(**options), []
+    page.set_default_timeout(1000 * PATIENCE_S)
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda r: r.url.startswith((url, "data:")) or faults.append(r.url))
+    page.add_init_script(script)
+    page.goto(url + path)
+    yield page
+    assert page.locator("#markup").count() == 0
+    assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
+    page.close()
+    assert faults == []
 
 
 @pytest.fixture(scope="module", autouse=True)

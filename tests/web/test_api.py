@@ -2,6 +2,8 @@ import json
 import os
 import signal
 import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
 import httpx
@@ -14,7 +16,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from larzeh.errors import UsageError
 from larzeh.service.monitoring import Metrics
+from larzeh.web.host.rpc import ORDER_STARTS_WITHIN_S
 from larzeh.web.host.supervisor import WebServer
+from larzeh.web.routes.operator_schemas import DetailView, NetworkView, WaveformsView
 from tests.support.rig import wait_until
 from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, Drill
 
@@ -175,6 +179,32 @@ def test_a_wrong_order_is_refused(drill):
 
     assert "no such event" in cancel(event="none").json()["detail"]
     assert cancel(event="x" * 20_000).status_code == 413
+    for wrong in ({"operator": " "}, {"public_reason": "any words"}):
+        assert cancel(event=drill.alerts[0].id, **wrong).status_code == 422
+
+
+def test_a_cancel_that_waited_too_long_is_never_carried_out(drill):
+    order = {"event": drill.alerts[0].id}
+    with ThreadPoolExecutor(1) as pool:
+        with drill.catalogue.lock:
+            reply = pool.submit(drill.http.post, "api/operator/cancel", json=order, headers=SIGNED)
+            time.sleep(ORDER_STARTS_WITHIN_S + 2)
+        assert reply.result().status_code == 503
+    assert drill.catalogue.actions() == [] and drill.alerts[-1].kind != "cancel"
+
+
+def test_the_documented_answers_are_the_ones_that_come(drill):
+    for path, model in (
+        ("network", NetworkView),
+        ("waveforms?station=XX.S000", WaveformsView),
+        (f"events/{drill.alerts[0].id}", DetailView),
+    ):
+        model.model_validate(drill.http.get(f"api/operator/{path}", headers=SIGNED).json())
+    paths = drill.http.get("openapi.json").json()["paths"]
+    for path in [each for each in paths if each.startswith("/api/operator/") and "get" in paths[each]]:
+        answers = paths[path]["get"]["responses"]
+        assert "401" in answers and "$ref" in str(answers["200"])
+    assert "404" in paths["/api/events/{event_id}"]["get"]["responses"]
 
 
 def test_too_few_stations_is_never_shown_as_calm(drill):

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,26 +14,11 @@ from larzeh.network.simulator import scatter_stations, truth, write_scenario
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station, Stations
 from tests.support.rig import Process
-from tests.web.conftest import ORIGIN_NS, PATIENCE_S, QUAKE, SIGNED, SITES, TOKEN, Drill
+from tests.web.conftest import ORIGIN_NS, QUAKE, SIGNED, SITES, SPIES, TOKEN, Drill, opened
 
 pytestmark = pytest.mark.slow
 
 MARKUP = '<img src=x id="markup">'
-
-
-@contextmanager
-def opened(browser, url, path="", **options):
-    """A page that must raise no error and ask no other server for anything."""
-    page, faults = browser.new_page(**options), []
-    page.set_default_timeout(1000 * PATIENCE_S)
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda r: r.url.startswith((url, "data:")) or faults.append(r.url))
-    page.goto(url + path)
-    yield page
-    assert page.locator("#markup").count() == 0
-    assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
-    page.close()
-    assert faults == []
 
 
 def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelled(browser, tmp_path):
@@ -76,7 +60,7 @@ def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelle
         drill.__exit__()
         expect(page.locator("#link")).to_contain_text("No connection")
         expect(alert).to_be_visible()
-        drill.view.cancel(drill.alerts[0].id, "Sara", "a quarry blast")
+        drill.view.cancel(drill.alerts[0].id, "Sara", "a quarry blast", None)
         drill.__enter__()
         expect(page.locator("#cancelled")).to_be_visible()
         expect(page.locator("#link")).to_be_hidden()
@@ -114,37 +98,33 @@ def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browse
             button.click()
             page.fill("#action-operator", "Sara")
             page.fill("#action-reason", MARKUP)
+            if page.locator("#action-public").is_visible():
+                expect(page.locator("#action-target")).to_have_text(re.compile(r"M\d\.\d · .* km .* UTC"))
+                page.select_option("#action-public", "test")
             page.click("#action-confirm")
             expect(page.locator("#dialog")).to_be_hidden()
         expect(row).to_have_attribute("data-state", "muted")
         expect(page.locator("#alerts tbody tr").first).to_contain_text("cancel")
         expect(page.locator("#actions tbody tr")).to_contain_text([MARKUP, MARKUP])
+        cancel = drill.alerts[-1]
+        for path in ("api/alerts?limit=1", "api/feed?follow=false", f"cap/{cancel.id}/{cancel.version}.xml"):
+            public = drill.http.get(path).text
+            assert "it came from a test" in public and "markup" not in public and "Sara" not in public
     done = [(action.kind, action.target, action.operator) for action in drill.catalogue.actions()]
     assert done == [("mute", "XX.S003", "Sara"), ("cancel", drill.alerts[0].id, "Sara")]
     assert drill.alerts[-1].kind == "cancel"
-
-
-SPIES = """
-window.told = [];
-window.Notification = class { static permission = "granted";
-  static async requestPermission() { return "granted"; }
-  constructor(title) { told.push(title); } };
-const start = OscillatorNode.prototype.start;
-OscillatorNode.prototype.start = function () { told.push("sound"); start.call(this); };
-"""
 
 
 def test_the_alarm_fits_the_place_and_the_earthquake_has_a_page_afterwards(browser, tmp_path):
     near, far = Site("Damavand", 35.72, 52.07), Site("Chabahar", 25.29, 60.64)
     drill = Drill(tmp_path, sites=(near, far))
     drill.play_to(-1)
-    with drill, opened(browser, drill.url, viewport={"width": 1200, "height": 800}) as page:
-        page.add_init_script(SPIES)
-        page.reload()
+    with drill, opened(browser, drill.url, script=SPIES, viewport={"width": 1200, "height": 800}) as page:
         expect(page.locator("#place optgroup option", has_text="Tehran, ")).to_have_count(1)
         assert page.locator("#map .site").count() >= 8
         page.select_option("#place", label="Chabahar")
         page.click("#notify")
+        expect(page.locator("#notify")).to_have_attribute("aria-pressed", "true")
         page.click("#sound")
         page.evaluate("() => told.splice(0)")
         drill.play_to(40)
@@ -190,15 +170,15 @@ def test_on_a_phone_an_operator_can_cancel_from_the_first_screen(browser, tmp_pa
 
 def test_a_replay_is_served_after_it_ends_and_its_countdown_runs_on(browser, tmp_path):
     write_scenario(tmp_path, scatter_stations(6, 35.72, 52.0, 70))
-    (tmp_path / "sites.csv").write_text("name,latitude,longitude\nزاهدان,29.5,60.86\n", encoding="utf-8")
+    (tmp_path / "sites.csv").write_text("name,latitude,longitude\nاصفهان,32.65,51.67\n", encoding="utf-8")
     typed = "replay waveforms --stations stations.xml --sites sites.csv --output out --chunk 1 --serve 0"
     process = Process([sys.executable, "-m", "larzeh", *typed.split()], tmp_path)
     try:
         process.wait_for("still served")
         with opened(browser, process.wait_for("Public view").split()[-1]) as page:
             expect(page.locator("#link")).to_contain_text("The replay has ended")
-            page.select_option("#place", label="زاهدان")
-            expect(page.locator("#countdown-caption")).to_have_text("seconds until the waves pass زاهدان")
+            page.select_option("#place", label="اصفهان")
+            expect(page.locator("#countdown-caption")).to_have_text("seconds until shaking at اصفهان")
             countdown = page.locator("#countdown")
             before = countdown.inner_text()
             expect(countdown).not_to_have_text(before)

@@ -132,16 +132,21 @@ class Centre:
             return entry.alert
         return replace(entry.alert, sites=self._issuer.forecasts(entry.alert))
 
-    def cancel(self, event_id: str, operator: str, reason: str = "") -> list[Message]:
-        """Withdraws an event for good, and cancels its alert. The id may be the event's or the alert's."""
+    def cancel(
+        self, event_id: str, operator: str, reason: str = "", public_reason: str | None = None
+    ) -> list[Message]:
+        """Cancels an alert, and withdraws its event for good. The id may be the event's or the alert's.
+
+        `reason` is only logged. Receivers get `public_reason`.
+        """
         with self.catalogue.lock:
             self._memory.recall_event(self.agreement.own_id(event_id))
             last = self.agreement.latest(event_id)
-            is_warned_of = last is not None and last.alert.kind != "cancel"
-            if not is_warned_of and not self._builder.is_standing(self.agreement.own_id(event_id)):
-                raise InputError(f"{as_text(event_id)}: no such event, or it is already withdrawn")
-            target = self.agreement.agreed_id(event_id)
-            return self._order(Action("cancel", target, self.now_ns, as_text(operator), as_text(reason)))
+            if last is None or last.alert.kind == "cancel":
+                cause = "no such event, or it has no alert, or that is already withdrawn"
+                raise InputError(f"{as_text(event_id)}: {cause}")
+            texts = as_text(operator), as_text(reason), public_reason and as_text(public_reason)
+            return self._order(Action("cancel", self.agreement.agreed_id(event_id), self.now_ns, *texts))
 
     def mute(self, code: str, muted: bool, operator: str, reason: str = "") -> list[Message]:
         """Leave a station (NET.STA) out of events, or take it back. Its picks are still stored."""
@@ -216,7 +221,7 @@ class Centre:
             return []
         self._memory.recall_event(self.agreement.own_id(action.target))
         own_id = self.agreement.own_id(action.target)
-        reason = action.reason or "cancelled by an operator"
+        reason = action.public_reason or "cancelled by an operator"
         solutions = [each._replace(reason=reason) for each in self._builder.cancel(own_id, self.now_ns)]
         self._propose(solutions)
         # Among several centres, the one that took the order issues the cancel.

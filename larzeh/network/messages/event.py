@@ -48,6 +48,9 @@ class Action:
     time_ns: int
     operator: str
     reason: str = ""
+    """The operator's own note, which no receiver and no public page gets."""
+    public_reason: str | None = None
+    """What a cancel tells the public."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -120,9 +120,11 @@ class CentreService:
         )
         metrics.suspects(lambda: self.health.suspects)
 
-    def cancel(self, event_id: str, operator: str, reason: str = "") -> None:
+    def cancel(
+        self, event_id: str, operator: str, reason: str = "", public_reason: str | None = None
+    ) -> None:
         """Cancel an alert at every centre, whichever of them issued it."""
-        self._pass_on(self.centre.cancel(event_id, operator, reason))
+        self._pass_on(self.centre.cancel(event_id, operator, reason, public_reason))
         self._subscriber.wake()
 
     def mute(self, code: str, muted: bool, operator: str, reason: str = "") -> None:

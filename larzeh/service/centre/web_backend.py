@@ -20,7 +20,7 @@ _MAX_DELAYS = 1000
 class WebBackend:
     def __init__(self, service: CentreService) -> None:
         self._service = service
-        self.cancel, self.mute = service.cancel, service.mute
+        self.cancel, self.mute, self.lock = service.cancel, service.mute, service.catalogue.lock
         self._codes: dict[tuple[str, ...], list[str]] = {}
 
     def metrics(self) -> bytes:

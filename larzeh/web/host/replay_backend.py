@@ -32,6 +32,7 @@ class ReplayView:
     def __init__(self, replay: Replay, speed: float | None) -> None:
         self._replay, self._centre = replay, replay.centre
         self.cancel, self.mute = replay.centre.cancel, replay.centre.mute
+        self.lock = replay.centre.catalogue.lock
         self._speed = speed or 0.0
         self._clock = replay.start_ns, time.monotonic()
         self._ended_ns: int | None = None

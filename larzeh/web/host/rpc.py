@@ -14,6 +14,7 @@ from larzeh.network.messages.alert import Alert
 from larzeh.service.bus.waveform_buffer import NodeAnswer
 
 SHARED_FOR_S = 0.8
+ORDER_STARTS_WITHIN_S, ORDER_TIMEOUT_S = 4.0, 12.0
 
 
 class CentreLink:
@@ -41,6 +42,11 @@ class CentreLink:
         if isinstance(result, LarzehError):
             raise result
         return result
+
+    async def order(self, name: str, *arguments: Any) -> None:
+        """Like `call`, for a cancel or a mute. One that is said to have failed is never begun afterwards."""
+        latest_s = time.monotonic() + ORDER_STARTS_WITHIN_S
+        await self.call("order", latest_s, name, *arguments, timeout_s=ORDER_TIMEOUT_S)
 
     async def shared_call(self, name: str, *arguments: Any) -> Any:
         """Like `call`, but viewers who ask the same thing at about the same time cost the centre one call."""

@@ -14,6 +14,7 @@ import os
 import queue
 import socket
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -38,10 +39,13 @@ log = logging.getLogger(__name__)
 
 
 class Backend(Protocol):
-    """What the views ask of a centre. With an event loop, each method may be a coroutine.
+    """What the views ask of a centre. With an event loop, `status` and `waveforms` may be coroutines.
 
     An optional `metrics()` returns Prometheus text for /metrics.
     """
+
+    lock: Any
+    """A re-entrant lock, with which `cancel` and `mute` need not wait."""
 
     def status(self) -> Any:
         """A mapping with the keys of `larzeh.web.live.status.Status`. It is asked for once a second."""
@@ -49,7 +53,7 @@ class Backend(Protocol):
     def waveforms(self, code: str, start_ns: int, end_ns: int) -> Any:
         """The packets, curves and picks that are still held for the station NET.STA."""
 
-    def cancel(self, event_id: str, operator: str, reason: str) -> Any:
+    def cancel(self, event_id: str, operator: str, reason: str, public_reason: str | None) -> Any:
         """Cancel an event's alert and record who did. Raises InputError if there is none."""
 
     def mute(self, code: str, muted: bool, operator: str, reason: str) -> Any:
@@ -158,7 +162,8 @@ class WebServer:
         self, outbox: queue.SimpleQueue[Any], number: int, name: str, arguments: tuple[Any, ...]
     ) -> None:
         try:
-            result = self._call(getattr(self._backend, name, lambda: None), arguments)
+            method = self._order if name == "order" else getattr(self._backend, name, lambda: None)
+            result = self._call(method, arguments)
         except (InputError, UsageError) as error:
             result = InputError(str(error))
         except Exception as error:
@@ -167,6 +172,12 @@ class WebServer:
             result = LarzehError(str(error) or "the centre did not answer")
         outbox.put((number, result))
         self._ready.set()
+
+    def _order(self, latest_s: float, name: str, *arguments: Any) -> None:
+        with self._backend.lock:
+            if time.monotonic() > latest_s:
+                raise LarzehError("the centre was too busy, and did nothing; try again")
+            getattr(self._backend, name)(*arguments)
 
     def _call(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         if self._loop is None:

@@ -73,13 +73,15 @@ class Feed:
         self._status = frame("status", status)
         self._wake()
 
-    async def stream(self, last_id: str | None, status: Callable[[], dict[str, Any]]) -> AsyncIterator[bytes]:
+    async def stream(
+        self, last_id: str | None, status: Callable[[], dict[str, Any]], follow: bool = True
+    ) -> AsyncIterator[bytes]:
         """What was missed since `last_id`, or else the current alerts; a status; then all that follows."""
         self.viewers += 1
         try:
             position, sent_status, news = self._added, self._status, self._news
             yield self._opening(last_id, status())
-            while True:
+            while follow:
                 await news.wait()
                 missed = self._entries[position - self._added :] if position < self._added else []
                 # The status goes first: it may be older than an alert, and would then deny it.

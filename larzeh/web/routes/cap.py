@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from larzeh.network.alerts.cap import identifier, to_cap
 from larzeh.network.messages.alert import Alert
 from larzeh.times import iso
-from larzeh.web.schemas import region_name
+from larzeh.web.schemas import failures, region_name
 from larzeh.web.state import TheBoard
 
 ENTRIES = 100
@@ -40,7 +40,7 @@ async def cap_feed(board: TheBoard, request: Request) -> Response:
     return Response(tostring(feed, "utf-8", xml_declaration=True), media_type="application/atom+xml")
 
 
-@router.get("/{event_id}/{version}.xml", response_class=Response)
+@router.get("/{event_id}/{version}.xml", response_class=Response, responses=failures(404))
 async def cap_message(board: TheBoard, event_id: str, version: int) -> Response:
     """One version of an alert."""
     stored = await board.work(lambda: [alert for _, alert in board.catalogue.alerts(event_id=event_id)])

@@ -9,6 +9,7 @@ from fastapi.responses import JSONResponse, PlainTextResponse
 from prometheus_client import generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
+from pydantic import BaseModel
 
 from larzeh.errors import LarzehError
 from larzeh.web.access import HasToken
@@ -40,7 +41,17 @@ class _Gauges(Collector):
             yield GaugeMetricFamily(f"larzeh_web_{name}", meaning, value)
 
 
-@router.get("/health", responses={503: {"description": "The network could not warn now"}})
+class Health(BaseModel):
+    ok: bool
+    problems: list[str] = []
+    suspect_stations: dict[str, str] = {}
+
+
+@router.get(
+    "/health",
+    response_model=Health,
+    responses={503: {"model": Health, "description": "The network could not warn now"}},
+)
 async def health(board: TheBoard, has_token: HasToken) -> Response:
     """200 while the network could warn; otherwise 503. The token adds reasons and suspect stations."""
     problems, suspects = board.problems(), board.status.suspects()

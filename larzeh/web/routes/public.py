@@ -19,6 +19,7 @@ from larzeh.web.schemas import (
     StatusView,
     Town,
     describe_alert,
+    failures,
 )
 from larzeh.web.state import NEWEST_EVENTS, Board, TheBoard
 
@@ -47,11 +48,11 @@ async def find_earthquake(board: Board, event_id: str, public: bool = True) -> E
     return found
 
 
-@router.get("/events", response_model=list[EventView])
+@router.get("/events", response_model=list[EventView], responses=failures(400))
 async def events(
     board: TheBoard,
     start: Annotated[str | None, Query(description="The earliest origin time, ISO 8601")] = None,
-    end: Annotated[str | None, Query(description="The latest origin time")] = None,
+    end: Annotated[str | None, Query(description="Only origins before this time")] = None,
     limit: Annotated[int, Query(ge=1, le=MAX_EVENTS)] = MAX_EVENTS,
     withdrawn: Annotated[bool, Query(description="Include withdrawn and cancelled events")] = False,
     unlocated: Annotated[
@@ -78,13 +79,19 @@ def _is_wanted(alert: Any, start_ns: int | None, end_ns: int | None, withdrawn: 
     return in_span and (withdrawn or alert.kind != "cancel")
 
 
-@router.get("/events/{event_id}", response_model=EventView)
+@router.get("/largest", response_model=list[EventView])
+async def largest(board: TheBoard) -> Any:
+    """The three largest events, from M4.5, of the last 30 days, the latest first."""
+    return board.describe(joined(board.largest_events, board.feed.latest()))
+
+
+@router.get("/events/{event_id}", response_model=EventView, responses=failures(404))
 async def event(board: TheBoard, event_id: str) -> Any:
     """One event's newest solution. The id may be the event's or its alert's."""
     return board.describe([await find_earthquake(board, event_id)])[0]
 
 
-@router.get("/events/{event_id}/shaking", response_model=ShakingView)
+@router.get("/events/{event_id}/shaking", response_model=ShakingView, responses=failures(404))
 async def shaking(board: TheBoard, event_id: str) -> Response:
     """An earthquake, its last forecast, and the peaks that each station measured."""
     body = await board.shaking(event_id)
@@ -122,10 +129,15 @@ async def towns(board: TheBoard) -> Response:
 @router.get(
     "/feed", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}}
 )
-async def feed(board: TheBoard, last_event_id: Annotated[str | None, Header()] = None) -> StreamingResponse:
+async def feed(
+    board: TheBoard,
+    last_event_id: Annotated[str | None, Header()] = None,
+    follow: Annotated[bool, Query(openapi_examples={"only the start": {"value": False}})] = True,
+) -> StreamingResponse:
     """Server-sent events: each `alert` as in /api/alerts, and every second a `status` as in /api/status.
 
     With `Last-Event-ID`, it starts with the alerts that were missed; otherwise with the current ones.
+    Without `follow` it then ends, which this page needs to show it.
     """
-    frames = board.feed.stream(last_event_id, board.public_status)
+    frames = board.feed.stream(last_event_id, board.public_status, follow)
     return StreamingResponse(frames, media_type="text/event-stream", headers={"X-Accel-Buffering": "no"})

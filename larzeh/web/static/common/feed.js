@@ -83,10 +83,15 @@ export function showLink(feed, exercise) {
   setText("link-text", say(`${state}Text`));
 }
 
-export async function getJson(path, options = {}) {
-  const response = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(15000), ...options });
-  const body = await response.json().catch(() => ({}));
-  if (response.ok) return body;
-  const message = typeof body.detail === "string" ? body.detail : response.statusText;
+export async function request(path, options = {}) {
+  const response = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(30000), ...options });
+  if (response.ok) return response;
+  const { detail } = await response.json().catch(() => ({}));
+  const message = typeof detail === "string" ? detail : (detail?.[0]?.msg ?? response.statusText);
   throw Object.assign(new Error(message), { status: response.status });
+}
+
+export async function getJson(path, options) {
+  const response = await request(path, options);
+  return response.status === 204 ? null : response.json();
 }

@@ -4,6 +4,8 @@ import { distanceKm, interpolate } from "./geography.js";
 
 const CORRECTION_KM = 20;
 export const NEARBY_KM = 30;
+// An alert with no forecast for a place may be felt this far from its stations.
+const UNSIZED_REACH_KM = 300;
 export const ROMAN = ["", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X"];
 // No green, which would read as safe.
 export const COLOURS = ["", "#f1f4f6", "#f5f3ee", "#fffdf0", "#fef7b2", "#fdec74", "#fcd93a", "#fbbf24", "#fb923c", "#dc2626", "#7f1d1d"];
@@ -13,7 +15,7 @@ export const level = (intensity) => (intensity == null ? null : Math.min(10, Mat
 // Null where the alert has no forecast, as far from the stations of one that rests on shaking alone.
 export function intensityAt(place, alert) {
   const { curve_km: distances, curve_intensity: levels } = alert;
-  let value = levels.length ? interpolate(Math.min(distanceKm(alert, place), distances.at(-1)), distances, levels) : null;
+  let value = levels.length ? interpolate(distanceKm(alert, place), distances, levels) : null;
   let least = null;
   for (const observation of alert.observations) {
     const km = distanceKm(observation, place);
@@ -26,10 +28,11 @@ export function intensityAt(place, alert) {
 
 export function shakingAt(place, alert) {
   const km = distanceKm(alert, place);
+  const isInReach = [alert, ...alert.observations].some((each) => distanceKm(each, place) <= UNSIZED_REACH_KM);
   return {
     km,
     arrivalMs: Date.parse(alert.time) + 1000 * interpolate(km, alert.profile.distance_km, alert.profile.s_s),
-    intensity: level(intensityAt(place, alert)),
+    intensity: level(intensityAt(place, alert) ?? (isInReach ? null : 1)),
   };
 }
 

@@ -1,7 +1,9 @@
-import { number, say } from "./language.js";
+import { listed, number, say } from "./language.js";
 
 const EARTH_RADIUS_KM = 6371;
 const RADIANS = Math.PI / 180;
+const PLACED_WITHIN_KM = 300;
+const SITE_REACH = 6;
 const COMPASS = ["north", "northEast", "east", "southEast", "south", "southWest", "west", "northWest"];
 
 export function distanceKm(from, to) {
@@ -18,15 +20,20 @@ function compassPoint(from, to) {
   return COMPASS[(Math.round(eighths) + 8) % 8];
 }
 
-// An earthquake is placed by the operator's sites, or with none by the larger towns.
-export const landmarksOf = (sites, towns) => (sites.length ? sites : towns.slice(0, 200));
+// An earthquake is placed by the nearest site or town. The better known a place is, the farther it reaches.
+const remoteness = (km, { population }) => km / (population == null ? SITE_REACH : Math.max(1, population / 1e4) ** 0.25);
 
-export function whereIs(event, sites) {
-  const [nearest] = sites.map((site) => [distanceKm(site, event), site]).sort((a, b) => a[0] - b[0]);
-  if (!nearest || nearest[0] > 300) return event.region;
-  const [km, site] = nearest;
-  if (km < 3) return say("near", { place: site.name });
-  return say("awayFrom", { km: number(km), direction: say(compassPoint(site, event)), place: site.name });
+export function whereIs(event, places) {
+  const near = places.map((place) => [distanceKm(place, event), place]).filter(([km]) => km <= PLACED_WITHIN_KM);
+  if (!near.length) return event.region;
+  const [km, place] = near.reduce((best, each) => (remoteness(...each) < remoteness(...best) ? each : best));
+  if (km < 3) return say("near", { place: place.name });
+  return say("awayFrom", { km: number(km), direction: say(compassPoint(place, event)), place: place.name });
+}
+
+// Such as "M6.4, 17 km east of Ridgecrest".
+export function nameOf(event, places) {
+  return listed(event.magnitude != null && say("magnitudeOf", { size: number(event.magnitude, 1) }), whereIs(event, places));
 }
 
 // Linear between the points of a rising table, and along its last segment beyond them.

@@ -4,8 +4,10 @@ import { byId, remembered } from "./dom.js";
 
 const LANGUAGES = { en, fa };
 const saved = remembered("language");
-const wishes = [new URLSearchParams(location.search).get("lang"), saved.get(), ...navigator.languages];
+const linked = new URLSearchParams(location.search).get("lang");
+const wishes = [linked, saved.get(), ...navigator.languages];
 let code = wishes.map((wish) => String(wish).slice(0, 2)).find((wish) => Object.hasOwn(LANGUAGES, wish)) ?? "en";
+if (linked?.startsWith(code)) saved.set(code);
 
 // Values are wrapped in Unicode isolates, so that a Latin name keeps its order in a Persian sentence.
 export function say(key, values = {}, fallback = key) {
@@ -13,6 +15,9 @@ export function say(key, values = {}, fallback = key) {
   if (!Object.hasOwn(LANGUAGES[code], key)) return fallback;
   return LANGUAGES[code][key].replace(/\{(\w+)\}/g, (_, name) => isolate(values[name]));
 }
+
+// A raised dot is also the Persian zero, so each language has its own separator.
+export const listed = (...parts) => parts.filter(Boolean).join(say("separator"));
 
 const numberFormats = new Map();
 
@@ -26,8 +31,8 @@ export function number(value, digits = 0) {
   return numberFormats.get(key).format(value);
 }
 
-export function localTime(iso) {
-  return new Date(iso).toLocaleString(code, { dateStyle: "medium", timeStyle: "short" });
+export function localTime(iso, style = { dateStyle: "medium", timeStyle: "short" }) {
+  return new Date(iso).toLocaleString(code, style);
 }
 
 function apply() {

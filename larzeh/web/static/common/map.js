@@ -2,8 +2,8 @@ import { element } from "./dom.js";
 import { interpolate } from "./geography.js";
 
 const FRONTS = [
-  ["p_s", { color: "#2563eb", weight: 2, dashArray: "6 6", fillOpacity: 0.05, className: "front-p" }],
-  ["s_s", { color: "#dc2626", weight: 3, fillOpacity: 0.14, className: "front-s" }],
+  ["p_s", { color: "#2563eb", weight: 2, dashArray: "6 6", fill: false, className: "front-p" }],
+  ["s_s", { color: "#dc2626", weight: 3, fill: false, className: "front-s" }],
 ];
 
 export class QuakeMap {
@@ -11,10 +11,10 @@ export class QuakeMap {
   #meridian = null;
   #tiles = null;
 
-  constructor(id) {
-    this.leaflet = L.map(id, { maxZoom: 13, minZoom: 1, zoomSnap: 0.5 }).setView([20, 0], 1);
+  constructor(id, options = {}) {
+    this.leaflet = L.map(id, { maxZoom: 13, minZoom: 1, zoomSnap: 0.5, ...options }).setView([20, 0], 1);
     this.leaflet.attributionControl.setPrefix("Leaflet");
-    L.tileLayer("map/{z}/{x}/{y}.svg", { attribution: "GSHHG" }).addTo(this.leaflet);
+    L.tileLayer("map/{z}/{x}/{y}.svg", { attribution: "GSHHG", maxNativeZoom: 13 }).addTo(this.leaflet);
     L.control.scale({ imperial: false }).addTo(this.leaflet);
     new ResizeObserver(() => this.leaflet.invalidateSize()).observe(this.leaflet.getContainer());
   }
@@ -32,11 +32,11 @@ export class QuakeMap {
     return [latitude, longitude - 360 * Math.round((longitude - this.#meridian) / 360)];
   }
 
-  fit(places) {
+  fit(places, options = {}) {
     if (!places.length) return;
     const bounds = L.latLngBounds(places.map((place) => this.point(place)));
     this.leaflet.invalidateSize();
-    this.leaflet.fitBounds(bounds, { padding: [40, 40], maxZoom: 10, animate: false });
+    this.leaflet.fitBounds(bounds, { padding: [40, 40], maxZoom: 10, animate: false, ...options });
   }
 
   layer() {

@@ -1,6 +1,7 @@
 // What the maps draw under their markers: the forecast shaking, and the names of towns.
 
 import { element } from "./dom.js";
+import { getJson } from "./feed.js";
 import { COLOURS, intensityAt, level, paint } from "./forecast.js";
 
 const CELL_PX = 6;
@@ -78,4 +79,10 @@ export class TownLabels {
 export function withTowns(sites, towns) {
   const names = new Set(sites.map((site) => site.name));
   return [...sites, ...towns.filter((town) => !names.has(town.name))];
+}
+
+export async function loadPlaces(map) {
+  const [area, towns] = await Promise.all([getJson("api/area"), getJson("api/towns")]).catch(() => [{ sites: [] }, []]);
+  map.useTiles(area.tiles);
+  return withTowns(area.sites, towns);
 }

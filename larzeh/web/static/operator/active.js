@@ -2,36 +2,69 @@
 
 import { byId, element, setText } from "../common/dom.js";
 import { paint } from "../common/forecast.js";
-import { whereIs } from "../common/geography.js";
-import { number, say } from "../common/language.js";
-import { cancelButton } from "./tables.js";
+import { nameOf, whereIs } from "../common/geography.js";
+import { listed, number, say } from "../common/language.js";
+import { cancelButton, places, timeOf } from "./actions.js";
+
+const STILL_AFTER_TOUCH_MS = 5000;
 
 const rows = new Map();
+const unseen = new Set();
+let touchedMs = -Infinity;
 
-// Rows are updated in place, so that a new version never swallows a click.
-export function showActive(alerts, landmarks, onAction) {
-  for (const [id, row] of rows) {
-    if (alerts.some((alert) => alert.id === id)) continue;
-    row.remove();
-    rows.delete(id);
+byId("active").addEventListener("pointerdown", () => (touchedMs = performance.now()));
+
+// The largest leads, and the others follow as they came. Under a hand no row moves, and new ones go last.
+export function showActive(alerts, onAction) {
+  const list = byId("active");
+  for (const alert of alerts) fill(rows.get(alert.id) ?? addRow(alert.id, onAction), alert);
+  for (const row of rows.values()) row.lastElementChild.disabled = !alerts.includes(row.alert);
+  if (!list.matches(":hover") && performance.now() - touchedMs > STILL_AFTER_TOUCH_MS) {
+    for (const [id, row] of rows) if (!alerts.includes(row.alert)) rows.delete(id);
+    const size = (row) => row.alert.magnitude ?? row.alert.max_intensity ?? 0;
+    const [largest] = [...rows.values()].sort((a, b) => size(b) - size(a));
+    const wanted = [...new Set([largest, ...rows.values()])].filter(Boolean);
+    if (wanted.length !== list.children.length || wanted.some((row, index) => row !== list.children[index])) {
+      list.replaceChildren(...wanted);
+    }
   }
-  for (const alert of alerts) {
-    const [size, text, intensity, button] = (rows.get(alert.id) ?? addRow(alert.id, onAction)).children;
-    setText(size, alert.magnitude == null ? "?" : `M${number(alert.magnitude, 1)}`);
-    setText(text.firstElementChild, whereIs(alert, landmarks));
-    const spread = alert.magnitude_uncertainty != null && `${alert.magnitude_type} ± ${number(alert.magnitude_uncertainty, 1)}`;
-    const facts = [spread, `± ${number(alert.uncertainty_km)} ${say("km")}`, `${say("stations")} ${number(alert.stations)}`];
-    setText(text.lastElementChild, [...facts, say(`basis ${alert.basis}`)].filter(Boolean).join(" · "));
-    paint(intensity, alert.max_intensity).title = say("highestIntensity");
-    setText(button, say("cancelAlert"));
-  }
-  byId("active").hidden = !alerts.length;
+  list.hidden = !rows.size;
+  showUnseen();
+}
+
+function fill(row, alert) {
+  row.alert = alert;
+  const [size, text, intensity, button] = row.children;
+  setText(size, alert.magnitude == null ? "?" : `M${number(alert.magnitude, 1)}`);
+  setText(text.firstElementChild, listed(timeOf(alert), whereIs(alert, places)));
+  const spread = alert.magnitude_uncertainty != null && `${alert.magnitude_type} ± ${number(alert.magnitude_uncertainty, 1)}`;
+  const facts = [spread, `± ${number(alert.uncertainty_km)} ${say("km")}`, `${say("stations")} ${number(alert.stations)}`];
+  setText(text.lastElementChild, listed(...facts, say(`basis ${alert.basis}`)));
+  paint(intensity, alert.max_intensity).title = say("highestIntensity");
+  setText(button, say("cancelAlert"));
 }
 
 function addRow(id, onAction) {
   const text = element("span", {}, element("strong"), element("small"));
-  const row = element("li", { class: "card" }, element("b"), text, element("b", { class: "level" }), cancelButton(id, onAction));
-  byId("active").prepend(row);
+  const button = cancelButton(() => row.alert, onAction);
+  const row = element("li", { class: "card", "data-id": id }, element("b"), text, element("b", { class: "level" }), button);
+  byId("active").append(row);
   rows.set(id, row);
+  unseen.add(row);
   return row;
+}
+
+// An alert that has not been on screen gets a notice that is, and that leads to it.
+function showUnseen() {
+  const frame = byId("active").getBoundingClientRect();
+  for (const row of unseen) {
+    const { top, height } = row.getBoundingClientRect();
+    const isInView = Math.max(0, frame.top) < top + height / 2 && top + height / 2 < Math.min(innerHeight, frame.bottom);
+    if (isInView || !row.isConnected) unseen.delete(row);
+  }
+  const newest = [...unseen].at(-1);
+  byId("notice").hidden = !newest?.offsetParent;
+  if (!newest) return;
+  setText("notice", say("newAlert", { name: nameOf(newest.alert, places) }));
+  byId("notice").onclick = () => newest.scrollIntoView({ block: "center" });
 }

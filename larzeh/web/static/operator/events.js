@@ -1,22 +1,40 @@
-// The list of events, and the chosen one's plots. Until one is chosen, the newest is shown.
+// The list of events, and the chosen one's plots. Until one is chosen, the first is shown.
 
 import { byId, element, setText } from "../common/dom.js";
 import { distanceKm } from "../common/geography.js";
 import { number, say } from "../common/language.js";
+import { ask } from "../common/session.js";
+import { figure, fillTable, name, pill, utc } from "../common/tables.js";
+import { cancelButton } from "./actions.js";
 import { INK, PHASE_COLOURS, axis, draw, label } from "./plot.js";
-import { ask } from "./session.js";
-import { cancelButton, figure, fillTable, name, pill, utc } from "./tables.js";
 
 const RECORD_GROWS_FOR_MS = 105_000;
+const PAGE_ROWS = 100;
+const ORDERS = { time: "time", magnitude: "magnitude", depthKm: "depth_km", stations: "stations" };
 
 export class Events {
   #events = [];
   #chosen = null;
   #drawn = null;
   #busy = false;
+  #first = 0;
+  #sorting = { by: "time", descending: true };
 
   constructor(map, feed, onAction) {
     Object.assign(this, { map, feed, onAction, track: map.layer() });
+    byId("events-previous").addEventListener("click", () => this.#turnTo(Math.max(0, this.#first - PAGE_ROWS)));
+    byId("events-next").addEventListener("click", () => this.#turnTo(this.#first + PAGE_ROWS));
+  }
+
+  get path() {
+    const { by, descending } = this.#sorting;
+    return `events?${new URLSearchParams({ order: ORDERS[by], descending, offset: this.#first, limit: PAGE_ROWS })}`;
+  }
+
+  #turnTo(first, sorting = this.#sorting) {
+    [this.#first, this.#sorting] = [first, sorting];
+    byId("events").parentElement.scrollTop = 0;
+    this.onAction();
   }
 
   get #shown() {
@@ -30,12 +48,16 @@ export class Events {
       this.#chosen = id;
       this.show();
     };
-    fillTable("events", this.#columns(), rows, (event) => ({
+    const attributes = (event) => ({
       "aria-selected": String(event.shown),
       tabindex: 0,
       click: () => choose(event),
       keydown: ({ key, target }) => key === "Enter" && target.tagName === "TR" && choose(event),
-    }));
+    });
+    const onSort = (by, descending) => this.#turnTo(0, { by, descending });
+    fillTable("events", this.#columns(), rows, attributes, { ...this.#sorting, titles: Object.keys(ORDERS), onSort });
+    byId("events-previous").disabled = !this.#first;
+    byId("events-next").disabled = events.length < PAGE_ROWS;
     byId("detail").hidden = !this.#shown;
     if (this.#shown) this.#showDetail(this.#shown);
   }
@@ -53,10 +75,11 @@ export class Events {
     ];
   }
 
-  #state({ id, status, alert, alert_id: alertId }) {
-    if (status === "withdrawn" || alert === "cancel") return pill("", say("cancelled"));
-    if (!alert) return "–";
-    return [pill("alert", say("alerted")), cancelButton(alertId ?? id, this.onAction)];
+  #state(event) {
+    if (event.alert === "cancel") return pill("", say("cancelled"));
+    if (event.status === "withdrawn") return pill("", say("status withdrawn"));
+    if (!event.alert) return "–";
+    return [pill("alert", say("alerted")), cancelButton(() => ({ ...event, id: event.alert_id }), this.onAction)];
   }
 
   async #showDetail({ id, revision, time }) {

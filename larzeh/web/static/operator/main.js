@@ -1,21 +1,22 @@
 import { byId, element, setText } from "../common/dom.js";
-import { Feed, getJson, showLink } from "../common/feed.js";
-import { number, say, startLanguage } from "../common/language.js";
+import { Feed, showLink } from "../common/feed.js";
+import { listed, number, say, startLanguage } from "../common/language.js";
 import { QuakeMap } from "../common/map.js";
-import { ShakingOverlay } from "../common/overlays.js";
+import { ShakingOverlay, loadPlaces } from "../common/overlays.js";
+import { places } from "./actions.js";
 import { showActive } from "./active.js";
 import { Events } from "./events.js";
-import { ask, showSignIn, startSignIn } from "./session.js";
+import { ask, showSignIn, startSignIn } from "../common/session.js";
 import { Stations } from "./stations.js";
 import { showCentres, showLog, showNodes, showStages } from "./tables.js";
 import { Waveforms } from "./waveforms.js";
 
 const REFRESH_MS = 1500;
 const FRONTS_FOR_MS = 180_000;
+const DAMAGING = 5.5;
 
 let started = false;
 let refreshing = false;
-let sites = [];
 
 startLanguage(refresh);
 startSignIn(refresh);
@@ -33,7 +34,7 @@ async function refresh() {
   if (refreshing) return;
   refreshing = true;
   try {
-    const [network, recent, log] = await Promise.all(["network", "events", "log"].map((path) => ask(path)));
+    const [network, recent, log] = await Promise.all(["network", events.path, "log"].map((path) => ask(path)));
     showSignIn(false);
     showNetwork(network);
     events.show(recent);
@@ -53,10 +54,7 @@ function showNetwork(network) {
     started = true;
     const live = network.stations.filter((station) => station.state === "live");
     for (const station of (live.length ? live : network.stations).slice(0, 2)) waveforms.toggle(station.code);
-    getJson("api/area").then((area) => {
-      map.useTiles(area.tiles);
-      sites = area.sites;
-    });
+    loadPlaces(map).then((loaded) => places.push(...loaded));
   }
   const heard = network.stations.filter(({ state }) => state === "live" || state === "late");
   const delays = heard.map((station) => station.delay_s).sort((a, b) => a - b);
@@ -74,13 +72,15 @@ function showNetwork(network) {
 
 function showMoment() {
   const nowMs = feed.nowMs;
-  const active = [...feed.alerts.values()].filter((a) => a.kind !== "cancel" && nowMs - Date.parse(a.time) < FRONTS_FOR_MS);
+  const isFresh = (alert) => nowMs - Date.parse(alert.time) < FRONTS_FOR_MS;
+  // A damaging one stays for as long as the feed has it.
+  const active = [...feed.alerts.values()].filter((a) => a.kind !== "cancel" && (isFresh(a) || a.max_intensity >= DAMAGING));
   showLink(feed, feed.status?.exercise);
-  document.title = `${say("operatorView")} · ${say("name")}`;
+  document.title = listed(active.length && `${say("activeAlerts")} ${number(active.length)}`, say("operatorView"), say("name"));
   setText("clock", nowMs ? `${new Date(nowMs).toISOString().slice(0, 19).replace("T", " ")} UTC` : "");
   setText("figure-alerts", number(active.length));
   byId("figure-alerts").classList.toggle("bad", active.length > 0);
-  map.drawFronts(active, nowMs);
+  map.drawFronts(active.filter(isFresh), nowMs);
   overlay.show(active);
-  showActive(active, sites, refresh);
+  showActive(active, refresh);
 }

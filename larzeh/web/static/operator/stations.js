@@ -2,8 +2,9 @@
 
 import { byId, element, setText } from "../common/dom.js";
 import { level, paint } from "../common/forecast.js";
-import { number, say } from "../common/language.js";
-import { confirmAction } from "./session.js";
+import { listed, number, say } from "../common/language.js";
+import { showPager } from "../common/tables.js";
+import { confirmAction } from "./actions.js";
 
 const PAGE_ROWS = 50;
 const COLOURS = { silent: "#c81e1e", suspect: "#7c3aed", late: "#d97706", muted: "#8795a1", live: "#0f766e" };
@@ -92,9 +93,7 @@ export class Stations {
       button.parentElement.ariaSort = button.dataset.sort === this.#order ? "other" : null;
     }
     byId("pager").hidden = found.length <= PAGE_ROWS;
-    setText("page", say("page", { first: number(first + 1), last: number(first + rows.length), all: number(found.length) }));
-    byId("previous").disabled = first === 0;
-    byId("next").disabled = first + PAGE_ROWS >= found.length;
+    showPager("pager", first, rows.length, found.length);
   }
 
   // Rows are updated in place, so that a refresh never swallows a click.
@@ -121,7 +120,7 @@ export class Stations {
       const question = say(muted ? "confirmMute" : "confirmUnmute", { target: code });
       confirmAction(question, "mute", { station: code, muted }, this.onAction);
     };
-    const about = [name, node].filter(Boolean).join(" · ");
+    const about = listed(name, node);
     const fault = element("p", { class: "fault", dir: "ltr" });
     const row = element(
       "tr",

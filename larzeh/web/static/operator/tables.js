@@ -1,32 +1,7 @@
 import { byId, element } from "../common/dom.js";
 import { number, say } from "../common/language.js";
-import { confirmAction } from "./session.js";
-
-export const pill = (kind, text) => element("span", { class: `pill ${kind}` }, text);
-export const name = (text) => element("bdi", {}, text ?? "–");
-export const utc = (iso) => element("bdi", { dir: "ltr" }, iso.slice(0, 21).replace("T", " "));
-export const figure = (title, value, digits = 0) => [title, (row) => number(value(row), digits), "number"];
-
-export function cancelButton(id, onDone) {
-  const click = () => confirmAction(say("confirmCancel", { target: id }), "cancel", { event: id }, onDone);
-  return element("button", { class: "danger", click }, say("cancelAlert"));
-}
-
-const drawn = new Map();
-
-// A column is [the key of its title, what to show of a row, a class]. A table that has not changed is
-// left alone, which keeps the reader's selection and focus.
-export function fillTable(id, columns, rows, attributes = () => ({})) {
-  const state = JSON.stringify([say("name"), rows]);
-  if (drawn.get(id) === state) return;
-  drawn.set(id, state);
-  const titles = columns.map(([title, , kind]) => element("th", { class: kind }, title ? say(title) : ""));
-  const cells = (row) => columns.map(([, show, kind]) => element("td", { class: kind }, ...[show(row)].flat()));
-  const lines = rows.map((row) => element("tr", attributes(row), ...cells(row)));
-  const empty = element("tr", {}, element("td", { class: "empty", colspan: columns.length }, say("nothing")));
-  const body = element("tbody", {}, ...(lines.length ? lines : [empty]));
-  byId(id).replaceChildren(element("thead", {}, element("tr", {}, ...titles)), body);
-}
+import { figure, fillTable, name, pill, utc } from "../common/tables.js";
+import { cancelButton } from "./actions.js";
 
 export function showStages(stages) {
   // Stages run from microseconds to seconds, so the bar is logarithmic.
@@ -88,7 +63,7 @@ export function showLog({ alerts, actions }, onAction) {
     ["kind", (alert) => pill(alert.kind, `${say(alert.kind)} ${number(alert.version)}`)],
     figure("magnitude", (alert) => alert.magnitude, 1),
     ["delivery", (alert) => (alert.deliveries.length ? alert.deliveries.map(deliveryPill) : "–")],
-    [null, (alert) => (stands(alert) ? cancelButton(alert.id, onAction) : "")],
+    [null, (alert) => (stands(alert) ? cancelButton(() => alert, onAction) : "")],
   ];
   fillTable("alerts", alertColumns, alerts);
   const actionColumns = [
@@ -96,7 +71,8 @@ export function showLog({ alerts, actions }, onAction) {
     ["action", (action) => say(action.kind === "cancel" ? "cancelAlert" : action.kind)],
     ["target", (action) => name(action.target)],
     ["operator", (action) => name(action.operator)],
-    ["reason", (action) => name(action.reason)],
+    ["privateNote", (action) => name(action.reason)],
+    ["publicReason", (action) => name(action.public_reason)],
   ];
   fillTable("actions", actionColumns, actions);
 }

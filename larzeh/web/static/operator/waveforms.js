@@ -3,7 +3,7 @@
 import { byId, element, setText } from "../common/dom.js";
 import { number, say } from "../common/language.js";
 import { INK, PHASE_COLOURS, axis, draw, erase, label } from "./plot.js";
-import { ask } from "./session.js";
+import { ask } from "../common/session.js";
 
 const MOST_STATIONS = 6;
 const MOST_CHANNELS = 6;

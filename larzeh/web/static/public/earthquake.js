@@ -1,12 +1,14 @@
 // One earthquake afterwards: its last solution, its forecast, and what each station measured.
 
 import { byId, element, setText } from "../common/dom.js";
-import { getJson } from "../common/feed.js";
+import { Feed, getJson, showLink } from "../common/feed.js";
 import { COLOURS, level, paint } from "../common/forecast.js";
-import { distanceKm, landmarksOf, whereIs } from "../common/geography.js";
-import { localTime, number, say, startLanguage } from "../common/language.js";
+import { distanceKm, nameOf, whereIs } from "../common/geography.js";
+import { listed, localTime, number, say, startLanguage } from "../common/language.js";
 import { QuakeMap } from "../common/map.js";
-import { ShakingOverlay, TownLabels, shakingScale, withTowns } from "../common/overlays.js";
+import { ShakingOverlay, TownLabels, loadPlaces, shakingScale } from "../common/overlays.js";
+import { savedPlace } from "./place.js";
+import { currentWarnings, titleOf } from "./warnings.js";
 
 const REFRESH_MS = 15_000;
 const MOST_ROWS = 200;
@@ -15,13 +17,15 @@ const GRAVITY_M_S2 = 9.80665;
 
 const id = new URLSearchParams(location.search).get("id") ?? "";
 let found = null;
-let landmarks = [];
+let places = [];
+let standingAtFirst = null;
 
 startLanguage(() => found && show(found));
 const map = new QuakeMap("map");
 const [labels, overlay, markers] = [new TownLabels(map), new ShakingOverlay(map), map.layer()];
 byId("scale").append(...shakingScale());
-load().then(loadPlaces);
+const feed = new Feed({ onAlert: showNews, onStatus: showNews });
+load().then(showPlaces);
 setInterval(() => document.hidden || load(), REFRESH_MS);
 
 async function load() {
@@ -35,23 +39,31 @@ async function load() {
   }
 }
 
-async function loadPlaces() {
-  const [area, towns] = await Promise.all([getJson("api/area"), getJson("api/towns")]).catch(() => [{ sites: [] }, []]);
-  landmarks = landmarksOf(area.sites, towns);
-  map.useTiles(area.tiles);
-  labels.show(withTowns(area.sites, towns));
+async function showPlaces() {
+  places = await loadPlaces(map);
+  labels.show(places);
   if (found) show(found);
+}
+
+// Shaking that is on its way takes the visitor to the live page. Any other alert is a link to it.
+function showNews() {
+  showLink(feed, found?.event.exercise);
+  const coming = currentWarnings(feed, savedPlace()).filter(({ alert, isOver }) => alert.kind !== "cancel" && !isOver);
+  if (!standingAtFirst && feed.status) standingAtFirst = new Set(feed.alerts.keys());
+  if (coming.some(({ alert, isUrgent }) => isUrgent && !standingAtFirst.has(alert.id))) location.assign("./");
+  byId("notice").hidden = !coming.length;
+  if (coming.length) setText("notice", listed(titleOf(coming[0]), nameOf(coming[0].alert, places), say("seeWarning")));
 }
 
 function show({ event, alert, first_issued: firstIssued, stations }) {
   const withdrawn = event.status === "withdrawn" || alert?.kind === "cancel";
   const spread = event.magnitude_uncertainty == null ? "" : ` ± ${number(event.magnitude_uncertainty, 1)}`;
   const size = event.magnitude == null ? null : `${say("magnitude")} ${number(event.magnitude, 1)}${spread}`;
-  const headline = [size, whereIs(event, landmarks)].filter(Boolean).join(" · ");
+  const headline = listed(size, whereIs(event, places));
   setText("headline", headline);
-  document.title = `${headline} · ${say("name")}`;
+  document.title = listed(headline, say("name"));
   byId("exercise").hidden = !event.exercise;
-  setText("when", `${localTime(event.time)} · ${say("depth", { km: number(event.depth_km) })}`);
+  setText("when", listed(localTime(event.time), say("depth", { km: number(event.depth_km) })));
   const seconds = number((Date.parse(firstIssued) - Date.parse(event.time)) / 1000, 1);
   setText("story", withdrawn ? say("wasWithdrawn") : firstIssued ? say("alertedAfter", { seconds }) : say("noAlertSent"));
   overlay.show(alert && !withdrawn ? [alert] : []);

@@ -1,35 +1,31 @@
-import { byId, element, setText } from "../common/dom.js";
+import { byId, setText } from "../common/dom.js";
 import { Feed, getJson, showLink } from "../common/feed.js";
-import { paint, shakingAt } from "../common/forecast.js";
-import { landmarksOf, whereIs } from "../common/geography.js";
-import { localTime, number, say, startLanguage } from "../common/language.js";
+import { listed, number, say, startLanguage } from "../common/language.js";
 import { QuakeMap } from "../common/map.js";
 import { ShakingOverlay, TownLabels, shakingScale, withTowns } from "../common/overlays.js";
 import { Alarm } from "./alarm.js";
+import { showCancelled, showCard, showOthers } from "./card.js";
 import { PlaceChooser } from "./place.js";
+import { RecentEvents } from "./recent.js";
+import { currentWarnings, titleOf } from "./warnings.js";
 
-const SHOWN_AFTER_ORIGIN_MS = 180_000;
-const SHAKING_LASTS_MS = 60_000;
 const LIST_EVERY_MS = 10_000;
-const PROTECT_FROM_INTENSITY = 4;
-const FELT_FROM_INTENSITY = 2;
 
 let sites = [];
 let towns = [];
-let landmarks = [];
-let events = null;
+let places = [];
 let framed = null;
+let opened = null;
 let stale = true;
 let areaKnown = false;
 let nextLoadMs = 0;
 
 startLanguage(() => {
   showPlaces();
-  showEvents();
   show();
 });
 const map = new QuakeMap("map");
-const [labels, overlay, eventLayer] = [new TownLabels(map), new ShakingOverlay(map), map.layer()];
+const [labels, overlay, recent] = [new TownLabels(map), new ShakingOverlay(map), new RecentEvents(map)];
 const alarm = new Alarm();
 byId("scale").append(...shakingScale());
 const chooser = new PlaceChooser(map, show);
@@ -42,7 +38,7 @@ const feed = new Feed({
     show();
   },
 });
-setInterval(show, 100);
+setInterval(show, 200);
 
 async function load() {
   stale = false;
@@ -50,8 +46,7 @@ async function load() {
   nextLoadMs = performance.now() + LIST_EVERY_MS * (0.5 + Math.random());
   try {
     if (!areaKnown) showArea(await getJson("api/area"));
-    events = await getJson("api/events?limit=20&unlocated=true");
-    showEvents();
+    await recent.load();
     if (areaKnown && !towns.length) {
       towns = await getJson("api/towns");
       showPlaces();
@@ -76,148 +71,57 @@ function showArea(area) {
 }
 
 function showPlaces() {
-  const places = withTowns(sites, towns);
-  landmarks = landmarksOf(sites, towns);
+  places = recent.places = withTowns(sites, towns);
   chooser.offer(sites, places.slice(sites.length));
   labels.show(places);
-}
-
-function showEvents() {
-  if (!events) return;
-  byId("no-events").hidden = events.length > 0;
-  byId("events").replaceChildren(...events.map(eventRow));
-  eventLayer.clearLayers();
-  for (const event of events) {
-    const radius = 2 + 1.5 * Math.max(1, event.magnitude ?? 1);
-    const style = { radius, color: "#9a3412", weight: 1, fillColor: "#fb923c", fillOpacity: 0.6, interactive: false };
-    eventLayer.addLayer(L.circleMarker(map.point(event), style));
-  }
-}
-
-function eventRow(event) {
-  const size = event.magnitude >= 5.5 ? "large" : event.magnitude >= 4 ? "medium" : "small";
-  const detail = `${localTime(event.time)} · ${say("depth", { km: number(event.depth_km) })}`;
-  const tag = event.exercise ? element("em", { class: "tag" }, say("exerciseTag")) : null;
-  const link = element(
-    "a",
-    { href: `earthquake?id=${encodeURIComponent(event.id)}` },
-    element("b", { class: `magnitude ${size}` }, number(event.magnitude, 1)),
-    element("span", {}, element("strong", {}, whereIs(event, landmarks)), element("small", {}, detail)),
-    tag,
-  );
-  return element("li", {}, link);
-}
-
-function currentWarnings(nowMs) {
-  const warnings = [...feed.alerts.values()].map((alert) => {
-    const shaking = chooser.place ? shakingAt(chooser.place, alert) : null;
-    const untilMs = Math.max(
-      Date.parse(alert.time) + SHOWN_AFTER_ORIGIN_MS,
-      Date.parse(alert.issued) + SHAKING_LASTS_MS,
-      (shaking?.arrivalMs ?? 0) + SHAKING_LASTS_MS,
-    );
-    return { alert, shaking, untilMs };
-  });
-  // Of several earthquakes: a real one, then shaking still to come, then the strongest, then the newest.
-  const rank = ({ alert, shaking }) => [
-    alert.kind !== "cancel",
-    !alert.exercise,
-    shaking?.arrivalMs > nowMs && (shaking.intensity ?? 10) > 1,
-    shaking?.arrivalMs > nowMs ? (shaking.intensity ?? 0) : 0,
-    Date.parse(alert.time),
-  ];
-  const byUrgency = (a, b) => rank(b).map((value, index) => value - rank(a)[index]).find(Boolean) ?? 0;
-  return warnings.filter(({ untilMs }) => nowMs < untilMs).sort(byUrgency);
+  recent.show();
 }
 
 function show() {
-  const nowMs = feed.nowMs;
-  const warnings = currentWarnings(nowMs);
-  const active = warnings.map(({ alert }) => alert).filter((alert) => alert.kind !== "cancel");
-  const exercise = warnings.length ? warnings[0].alert.exercise : feed.status?.exercise;
-  const calm = feed.state === "watching" ? "quiet" : "unknown";
-  const view = active.length ? "alert" : warnings.length ? "cancelled" : calm;
+  const [nowMs, warnings] = [feed.nowMs, currentWarnings(feed, chooser.place)];
+  const active = warnings.filter(({ alert }) => alert.kind !== "cancel");
+  const cancelled = warnings.filter(({ alert }) => alert.kind === "cancel");
+  // News for this place closes an alert that the visitor had opened, and is brought on screen.
+  const hasNews = alarm.follow(warnings, feed);
+  if (hasNews) opened = null;
+  const shown = active.find(({ alert }) => alert.id === opened) ?? active[0];
+  const exercise = (shown ?? cancelled[0])?.alert.exercise ?? feed.status?.exercise;
+  const view = shown ? "alert" : cancelled.length ? "cancelled" : feed.state === "watching" ? "quiet" : "unknown";
   showLink(feed, exercise);
   document.body.dataset.view = view;
-  for (const name of ["quiet", "alert", "cancelled"]) byId(name).hidden = view !== name;
-  byId("legend").hidden = view !== "alert";
-  const headline = view === "alert" ? titleOf(warnings[0]) : say(view === "unknown" ? `${feed.state}Title` : `${view}Title`);
-  document.title = [exercise && say("exerciseTag"), headline, say("name")].filter(Boolean).join(" · ");
+  for (const [id, own] of Object.entries({ quiet: "quiet", alert: "alert", legend: "alert" })) byId(id).hidden = view !== own;
+  const headline = shown ? titleOf(shown) : say(view === "unknown" ? `${feed.state}Title` : `${view}Title`);
+  document.title = listed(exercise && say("exerciseTag"), headline, say("name"));
   if (view === "quiet") {
     setText("listening", say("listening", { live: number(feed.status.live), all: number(feed.status.stations) }));
   }
-  if (view === "cancelled") setText("cancelled-where", whereIs(warnings[0].alert, landmarks));
-  if (view === "alert") showWarning(warnings[0], active.length - 1, nowMs);
-  map.drawFronts(active, nowMs);
-  overlay.show(active);
-  for (const warning of warnings) sound(warning, nowMs);
-}
-
-// With no place, or no forecast for it, the alarm goes by the worst that is forecast anywhere.
-function severityOf({ alert, shaking }) {
-  if (shaking?.intensity == null && shaking && alert.basis === "shaking") return "mild";
-  const intensity = shaking?.intensity ?? Math.round(alert.max_intensity ?? Infinity);
-  return intensity >= PROTECT_FROM_INTENSITY ? "strong" : intensity >= FELT_FROM_INTENSITY ? "mild" : "distant";
-}
-
-function titleOf(warning) {
-  const severity = severityOf(warning);
-  if (severity === "strong") return say(warning.alert.exercise ? "exerciseAlertTitle" : "alertTitle");
-  return say(warning.shaking?.intensity == null ? "elsewhereTitle" : `${severity}Title`);
-}
-
-function sound(warning, nowMs) {
-  const { alert, shaking } = warning;
-  const titled = (title) => (alert.exercise ? `${say("exerciseTag")} · ${title}` : title);
-  if (alert.kind === "cancel") return alarm.cancel(alert.id, titled(say("cancelledTitle")), say("cancelledText"));
-  if (nowMs > (shaking?.arrivalMs ?? Date.parse(alert.time)) + SHAKING_LASTS_MS) return;
-  const severity = severityOf(warning);
-  alarm.raise(alert.id, severity, titled(titleOf(warning)), say(severity === "strong" ? "protect" : "adviceMild"));
-}
-
-function showWarning(warning, others, nowMs) {
-  const [{ alert, shaking }, severity] = [warning, severityOf(warning)];
-  Object.assign(byId("alert").dataset, { event: alert.id, version: alert.version, severity });
-  setText("alert-title", titleOf(warning));
-  byId("size").hidden = alert.magnitude == null;
-  setText("magnitude", number(alert.magnitude, 1));
-  setText("where", whereIs(alert, landmarks));
-  const notes = [
-    alert.basis === "shaking" ? say("fromShaking") : say("depth", { km: number(alert.depth_km) }),
-    say("estimate", { n: number(alert.version) }),
-  ];
-  if (others) notes.push(say("others", { n: number(others) }));
-  setText("alert-notes", notes.join(" · "));
-  byId("forecast").hidden = !shaking;
-  byId("no-place").hidden = Boolean(shaking);
-  if (shaking) showForecast(shaking, nowMs);
-  const passed = shaking?.arrivalMs + SHAKING_LASTS_MS < nowMs;
-  const mild = severity !== "strong";
-  byId("steps").hidden = passed || mild;
-  setText("advice", say(passed ? "adviceAfter" : mild ? "adviceMild" : "adviceStrong"));
-  const frame = `${alert.id} ${chooser.choice}`;
-  if (framed !== frame && !chooser.tapped) {
-    // A large map has room for the country around.
-    const km = Math.max((byId("map").clientHeight - 200) / 4, 25, 0.6 * (shaking?.km ?? 100));
-    map.fit([alert, ...surroundings(alert, km), chooser.place ?? alert]);
+  if (shown) {
+    showCard(shown, chooser.name, places, nowMs);
+    frame(shown);
   }
-  framed = frame;
+  const isAfter = ({ severity, isOver }) => severity === "strong" && isOver;
+  byId("afterwards").hidden = !active.some(isAfter) || isAfter(shown);
+  showOthers(active.filter((each) => each !== shown), places, open);
+  showCancelled(cancelled, places);
+  map.drawFronts(active.filter((each) => each === shown || !each.isOver).map(({ alert }) => alert), nowMs);
+  overlay.show(active.map(({ alert }) => alert));
+  if (hasNews) scrollTo(0, 0);
 }
 
-function surroundings({ latitude, longitude }, km) {
-  return [-km / 111, km / 111].map((degrees) => ({ latitude: latitude + degrees, longitude: longitude + degrees }));
+function open(id) {
+  opened = id;
+  show();
+  scrollTo(0, 0);
 }
 
-function showForecast({ arrivalMs, intensity }, nowMs) {
-  // Rounded down: a warning must not promise time that is not there.
-  const seconds = Math.floor((arrivalMs - nowMs) / 1000);
-  const passed = arrivalMs + SHAKING_LASTS_MS < nowMs;
-  const counting = seconds > 0;
-  byId("countdown").classList.toggle("word", !counting);
-  setText("countdown", counting ? number(seconds) : say(passed ? "passed" : "now"));
-  const until = intensity === 1 ? "secondsUntilWaves" : seconds === 1 ? "secondUntil" : "secondsUntil";
-  const caption = counting ? until : passed ? "passedAt" : "shakingAt";
-  setText("countdown-caption", say(caption, { place: chooser.name }));
-  paint(byId("intensity"), intensity);
-  setText("intensity-word", say(intensity ? `intensity${intensity}` : "intensityUnknown"));
+function frame({ alert, shaking, severity }) {
+  const wanted = `${alert.id} ${chooser.choice}`;
+  if (framed !== wanted && !chooser.tapped) {
+    const isFelt = shaking && severity !== "distant";
+    // A large map has room for the country around.
+    const km = Math.max((byId("map").clientHeight - 200) / 4, 25, 0.6 * (isFelt ? shaking.km : 100));
+    const corners = [-km / 111, km / 111].map((by) => ({ latitude: alert.latitude + by, longitude: alert.longitude + by }));
+    map.fit([alert, ...corners, isFelt ? chooser.place : alert]);
+  }
+  framed = wanted;
 }

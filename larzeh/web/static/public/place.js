@@ -5,7 +5,15 @@ import { distanceKm } from "../common/geography.js";
 import { say } from "../common/language.js";
 
 const SAME_PLACE_KM = 30;
+const MOST_MATCHES = 6;
 const saved = remembered("place");
+const fullName = ({ name, region }) => (region ? `${name}, ${region}` : name);
+const plain = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().trim();
+
+export function savedPlace() {
+  const place = saved.get();
+  return Number.isFinite(place?.latitude) && Number.isFinite(place.longitude) ? place : null;
+}
 
 export class PlaceChooser {
   place = null;
@@ -18,6 +26,8 @@ export class PlaceChooser {
     byId("place").addEventListener("change", ({ target }) => {
       if (this.#sites[target.value]) this.#choose(this.#sites[target.value]);
     });
+    byId("find").addEventListener("input", () => this.#find());
+    byId("find").addEventListener("keydown", ({ key }) => key === "Enter" && byId("matches").querySelector("button")?.click());
     byId("locate").hidden = !window.isSecureContext || !navigator.geolocation;
     byId("locate").addEventListener("click", () => this.#locate());
     // A stray touch must not move a countdown, so the map listens only when asked.
@@ -41,10 +51,20 @@ export class PlaceChooser {
   offer(sites, towns = []) {
     this.#named = sites.length;
     this.#sites = [...sites, ...towns.toSorted((a, b) => a.name.localeCompare(b.name))];
-    const wish = this.place && this.chosen ? this.place : saved.get();
-    const known = Number.isFinite(wish?.latitude) && Number.isFinite(wish.longitude) ? wish : null;
+    const known = this.place && this.chosen ? this.place : savedPlace();
     this.place = this.#sites.find((site) => site.name === known?.name && distanceKm(site, known) < SAME_PLACE_KM) ?? known;
     this.#show();
+  }
+
+  // Names that begin with what was typed come first, and of those the largest towns.
+  #find() {
+    const wanted = plain(byId("find").value);
+    const begins = (site) => plain(site.name).startsWith(wanted);
+    const found = this.#sites.filter((site) => wanted && plain(fullName(site)).includes(wanted));
+    found.sort((a, b) => begins(b) - begins(a) || (b.population ?? 1e9) - (a.population ?? 1e9));
+    const buttons = found.slice(0, MOST_MATCHES).map((site) => element("button", { click: () => this.#choose(site) }, fullName(site)));
+    byId("matches").replaceChildren(...buttons, wanted && !found.length ? say("noSuchTown") : "");
+    byId("matches").hidden = !wanted;
   }
 
   #arm(armed) {
@@ -64,6 +84,8 @@ export class PlaceChooser {
   #choose(place, tapped = false) {
     Object.assign(this, { place, tapped, chosen: true });
     saved.set(place);
+    byId("find").value = "";
+    this.#find();
     this.#arm(false);
     this.#show();
     this.onChange();
@@ -71,7 +93,7 @@ export class PlaceChooser {
 
   #show() {
     const index = this.#sites.indexOf(this.place);
-    const options = this.#sites.map(({ name, region }, value) => element("option", { value }, region ? `${name}, ${region}` : name));
+    const options = this.#sites.map((site, value) => element("option", { value }, fullName(site)));
     const towns = options.splice(this.#named);
     if (towns.length) options.push(element("optgroup", { label: say("towns") }, ...towns));
     if (index < 0) options.unshift(element("option", { value: -1 }, this.place?.name ?? say(this.place ? "ownPoint" : "noPlace")));
