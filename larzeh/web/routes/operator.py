@@ -129,7 +129,7 @@ async def event(board: TheBoard, event_id: str) -> Response:
     return JSONResponse(
         {
             "event": board.describe([found])[0],
-            "history": history,
+            "history": history or board.describe([found]),  # An event of a later run has no live solutions.
             "arrivals": _arrival_rows(arrivals),
             "section": await board.sections.of(found.origin, arrivals, board.now_ns),
         }
