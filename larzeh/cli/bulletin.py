@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ def command(source: Path, output: Path | None, event: str | None, all_origins: b
         entries = store.entries(Filter(span.start_ns, span.end_ns, statuses=statuses, id=event))
         if event and not entries:
             raise InputError(f"{source}: has no event {event}; give an id of its events.csv")
-        file: Any = click.get_binary_stream("stdout")
+        file: Any = sys.stdout.buffer
         if output:
             require_own(output, _SOURCE, lambda path: _SOURCE.encode() in head(path))
             file = stack.enter_context(stack.enter_context(atomic_path(output)).open("wb"))

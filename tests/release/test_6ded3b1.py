@@ -10,6 +10,8 @@ import obspy
 import pytest
 
 import larzeh
+from larzeh.cataloguing.exports import refresh
+from larzeh.cataloguing.folder import open_results
 from larzeh.network.catalogue import Catalogue
 from larzeh.network.centre import Centre
 from larzeh.network.messages import Alert, Shaking, decode, encode
@@ -124,11 +126,46 @@ def test_a_catalogue_run_goes_into_its_folder_and_keeps_every_column(folder, com
     (then,), picks = table("results/events.csv"), table("results/picks.csv")
     command(f"catalogue {NETWORK} --output {folder}")
     (now,) = table(f"{folder}/events.csv")
-    assert list(now)[: len(then)] == list(then)
+    assert list(now)[: len(then)] == list(then) and (now["id"] == then["id"] or folder == "unfinished")
     assert table(f"{folder}/picks.csv")[0].keys() >= picks[0].keys()
     for key, tolerance in {"latitude": 0.02, "longitude": 0.02, "depth_km": 2, "magnitude": 0.4}.items():
         assert float(now[key]) == pytest.approx(float(then[key]), abs=tolerance)
     assert not list(Path(folder).glob(".*.resume*"))
+
+
+def test_a_results_folder_opens_as_a_catalogue_with_its_ids_picks_and_amplitudes(table):
+    events, picks, (then,) = (
+        table("results/events.csv"),
+        table("results/picks.csv"),
+        obspy.read_events("results/*.xml"),
+    )
+    refresh(Path("results"))
+    assert float(table("results/events.csv")[0]["nearest_km"]) == pytest.approx(
+        float(events[0].pop("nearest_km")), abs=0.005
+    )
+    assert holds(table("results/events.csv"), events) and holds(table("results/picks.csv"), picks)
+    (now,) = obspy.read_events("results/events.xml")
+    assert [each.resource_id for each in (now, *now.picks)] == [
+        each.resource_id for each in (then, *then.picks)
+    ]
+    assert [each.generic_amplitude for each in now.amplitudes] == [
+        e.generic_amplitude for e in then.amplitudes
+    ]
+    assert [each.mag for each in now.station_magnitudes] == [each.mag for each in then.station_magnitudes]
+    assert len(obspy.read_events("results/phases.pha")[0].picks) == 12
+
+
+@pytest.mark.parametrize("readonly", [True, False])
+@pytest.mark.parametrize("folder", ["../replay", "replay"])
+def test_the_events_of_catalogues_of_both_formats_are_listed_for_review(folder, readonly, table):
+    (row,), before = table(f"{folder}/events.csv"), Path(folder, "catalogue.sqlite").read_bytes()
+    with closing(open_results(Path(folder), readonly)) as store:
+        (entry,), (earthquake,) = store.entries(), store.earthquakes()
+        assert (entry.id, entry.magnitude, entry.picks) == (row["id"], float(row["magnitude"]), 12)
+        if not readonly:
+            store.save(earthquake, "Mina", status="confirmed")
+            assert [each.revision.source for each in store.history(entry.id)] == ["centre", "analyst"]
+    assert (Path(folder, "catalogue.sqlite").read_bytes() == before) == readonly
 
 
 def test_its_results_serve_as_picks_and_as_a_reference_with_every_keyword(table):

@@ -54,8 +54,8 @@ LIST_ENTRY = f"""INSERT INTO earthquakes VALUES ({",".join("?" * len(Entry._fiel
     ON CONFLICT (id) DO UPDATE SET revision = max(revision + 1, excluded.revision),
     {", ".join(f"{name} = excluded.{name}" for name in Entry._fields[2:-1])}"""
 LIST_CENTRES_ENTRY = f"""{LIST_ENTRY} WHERE source = 'centre'
-    OR source = 'run' AND (excluded.stations > stations OR excluded.status = 'withdrawn')"""
-"""A centre takes an earthquake back from a run if it knows more, or has cancelled it."""
+    OR source = 'run' AND (excluded.stations > stations OR 'withdrawn' IN (status, excluded.status))"""
+"""A centre takes an earthquake back from a run if it knows more, or if either has withdrawn it."""
 
 
 def centres_entry(event: Event, arrivals: Sequence[Arrival]) -> Entry:
