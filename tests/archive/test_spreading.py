@@ -65,7 +65,7 @@ def test_picks_made_without_details_do_not_serve_a_run_that_wants_them(tmp_path,
     def resumed(details):
         run = Run(Executor(1))
         with open_journal(tmp_path / "picks.resume", PICKS) as journal:
-            PickRun(run, [record], PickTask(PickerChoice(), details=details)).execute(journal)
+            PickRun(run, [tmp_path / record], PickTask(PickerChoice(), details=details)).execute(journal)
             return run.resumed, next(journal.records()).snr_db is not None
 
     assert [resumed(each) for each in (False, False, True, False)] == [
