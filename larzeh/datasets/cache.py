@@ -18,7 +18,7 @@ from larzeh.files import atomic_path
 logger = logging.getLogger(__name__)
 
 # Raise this when records are read, hashed or labelled differently, so that nothing stale is found.
-_FORMAT = 1
+_FORMAT = 2
 _BUSY_TIMEOUT_S = 60
 
 

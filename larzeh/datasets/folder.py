@@ -61,8 +61,7 @@ def _completed(table: pd.DataFrame, layout: FileLayout, csv_path: Path, collecti
         rate_hz=rate_hz,
         components=table["components"].fillna(layout.components),
         collection=table["collection"].fillna(collection),
-        p_sample=table["p_sample"] * (RATE_HZ / rate_hz),
-        s_sample=table["s_sample"] * (RATE_HZ / rate_hz),
+        **{name: samples * (RATE_HZ / rate_hz) for name, samples in table.filter(like="_sample").items()},
     )
 
 

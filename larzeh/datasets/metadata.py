@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from larzeh.datasets.records import SPLITS
+from larzeh.datasets.records import SPLITS, TURNS
 from larzeh.errors import InputError
 from larzeh.picks import plain_code
 from larzeh.tables.rows import Table, stream_table
@@ -21,6 +21,9 @@ _ARRIVALS = {
     phase: {f"trace_{phase}{b}_arrival_sample": f"trace_{phase}{b}_status" for b in _BRANCHES}
     | {f"{phase}_arrival_sample": f"{phase}_status"}
     for phase in "ps"
+}
+_LATER = {
+    f"{phase}_sample{turn}": f"trace_{phase}{turn}_arrival_sample" for phase in "ps" for turn in TURNS[1:]
 }
 # Where several columns say the same thing, the first that is filled wins.
 _TEXTS = {
@@ -44,7 +47,9 @@ _NUMBERS = {
 _TEXT_COLUMNS = [
     name for group in (*_TEXTS.values(), *(a.values() for a in _ARRIVALS.values())) for name in group
 ]
-_NUMBER_COLUMNS = [name for group in (*_NUMBERS.values(), *_ARRIVALS.values()) for name in group]
+_NUMBER_COLUMNS = [
+    name for group in (*_NUMBERS.values(), *_ARRIVALS.values(), _LATER.values()) for name in group
+]
 _PLAIN_TEXT = r"[0-~][ -~]*[!-~]"
 _SPLIT_NAMES = {name: name for name in SPLITS} | {
     "training": "train",
@@ -91,6 +96,8 @@ def read_metadata(path: Path) -> tuple[pd.DataFrame, bool]:
         "components": text["components"],
         "rate_hz": number["rate_hz"].fillna(1 / number["period_s"]),
     }
+    later = {name: raw[column] for name, column in _LATER.items() if column in raw}
+    table |= {name: samples.where(~is_noise & (samples >= 0)) for name, samples in later.items()}
     return pd.DataFrame(table), "p_arrival_sample" in raw or "receiver_code" in raw
 
 

@@ -15,6 +15,8 @@ Samples = NDArray[np.float32]
 
 RATE_HZ = 100.0
 SPLITS = ("train", "dev", "test")
+# How the names of the columns of a record's first, second... arrivals end.
+TURNS = ("", *(f"_{number}" for number in range(2, 10)))
 
 
 class WaveformSource(Protocol):
@@ -28,7 +30,8 @@ class Dataset:
 
     `metadata` has one row a record, numbered from 0, with the columns `name`, `split`, `event`,
     `station`, `collection`, `is_noise`, `p_sample`, `s_sample`, `p_manual`, `s_manual`, `magnitude`,
-    `distance_km`, `snr_db` and, if stored, `polarity` (1 is up and -1 down).
+    `distance_km`, `snr_db` and, if stored, `polarity` (1 is up and -1 down) and later arrivals
+    (`p_sample_2`, `s_sample_2` and so on).
     Samples count at 100 Hz. NaN is not picked, or not known.
     """
 
@@ -55,6 +58,12 @@ class Dataset:
         wanted = np.asarray(indices).tolist()
         found = {index: self.waveform(index) for index in sorted(set(wanted))}
         return [found[index] for index in wanted]
+
+    def arrivals(self) -> NDArray[np.float64]:
+        """(records, 2, arrivals): the samples of each record's P and S, and then of any later ones."""
+        turns = [turn for turn in TURNS if any(f"{phase}_sample{turn}" in self.metadata for phase in "ps")]
+        table = self.metadata.reindex(columns=[f"{phase}_sample{turn}" for phase in "ps" for turn in turns])
+        return table.to_numpy(float, copy=True).reshape(len(self), 2, len(turns))
 
     @property
     def stamp(self) -> str:

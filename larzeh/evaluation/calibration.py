@@ -43,6 +43,17 @@ def thresholds_from_labels(subject: Subject, outputs: Predictions, labels: Label
     }
 
 
+def chosen_thresholds(
+    subject: Subject, dev: Predictions, labels: Labels
+) -> tuple[dict[str, float], list[str]]:
+    """A network's thresholds for all its tasks, and which of them the labels chose."""
+    tuned = thresholds_from_labels(subject, dev, labels)
+    thresholds = subject.thresholds | tuned
+    if subject.spec:
+        thresholds.setdefault("event", 0.5 if subject.has_event_curve else min(subject.thresholds.values()))
+    return thresholds, sorted(tuned)
+
+
 def threshold_for_budget(subject: Subject, noise: ContinuousNoise, per_hour: float) -> float:
     """The lowest threshold, shared by P and S, that keeps false picks or detections within the budget."""
     allowed = per_hour * noise.hours

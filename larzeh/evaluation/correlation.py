@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.datasets.labels import P_WIDTH_S, S_WIDTH_S, bump, event_end
+from larzeh.datasets.labels import P_WIDTH_S, REACH_WIDTHS, S_WIDTH_S, USUAL_SHAPE, event_end
 from larzeh.datasets.records import RATE_HZ
 from larzeh.pickers.protocol import Curves
 from larzeh.times import NS
@@ -28,7 +28,9 @@ def correlations(curves: Sequence[Curves], p_s: float, s_s: float) -> list[float
 
 def _near_bump(offsets: NDArray[Any], width_s: float) -> NDArray[Any]:
     """A label that is missing, or outside the record, is flat."""
-    return np.where(np.abs(offsets) <= 4 * width_s * RATE_HZ, bump(offsets, width_s), 0)
+    return np.where(
+        np.abs(offsets) <= REACH_WIDTHS * width_s * RATE_HZ, USUAL_SHAPE.bump(offsets, width_s), 0
+    )
 
 
 def _pearson(curve: NDArray[Any], label: NDArray[Any]) -> float:

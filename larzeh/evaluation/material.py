@@ -95,6 +95,7 @@ def sample(dataset: Dataset, limit: int | None) -> Dataset:
 def _survey(dataset: Dataset, digest: Any) -> pd.DataFrame:
     """Read every record once: for its hash, and for what the metadata does not say."""
     digest.update(dataset.metadata[_LABEL_COLUMNS].to_csv().encode())
+    digest.update(dataset.arrivals().tobytes())
     rows = []
     for record, onset in enumerate(dataset.metadata["p_sample"]):
         samples = dataset.waveform(record)

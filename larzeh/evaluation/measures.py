@@ -9,7 +9,7 @@ import numpy as np
 
 from larzeh.datasets.records import RATE_HZ
 from larzeh.evaluation import scoring
-from larzeh.evaluation.calibration import lowest_thresholds, thresholds_from_labels
+from larzeh.evaluation.calibration import chosen_thresholds, lowest_thresholds
 from larzeh.evaluation.correlation import HIT_CORRELATION
 from larzeh.evaluation.material import Material, sample
 from larzeh.evaluation.noise import confirmed_picks
@@ -36,10 +36,7 @@ def measure(subject: Subject, material: Material) -> Result:
     options: dict[str, Any] = {"event_curve": subject.has_event_curve, "progress": subject.label}
     dev = pick_records(picker, material.dev, **options)
     test = pick_records(picker, material.test, **options)
-    tuned = thresholds_from_labels(subject, dev, Labels.of(material.dev))
-    thresholds = subject.thresholds | tuned
-    if subject.spec:
-        thresholds.setdefault("event", 0.5 if subject.has_event_curve else min(subject.thresholds.values()))
+    thresholds, tuned = chosen_thresholds(subject, dev, Labels.of(material.dev))
     tasks = {"detection": _task("event", test, material, thresholds.get("event"))}
     if not subject.is_detector:
         tasks |= {phase: _phase(phase, test, material, thresholds.get(phase)) for phase in PHASES}
@@ -52,7 +49,7 @@ def measure(subject: Subject, material: Material) -> Result:
         "runtime": subject.runtime,
         "size_bytes": subject.size_bytes,
         "parameters": subject.spec.provenance.get("parameters") if subject.spec else None,
-        "thresholds_chosen_on_dev": sorted(tuned),
+        "thresholds_chosen_on_dev": tuned,
         "false_per_hour": _false_per_hour(subject, chosen, test, material),
         "shift_consistency": _shift_consistency(subject, chosen, test, material),
         "cpu_s_per_station_day": _speed(subject, chosen, material),
@@ -77,14 +74,14 @@ def _phase(phase: Phase, outputs: Predictions, material: Material, threshold: fl
 
 def _best_near(phase: Phase, dev: Predictions, material: Material) -> float:
     labels = Labels.of(material.dev)
-    return scoring.best_threshold(labels.near(dev.picks[phase]), labels.time_s[phase], labels.is_noise)[0]
+    return scoring.best_threshold(labels.near(dev.picks[phase]), labels.every_s[phase], labels.is_noise)[0]
 
 
 def _near_the_label(phase: Phase, test: Predictions, material: Material, threshold: float | None) -> Result:
     """F1 without the picks far from a record's labels."""
     labels = Labels.of(material.test)
     picks = labels.near(test.picks[phase]).above(threshold or 0)
-    matches = match(picks, labels.time_s[phase], labels.is_noise)
+    matches = match(picks, labels.every_s[phase], labels.is_noise)
     return {"threshold_near": threshold, **_with_intervals(matches, material, ("f1",), "_near")}
 
 

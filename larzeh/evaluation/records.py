@@ -1,7 +1,7 @@
 """A picker run over a data set's records, by the same path that files and live streams take."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, field
 from typing import cast
 
 import numpy as np
@@ -34,20 +34,22 @@ _BATCH_SAMPLES = 1 << 20
 @dataclass(frozen=True)
 class Labels:
     time_s: dict[Phase, Floats]
+    """Each record's first arrival."""
+    every_s: dict[Phase, Floats]
+    """(records, arrivals): those, and any later ones."""
     is_noise: Mask
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Labels":
-        table = dataset.metadata
-        time_s = {phase: table[f"{phase.lower()}_sample"].to_numpy(float) / RATE_HZ for phase in PHASES}
-        return cls(time_s, table["is_noise"].to_numpy(bool))
+        every_s = dict(zip(PHASES, dataset.arrivals().swapaxes(0, 1) / RATE_HZ, strict=True))
+        first_s = {phase: times_s[:, 0] for phase, times_s in every_s.items()}
+        return cls(first_s, every_s, dataset.metadata["is_noise"].to_numpy(bool))
 
     def near(self, picks: RecordPicks) -> RecordPicks:
-        """Keep the picks around a record's own earthquake, and all on noise. Others may be real too."""
-        first_s, last_s = (end(*self.time_s.values())[picks.record] for end in (np.fmin, np.fmax))
+        """Keep the picks around a record's labelled earthquakes, and all on noise. Others may be real too."""
+        first_s, last_s = (end(*self.every_s.values())[picks.record].T for end in (np.fmin, np.fmax))
         inside = (first_s - NEAR_BEFORE_S <= picks.time_s) & (picks.time_s <= last_s + NEAR_AFTER_S)
-        keep = inside | self.is_noise[picks.record]
-        return RecordPicks(picks.record[keep], picks.time_s[keep], picks.probability[keep])
+        return picks.select(inside.any(axis=0) | self.is_noise[picks.record])
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,21 @@ class Predictions:
     pearson: Floats
     """(records, 3): event, P and S curves against their label curves. NaN where either is missing."""
 
+    @classmethod
+    def joined(cls, parts: Sequence["Predictions"]) -> "Predictions":
+        """Of the records of each part in turn."""
+        firsts = np.cumsum([0, *(len(each.pearson) for each in parts)])
+        picks = {
+            phase: RecordPicks.of(
+                (record + first, *pick)
+                for first, part in zip(firsts, parts, strict=False)
+                for record, *pick in zip(*astuple(part.picks[phase]), strict=True)
+            )
+            for phase in PHASES
+        }
+        tops, pearson = zip(*((each.event_probability, each.pearson) for each in parts), strict=True)
+        return cls(picks, np.concatenate(tops), np.concatenate(pearson))
+
     def matches(
         self, task: str, labels: Labels, threshold: float = 0.0, tolerance_s: float = TOLERANCE_S
     ) -> Matches:
@@ -67,7 +84,7 @@ class Predictions:
         if task == "event":
             return match_detections(self.event_probability, labels.is_noise, threshold)
         phase = cast(Phase, task)
-        return match(self.picks[phase].above(threshold), labels.time_s[phase], labels.is_noise, tolerance_s)
+        return match(self.picks[phase].above(threshold), labels.every_s[phase], labels.is_noise, tolerance_s)
 
 
 def pick_records(

@@ -20,6 +20,8 @@ TOLERANCE_S = 0.5
 TIGHT_TOLERANCE_S = 0.1
 THRESHOLDS = (0.01, 0.02, 0.03, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
 RESAMPLES = 1000
+# Drawing from fewer events than these says nothing of the next ones.
+MIN_EVENTS = 5
 # Times on a sample grid land exactly on a tolerance, where rounding must not decide.
 _SLACK_S = 1e-6
 
@@ -49,7 +51,9 @@ class RecordPicks:
         )
 
     def above(self, threshold: float) -> "RecordPicks":
-        keep = self.probability >= np.float32(threshold)
+        return self.select(self.probability >= np.float32(threshold))
+
+    def select(self, keep: Mask) -> "RecordPicks":
         return RecordPicks(self.record[keep], self.time_s[keep], self.probability[keep])
 
 
@@ -64,34 +68,42 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Matches:
-    """For each record: its counts, and its hit's residual (label less pick), or NaN."""
+    """Each record's count of `picks`. The other fields have the shape of the labels."""
 
     hits: Mask
     picks: NDArray[np.intp]
     labels: Mask
     residual_s: Floats
+    """Label less pick, or NaN."""
+    pick_number: NDArray[np.intp] | None = None
+    """Which of the picks hit each label, or -1."""
 
     def counts(self) -> Floats:
         """(records, 4): hits, picks, labels, absolute error. Rows add up, across processes too."""
         error_s = np.where(self.hits, np.abs(self.residual_s), 0)
-        return np.column_stack([self.hits, self.picks, self.labels, error_s])
+        columns = self.hits, self.picks, self.labels, error_s
+        return np.column_stack([np.atleast_2d(each.T).sum(axis=0) for each in columns])
 
     def score(self, where: Mask | slice = slice(None)) -> Score:
         return Score(*ratios(self.counts()[where].sum(axis=0)).tolist())
 
 
 def match(picks: RecordPicks, label_s: Floats, is_noise: Mask, tolerance_s: float = TOLERANCE_S) -> Matches:
-    """Give each label its nearest pick. `label_s` has one time a record, NaN where there is none."""
-    label_s = np.where(is_noise, np.nan, label_s)
-    labelled = np.isfinite(label_s)
-    residuals = label_s[picks.record] - picks.time_s
-    near = np.flatnonzero(np.abs(residuals) <= tolerance_s + _SLACK_S)
-    near = near[np.argsort(np.abs(residuals[near]), kind="stable")]
-    records, nearest = np.unique(picks.record[near], return_index=True)
-    residual_s = np.full(len(label_s), np.nan)
-    residual_s[records] = residuals[near[nearest]]
-    counted = np.bincount(picks.record, minlength=len(label_s)) * (labelled | is_noise)
-    return Matches(np.isfinite(residual_s), counted, labelled, residual_s)
+    """Give each label its nearest pick. `label_s` has a time or a row of times a record, NaN for none."""
+    by_turn = np.where(is_noise, np.nan, np.atleast_2d(label_s.T))
+    residual_s, number = np.full(by_turn.shape, np.nan), np.full(by_turn.shape, -1)
+    is_free = np.ones(len(picks.record), bool)
+    for turn, times_s in enumerate(by_turn):
+        residuals = times_s[picks.record] - picks.time_s
+        near = np.flatnonzero(is_free & (np.abs(residuals) <= tolerance_s + _SLACK_S))
+        near = near[np.argsort(np.abs(residuals[near]), kind="stable")]
+        records, nearest = np.unique(picks.record[near], return_index=True)
+        residual_s[turn, records], number[turn, records] = residuals[near[nearest]], near[nearest]
+        is_free[near[nearest]] = False
+    labelled = np.isfinite(by_turn)
+    counted = np.bincount(picks.record, minlength=len(label_s)) * (labelled.any(axis=0) | is_noise)
+    labelled, residual_s, number = (each.T.reshape(label_s.shape) for each in (labelled, residual_s, number))
+    return Matches(number >= 0, counted, labelled, residual_s, number)
 
 
 def match_detections(probability: Floats, is_noise: Mask, threshold: float) -> Matches:
@@ -125,17 +137,31 @@ def best_of(scores: list[Score]) -> tuple[float, Score]:
     return THRESHOLDS[best], scores[best]
 
 
+def resampled(totals: Floats, seed: int = 0) -> Floats:
+    """(RESAMPLES, columns): the sum of the events' `totals` in each draw of them, with replacement."""
+    generator, size = np.random.default_rng(seed), len(totals)
+    draws = (np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES))
+    return np.array([draw @ totals for draw in draws])
+
+
+def drawn_f1(totals: Floats) -> Floats:
+    """F1 from the events' hits, picks and labels, and then in each draw. Every model meets the same draws."""
+    hits, picks, labels = np.vstack([totals.sum(axis=0), resampled(totals)]).T
+    return 2 * hits / np.where(labels > 0, picks + labels, np.nan)
+
+
 def bootstrap(matches: Matches, events: NDArray[Any], seed: int = 0) -> tuple[Score, Score]:
     """The ends of 95% intervals. Events are drawn whole, because their records succeed or fail together."""
     _, group = np.unique(events, return_inverse=True)
     totals = np.column_stack([np.bincount(group, column) for column in matches.counts().T])
-    generator = np.random.default_rng(seed)
-    size = len(totals)
-    draws = (np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES))
-    scores = ratios(np.array([draw @ totals for draw in draws]))
+    if (labelled := np.count_nonzero(totals[:, 2])) < MIN_EVENTS:
+        return Score(*[np.nan] * 4), Score(*[np.nan] * 4)
     ends = [
         np.percentile(column[np.isfinite(column)], [2.5, 97.5]) if np.isfinite(column).any() else [np.nan] * 2
-        for column in scores.T
+        for column in ratios(resampled(totals, seed)).T
     ]
-    low, high = np.array(ends).T.tolist()
-    return Score(*low), Score(*high)
+    low, high = np.array(ends).T
+    # No draw can show an error that these events lack. This is Clopper and Pearson's bound for none.
+    flawless = 0.025 ** (1 / labelled)
+    low[:3], high[:3] = np.minimum(low[:3], flawless), np.maximum(high[:3], 1 - flawless)
+    return Score(*low.tolist()), Score(*high.tolist())

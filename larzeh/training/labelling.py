@@ -65,7 +65,12 @@ class Labeller:
     def of_rows(self, records: Mapping[int, Labelled]) -> dict[int, Array]:
         """The unlabelled onsets of some of a data set's rows."""
         new = {row: each for row, each in records.items() if row not in self._by_row}
-        onsets = self.unlabelled([(each.samples, [(P, each.p), (S, each.s)]) for each in new.values()])
+        onsets = self.unlabelled(
+            [
+                (each.samples, [(P, each.p), (S, each.s), *each.others[["curve", "sample"]].tolist()])
+                for each in new.values()
+            ]
+        )
         found = dict(zip(new, onsets, strict=True))
         if len(self._by_row) < _KEPT_RECORDS:
             self._by_row |= found

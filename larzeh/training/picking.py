@@ -1,6 +1,6 @@
 """The task of a picker: its windows, its six-term loss and its scores."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from larzeh.datasets.labels import EVENT, P, S
+from larzeh.datasets.labels import EVENT, LabelShape, P, S
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.evaluation import scoring
 from larzeh.evaluation.noise import noise_stretches
 from larzeh.pickers.outputs import CURVES
 from larzeh.training.labelling import Labeller, read_sequence
+from larzeh.training.parts import OwnLoss
 from larzeh.training.teacher import Teacher
 from larzeh.training.windows.feed import Batch
 from larzeh.training.windows.picker import PickerDevWindows, PickerWindows
@@ -44,11 +45,14 @@ class PickingTask:
         labellers: Sequence[str] = (),
         sequences: Sequence[str] = (),
         artefacts: Sequence[str] = (),
+        loss: Callable[..., Tensor] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> None:
         """`labellers` are models that look for the onsets that have no label. `sequences` are folders of
         labelled continuous data, and `artefacts` waveform files that are added to the noise.
         """
         self._labellers, self._sequences, self._artefacts = labellers, sequences, artefacts
+        self.criterion, self._shape = None if loss is None else OwnLoss(loss), LabelShape(**labels or {})
         self._teacher = Teacher(**teacher) if teacher else None
         self._weights = torch.tensor(
             [[each[name] for name in _CURVE_NAMES] for each in (bce_weights, l1_weights)], dtype=torch.float32
@@ -70,11 +74,11 @@ class PickingTask:
             labeller.of_rows if self._labellers else None,
             [each for folder in self._sequences for each in read_sequence(folder, labeller)],
         )
-        return PickerWindows(pieces, self._augmentation)
+        return PickerWindows(pieces, self._augmentation, self._shape)
 
     def validation_examples(self, dataset: Dataset, model: Any) -> PickerDevWindows:
         length, tail = getattr(model, "validation_window", (model.window_samples, 0))
-        return PickerDevWindows(dataset, length, tail)
+        return PickerDevWindows(dataset, length, tail, self._shape)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         if self._teacher:
@@ -94,6 +98,8 @@ class PickingTask:
         if self._weights.device != labels.device:
             self._weights = self._weights.to(labels.device)
         with torch.autocast(logits.device.type, enabled=False):
+            if self.criterion is not None:
+                return self.criterion(logits.float(), labels, mask.float())
             return six_term_loss(logits, labels, mask.float(), *self._weights[:, :curves])
 
     def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -101,7 +107,10 @@ class PickingTask:
         curves = getattr(model, "probabilities", torch.sigmoid)(logits.float()).float().cpu().numpy()
         step = getattr(model, "curve_step", 1)
         ends = (batch["recorded"] // step).int().tolist()
-        label_s, is_noise = batch["picks"].cpu().numpy().T / RATE_HZ, batch["is_noise"].cpu().numpy() > 0
+        label_s, is_noise = (
+            batch["picks"].cpu().numpy().swapaxes(0, 1) / RATE_HZ,
+            batch["is_noise"].cpu().numpy() > 0,
+        )
         recorded = [each[:, :end] for each, end in zip(curves, ends, strict=True)]
         highest = np.array([each[EVENT].max(initial=0) for each in recorded])
         matches = [[scoring.match_detections(highest, is_noise, each) for each in scoring.THRESHOLDS]]

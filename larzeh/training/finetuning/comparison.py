@@ -8,11 +8,8 @@ import pandas as pd
 
 from larzeh.datasets.records import Dataset
 from larzeh.evaluation.records import PHASES, Labels, pick_records
-from larzeh.evaluation.scoring import RESAMPLES, Floats, match, match_detections
+from larzeh.evaluation.scoring import MIN_EVENTS, Floats, drawn_f1
 from larzeh.evaluation.subjects import Subject
-
-# Drawing from fewer events than these says nothing of the next ones.
-MIN_EVENTS = 5
 
 
 class Estimate(NamedTuple):
@@ -43,10 +40,10 @@ def event_counts(model: Subject, dataset: Dataset) -> dict[str, Floats]:
     outputs, labels = pick_records(model.load({}), dataset, event_curve=False), Labels.of(dataset)
     if model.is_detector:
         # Without noise, calling everything an earthquake would score best.
-        found = match_detections(outputs.event_probability, labels.is_noise, model.thresholds["event"])
+        found = outputs.matches("event", labels, model.thresholds["event"])
         matches = {"detection": found} if labels.is_noise.any() else {}
     else:
-        matches = {str(key): match(outputs.picks[key], labels.time_s[key], labels.is_noise) for key in PHASES}
+        matches = {str(key): outputs.matches(key, labels) for key in PHASES}
     events, _ = pd.factorize(dataset.metadata["event"])
     return {
         task: np.column_stack([np.bincount(events, column) for column in each.counts()[:, :3].T])
@@ -60,21 +57,13 @@ def compare(before: dict[str, Floats], after: dict[str, Floats]) -> F1Comparison
     if not before:
         return F1Comparison(0, {}, 0.0)
     events = int((sum(counts[:, 2] for counts in before.values()) > 0).sum())  # type: ignore[union-attr]
-    groups = len(next(iter(before.values())))
-    draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES)
-    weights = np.vstack([np.ones(groups), draws])
-    scores = {task: np.array([_f1(weights @ each[task]) for each in (before, after)]) for task in before}
+    scores = {task: np.array([drawn_f1(each[task]) for each in (before, after)]) for task in before}
     scores["mean"] = np.mean(list(scores.values()), axis=0)
     f1 = {
         task: Change(*(_estimate(values, events) for values in (*pair, pair[1] - pair[0])))
         for task, pair in scores.items()
     }
     return F1Comparison(events, f1, float(np.mean(scores["mean"][1, 1:] > scores["mean"][0, 1:])))
-
-
-def _f1(totals: Floats) -> Floats:
-    hits, picks, labels = totals.T
-    return 2 * hits / np.where(labels > 0, picks + labels, np.nan)
 
 
 def _estimate(values: Floats, events: int) -> Estimate:

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from larzeh.datasets.labels import EVENT, P_WIDTH_S, S_WIDTH_S, P, S, bump, event_end
+from larzeh.datasets.labels import EVENT, REACH_WIDTHS, USUAL_SHAPE, LabelShape, P, S, event_end
 from larzeh.training.windows.tensors import SECOND, Array, sent
 
 # An earthquake's picks, in samples. NaN is not picked.
@@ -22,7 +22,6 @@ Span = tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike]
 _DOUBT = SECOND // 2
 # After an onset of an earthquake that has no labels, it is unknown for this long whether it goes on.
 _UNKNOWN_CODA = 10 * SECOND
-_BUMP_REACH = round(4 * S_WIDTH_S * SECOND)
 
 
 def table(kind: np.dtype[Any], *values: ArrayLike) -> Array:
@@ -30,8 +29,19 @@ def table(kind: np.dtype[Any], *values: ArrayLike) -> Array:
     return np.rec.fromarrays(np.broadcast_arrays(*values), kind).view(kind, np.ndarray)
 
 
+def labelled_onsets(arrivals: Array) -> Array:
+    """An array of ONSET from samples of shape (windows, 2, arrivals), with NaN for none."""
+    window, phase, _ = where = np.nonzero(np.isfinite(arrivals))
+    return table(ONSET, window, P + phase, arrivals[where], True)
+
+
 def label_curves(
-    samples: Tensor, recorded: Array, earthquakes: Array, others: Array, certain: Tensor
+    samples: Tensor,
+    recorded: Array,
+    earthquakes: Array,
+    others: Array,
+    certain: Tensor,
+    shape: LabelShape = USUAL_SHAPE,
 ) -> tuple[Tensor, Tensor]:
     """Curves of the shape of `samples`, and a mask of int8 that is 0 where they are unknown, and else 1.
 
@@ -49,7 +59,7 @@ def label_curves(
     _add_steps(curves, in_event, certain)
     curves[:, EVENT].cumsum_(dim=1).clamp_(max=1)
     picks = [table(ONSET, window, P, p, True), table(ONSET, window, S, s, True), others]
-    _add_bumps(curves, np.concatenate(picks), torch.cat([certain.new_ones(2 * len(window)), certain]))
+    _add_bumps(curves, np.concatenate(picks), torch.cat([certain.new_ones(2 * len(window)), certain]), shape)
 
     mask = samples.new_zeros(samples.shape, dtype=torch.int8)
     unknown: list[Span] = [
@@ -83,14 +93,14 @@ def _add_steps(planes: Tensor, spans: Sequence[Span], last_heights: Tensor, sign
     planes.view(-1).scatter_add_(0, sent(places.ravel(), planes), steps.flatten().to(planes.dtype))
 
 
-def _add_bumps(curves: Tensor, onsets: Array, heights: Tensor) -> None:
-    length = curves.shape[2]
-    centre = np.nan_to_num(onsets["sample"], nan=-length).clip(-2 * _BUMP_REACH, length + 2 * _BUMP_REACH)
-    width_s = np.where(onsets["curve"] == P, P_WIDTH_S, S_WIDTH_S)
+def _add_bumps(curves: Tensor, onsets: Array, heights: Tensor, shape: LabelShape) -> None:
+    length, reach = curves.shape[2], round(REACH_WIDTHS * max(shape.p_width_s, shape.s_width_s) * SECOND)
+    centre = np.nan_to_num(onsets["sample"], nan=-2 * reach).clip(-2 * reach, length + 2 * reach)
+    width_s = np.where(onsets["curve"] == P, shape.p_width_s, shape.s_width_s)
     first = (onsets["window"] * 3 + onsets["curve"]) * length
     nearest, first_place = sent([centre.round().astype(np.int64), first], curves).unsqueeze(2)
     centres, widths_s = sent([centre, width_s], curves).unsqueeze(2)
-    places = nearest + torch.arange(-_BUMP_REACH, _BUMP_REACH + 1, device=curves.device)
+    places = nearest + torch.arange(-reach, reach + 1, device=curves.device)
     inside = places.clamp(0, length - 1)
-    values = bump(places - centres, widths_s) * (places == inside) * heights.unsqueeze(1)
+    values = shape.bump(places - centres, widths_s) * (places == inside) * heights.unsqueeze(1)
     curves.view(-1).scatter_reduce_(0, (first_place + inside).flatten(), values.flatten(), "amax")

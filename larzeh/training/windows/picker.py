@@ -7,14 +7,15 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from larzeh.datasets.labels import USUAL_SHAPE, LabelShape
 from larzeh.datasets.records import RATE_HZ, Dataset
 from larzeh.pickers.windowed import padded
 from larzeh.training.windows import augment
 from larzeh.training.windows.augment import Transform, Windows
-from larzeh.training.windows.curves import EARTHQUAKE, label_curves, table
+from larzeh.training.windows.curves import EARTHQUAKE, label_curves, labelled_onsets, table
 from larzeh.training.windows.feed import Batch
 from larzeh.training.windows.interference import interference, suits_interference
-from larzeh.training.windows.picker_pieces import NO_ONSETS, Augmentation, PickerPieces, PickerPlan
+from larzeh.training.windows.picker_pieces import Augmentation, PickerPieces, PickerPlan
 from larzeh.training.windows.tensors import (
     SECOND,
     TINY,
@@ -35,8 +36,8 @@ from larzeh.training.windows.tensors import (
 class PickerWindows:
     """Mixes the pieces into windows, puts those through `transforms` in turn, and labels them."""
 
-    def __init__(self, pieces: PickerPieces, chance: Augmentation) -> None:
-        self._pieces, self._chance = pieces, chance
+    def __init__(self, pieces: PickerPieces, chance: Augmentation, shape: LabelShape = USUAL_SHAPE) -> None:
+        self._pieces, self._chance, self._shape = pieces, chance, shape
         self.transforms = [
             Transform(interference, chance.interference, suits_interference),
             Transform(augment.turn, chance.turn),
@@ -66,7 +67,7 @@ class PickerWindows:
             transform(block.windows, rng)
         if len(rows := np.flatnonzero(rng.random(len(block.windows)) < chance.short_record)):
             _shorten(block, rows, rng)
-        return block.labelled()
+        return block.labelled(self._shape)
 
 
 @dataclass
@@ -77,11 +78,11 @@ class _Block:
     others: Array
     certain: Tensor
 
-    def labelled(self) -> Batch:
+    def labelled(self, shape: LabelShape) -> Batch:
         picks, samples = self.windows.arrivals.reshape(len(self.windows), -1, 2), self.windows.samples
         rows, turns = np.nonzero(np.isfinite(picks).any(axis=2))
         earthquakes = table(EARTHQUAKE, rows, *picks[rows, turns].T)
-        labels, mask = label_curves(samples, self.recorded, earthquakes, self.others, self.certain)
+        labels, mask = label_curves(samples, self.recorded, earthquakes, self.others, self.certain, shape)
         facts = {"recorded": sent(self.recorded, samples), "is_noise": sent(self.windows.is_noise(), samples)}
         return {"waveforms": samples, "labels": labels, "mask": mask, **facts}
 
@@ -189,11 +190,14 @@ class _DevPlan:
 
 
 class PickerDevWindows:
-    """One window a record, shifted but not otherwise changed. `picks` are in samples, NaN if outside."""
+    """One window a record, shifted but not otherwise changed.
 
-    def __init__(self, dataset: Dataset, length: int, tail: int = 0) -> None:
+    `picks` are as a data set's `arrivals`, in the window's samples, and NaN if outside it.
+    """
+
+    def __init__(self, dataset: Dataset, length: int, tail: int = 0, shape: LabelShape = USUAL_SHAPE) -> None:
         self._dataset, self._length, self._room = dataset, length, length - tail
-        self._picks = dataset.metadata[["p_sample", "s_sample"]].to_numpy(float)
+        self._picks, self._shape = dataset.arrivals(), shape
         self._is_noise = dataset.metadata["is_noise"].to_numpy(bool)
 
     def __len__(self) -> int:
@@ -206,11 +210,11 @@ class PickerDevWindows:
             starts.append(min(self._start(row), record.shape[1] - 1))
             recorded.append(min(record.shape[1] - starts[-1], self._room))
             window[:] = padded(record[:, starts[-1] : starts[-1] + self._length], self._length, RATE_HZ)
-        picks = self._picks[rows] - np.array(starts)[:, None]
+        picks = self._picks[rows] - np.array(starts)[:, None, None]
         return torch.from_numpy(samples), _DevPlan(picks, np.array(recorded), self._is_noise[rows])
 
     def _start(self, row: int) -> int:
-        first, last = np.fmin(*self._picks[row]), np.fmax(*self._picks[row])
+        first, last = np.fmin(*self._picks[row, :, 0]), np.fmax(*self._picks[row, :, 0])
         if self._is_noise[row] or not first > 0:
             return 0
         latest = max(first - 3 * SECOND, 0)
@@ -219,9 +223,11 @@ class PickerDevWindows:
 
     def finish(self, samples: Tensor, plan: _DevPlan) -> Batch:
         rows = np.flatnonzero(~plan.is_noise)
-        earthquakes = table(EARTHQUAKE, rows, *plan.picks[rows].T)
-        labels, mask = label_curves(samples, plan.recorded, earthquakes, NO_ONSETS, samples.new_zeros(0))
-        is_inside = (plan.picks >= 0) & (plan.picks < plan.recorded[:, None])
+        earthquakes = table(EARTHQUAKE, rows, *plan.picks[rows, :, 0].T)
+        later = labelled_onsets(plan.picks[:, :, 1:])
+        certain = samples.new_ones(len(later))
+        labels, mask = label_curves(samples, plan.recorded, earthquakes, later, certain, self._shape)
+        is_inside = (plan.picks >= 0) & (plan.picks < plan.recorded[:, None, None])
         return {
             "waveforms": samples,
             "labels": labels,

@@ -14,7 +14,7 @@ from larzeh.datasets.noise_pool import NoisePool
 from larzeh.datasets.order import DrawOrder, balanced
 from larzeh.datasets.records import RATE_HZ, Dataset, Samples
 from larzeh.errors import InputError
-from larzeh.training.windows.curves import ONSET
+from larzeh.training.windows.curves import ONSET, labelled_onsets
 from larzeh.training.windows.pieces import STRETCHES_PER_OCTAVE, RecordPiece, Resampling, cut, stretch_factors
 from larzeh.training.windows.tensors import SECOND, Array, level, log_uniform
 
@@ -126,7 +126,9 @@ class PickerPieces:
     ) -> None:
         table = dataset.metadata
         shift_s = table["collection"].astype(str).map(dict(sampling.p_label_shift_s)).astype(float).fillna(0)
-        self._picks = np.column_stack([table["p_sample"] + shift_s * RATE_HZ, table["s_sample"]])
+        arrivals = dataset.arrivals()
+        arrivals[:, 0] += shift_s.to_numpy()[:, None] * RATE_HZ
+        self._picks, self._later = arrivals[:, :, 0], arrivals[:, :, 1:]
         is_noise = table["is_noise"].to_numpy(bool)
         picked = ~is_noise & np.isfinite(self._picks).any(axis=1)
         if not picked.any():
@@ -178,9 +180,15 @@ class PickerPieces:
         rows = rows[rows < self._sequence_row]
         read = zip(rows.tolist(), self._dataset.waveforms(rows), self._picks[rows].tolist(), strict=True)
         records = {row: Labelled(samples, p, s) for row, samples, (p, s) in read}
+        for row in rows[np.isfinite(self._later[rows]).any(axis=(1, 2))].tolist():
+            records[row] = records[row]._replace(others=labelled_onsets(self._later[[row]]))
         if self._find_others:
             found = self._find_others({row: each for row, each in records.items() if not self._is_noise[row]})
-            records |= {row: records[row]._replace(others=others) for row, others in found.items()}
+            for row, others in found.items():
+                given = records[row].others
+                records[row] = records[row]._replace(
+                    others=np.append(given, others) if len(given) else others
+                )
         return records
 
     def _stretches(self, count: int, rng: Generator) -> list[float]:
