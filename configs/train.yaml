@@ -3,7 +3,10 @@ defaults:
   - data: simulated
   - trainer: default
   - model: stream
+  - sweep: null
   - experiment: null
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
 
 seed: 0
 # What to fine-tune: a checkpoint, a shipped model's name, or seisbench:CLASS:NAME_OR_PATH.
@@ -20,6 +23,8 @@ compile: false
 data:
   # A folder of continuous noise to mix into the windows.
   noise: null
+  # Your own augmentations, each with a _target_. They come after the task's.
+  transforms: null
   batch_size: 32
   # 0 draws as many windows an epoch, over all devices, as there are training records.
   steps_per_epoch: 0
@@ -43,10 +48,10 @@ data:
     max_noise_records: null
 
 optimizer:
-  name: muon  # or adam, adamw
+  name: muon  # or adam, adamw; +optimizer._target_ names any other
   lr: 0.006
   weight_decay: 0.05
-  schedule: linear  # or plateau, constant
+  schedule: linear  # or plateau, constant, or a section with a _target_
 
 # How a run with `init` is held near its start. null trains on from those weights with none of this.
 finetune:
@@ -60,3 +65,9 @@ finetune:
   freeze: []
   # A small data set's epoch is longer than one pass.
   min_steps_per_epoch: 50
+
+# Left as they are, Hydra's folders follow `output`, and a sweep's runs are named for the values that it sweeps.
+hydra:
+  output_subdir: null
+  run: {dir: .}
+  sweep: {dir: "", subdir: ""}

@@ -5,4 +5,5 @@ defaults:
 
 task:
   augment: false
+  each_record_once: true
   noise_weight: 1

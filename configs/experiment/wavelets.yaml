@@ -1,5 +1,5 @@
 # @package _global_
-# A short run, for the multirun over five detectors and four wavelets: see docs/methods/lcnn.md.
+# A short run, for a first look at sweep=detectors on a CPU.
 defaults:
   - override /data: corpus
   - override /model: lcnn

@@ -1,4 +1,5 @@
 _target_: larzeh.training.picking.PickingTask
+# +task.loss and +task.labels replace the loss and the labels' shape: see docs/guides/experiments.md.
 # The provisional curve is the streaming picker's alone.
 bce_weights: {event: 0.05, P: 1.0, S: 1.0, provisional: 0.3}
 l1_weights: {event: 0.005, P: 0.05, S: 0.05, provisional: 0.0}

@@ -20,6 +20,12 @@ from larzeh.cli._options import config_dir_option, output_folder_option
 @click.option(
     "--fold", "only", type=int, multiple=True, metavar="N", help="Run only this fold. May be repeated."
 )
+@click.option(
+    "--beside",
+    multiple=True,
+    metavar="NAME|FILE",
+    help="A peer or a classical picker to score on the same folds, as it is. May be repeated.",
+)
 @config_dir_option
 def command(
     overrides: tuple[str, ...],
@@ -27,6 +33,7 @@ def command(
     folds: int,
     by: str,
     only: tuple[int, ...],
+    beside: tuple[str, ...],
     config_dir: Path | None,
 ) -> None:
     """Train a model once for each fold, and score it on the records held out.
@@ -36,4 +43,4 @@ def command(
     from larzeh.training.config import compose
     from larzeh.training.crossvalidation.folds import run_folds
 
-    click.echo(run_folds(compose(overrides, config_dir), output, folds, by, only), nl=False)
+    click.echo(run_folds(compose(overrides, config_dir), output, folds, by, only, beside), nl=False)

@@ -1,13 +1,15 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
 from larzeh.cli._options import config_dir_option
+from larzeh.errors import InputError
 
 
 @click.command()
 @click.argument("overrides", nargs=-1)
-@click.option("--multirun", "-m", is_flag=True, help="Train every combination of values such as seed=0,1.")
+@click.option("--multirun", "-m", is_flag=True, help="Sweep values such as seed=0,1, and report the runs.")
 @config_dir_option
 @click.option("--show-config", is_flag=True, help="Print the settings, and train nothing.")
 def command(overrides: tuple[str, ...], multirun: bool, config_dir: Path | None, show_config: bool) -> None:
@@ -16,19 +18,26 @@ def command(overrides: tuple[str, ...], multirun: bool, config_dir: Path | None,
     OVERRIDES are Hydra's, such as model=multitask data.source=FOLDER trainer.max_epochs=20. With none, the
     streaming picker trains briefly on simulated records.
     """
+    from larzeh.training.config import Call
+
+    call = Call(overrides, config_dir, multirun)
+    if show_config:
+        click.echo("---\n".join(map(_shown, call.runs())), nl=False)
+        return
+    from larzeh.training.launching import run_once, run_sweep
+
+    files, failures = run_sweep(call) if call.is_sweep else ([run_once(call)], 0)
+    click.echo("".join(f"{file}\n" for file in files), nl=False)
+    if failures:
+        raise InputError(f"{failures} of the sweep's runs failed; sweep.csv gives the causes")
+
+
+def _shown(config: Any) -> str:
+    """A run's settings, with Hydra's own only if the user has set some."""
     from omegaconf import OmegaConf
 
-    from larzeh.training.config import compose, run_name, sweep
-
-    runs = sweep(overrides) if multirun else [list(overrides)]
-    configs = [compose(run, config_dir) for run in runs]
-    if show_config:
-        click.echo("---\n".join(OmegaConf.to_yaml(config) for config in configs), nl=False)
-        return
-    from larzeh.training.architecture import result_file
-    from larzeh.training.run import train
-
-    for run, config in zip(runs, configs, strict=True):
-        if len(runs) > 1 and config.output:
-            config.output = str(Path(config.output) / run_name(run, runs))
-        click.echo(result_file(train(config)))
+    settings: Any = OmegaConf.to_container(config)
+    hydra = settings.pop("hydra")
+    if any(not each.startswith("hydra.mode=") for each in hydra["overrides"]["hydra"]):
+        settings["hydra"] = {key: hydra[key] for key in hydra if key not in ("help", "hydra_help", "runtime")}
+    return OmegaConf.to_yaml(settings)

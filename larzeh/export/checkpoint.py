@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from dataclasses import asdict, dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from larzeh.pickers.model_file import WEIGHTS, ModelSpec
 FORMAT_VERSION = 2
 DESCRIPTION_KEY = "larzeh"
 _PREFIX = "model."
+_HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
 # The most that integers may move the height of a curve's peak, on average, for the graph to be kept so.
 MAX_ROUNDING_ERROR = 0.03
 
@@ -47,13 +48,21 @@ class Description:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
 
 
-def build_model(config: dict[str, Any]) -> Any:
-    """Only a torch module is built, so a checkpoint cannot name some other function to be called."""
-    arguments = dict(config)
-    kind = get_object(arguments.pop("_target_"))
+def build_model(config: Any) -> Any:
+    """Hydra's `instantiate` for torch modules alone, so that a checkpoint cannot name a function to call."""
+    if isinstance(config, list):
+        return [*map(build_model, config)]
+    if not isinstance(config, dict):
+        return config
+    is_recursive = config.get("_recursive_", True)
+    arguments = {key: build_model(value) if is_recursive else value for key, value in config.items()}
+    if "_target_" not in config:
+        return arguments
+    kind, positional, is_partial, *_ = (arguments.pop(key, ()) for key in _HYDRA_KEYS)
+    kind = get_object(kind)
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise TypeError(f"{config['_target_']} is not a torch module")
-    return kind(**arguments)
+    return partial(kind, *positional, **arguments) if is_partial else kind(*positional, **arguments)
 
 
 def checkpoint_path(source: str | os.PathLike[str]) -> Path:
@@ -92,7 +101,8 @@ def load_checkpoint(source: str | os.PathLike[str]) -> tuple[Any, Description]:
         if version <= FORMAT_VERSION:
             description = Description(**fields)
             model = build_model(description.model)
-            model.load_state_dict({k.removeprefix(_PREFIX): v for k, v in stored["state_dict"].items()})
+            weights = stored["state_dict"].items()
+            model.load_state_dict({k.removeprefix(_PREFIX): v for k, v in weights if k.startswith(_PREFIX)})
             return model.eval(), description
     except (KeyError, TypeError, ValueError, ImportError, RuntimeError) as error:
         raise UsageError(f"{path}: its model cannot be rebuilt ({error})") from error

@@ -1,7 +1,13 @@
 """Attention blocks. Each is built from a number of channels and keeps the shape (batch, channels, frames)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
+
+from larzeh.errors import UsageError
+
+Attention = str | nn.Module | Callable[[int], nn.Module]
 
 
 class SelfAttention(nn.Module):
@@ -70,3 +76,13 @@ ATTENTION_BLOCKS: dict[str, type[nn.Module]] = {
     "se": SqueezeExcitation,
     "ag": AttentionGate,
 }
+
+
+def attention_block(attention: Attention, channels: int) -> nn.Module:
+    """From a name, a block, or anything that makes one from a number of channels."""
+    if isinstance(attention, nn.Module):
+        return attention
+    if not callable(attention) and str(attention) not in ATTENTION_BLOCKS:
+        known = ", ".join(ATTENTION_BLOCKS)
+        raise UsageError(f"unknown attention {attention!r}; choose {known}, or give a _target_")
+    return (ATTENTION_BLOCKS[attention] if isinstance(attention, str) else attention)(channels)

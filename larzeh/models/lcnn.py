@@ -1,6 +1,5 @@
 """A lightweight convolutional network that says whether a window holds the onset of an earthquake."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from larzeh.errors import UsageError
-from larzeh.models.attention import ATTENTION_BLOCKS
+from larzeh.models.attention import Attention, attention_block
 from larzeh.models.dwt import WaveletDecomposition
+from larzeh.models.running import require_window
 from larzeh.pickers.model_file import ModelSpec
 
 FRAME_SAMPLES = 16
@@ -50,19 +50,17 @@ class BandEnergy(nn.Module):
 
 
 class Lcnn(nn.Module):
-    """`attention` is none, sa, cbam, se or ag, or anything that makes a block from a number of channels."""
+    """`attention` is none, sa, cbam, se or ag, a block, or what makes one from a number of channels."""
 
     def __init__(
         self,
-        attention: str | Callable[[int], nn.Module] = "none",
+        attention: Attention = "none",
         wavelet: str = "db10",
         levels: int = 6,
         window_samples: int = 2560,
         channels: int = 48,
     ) -> None:
         super().__init__()
-        if isinstance(attention, str) and attention not in ATTENTION_BLOCKS:
-            raise UsageError(f"unknown attention {attention!r}; choose {', '.join(ATTENTION_BLOCKS)}")
         multiple = max(2**levels, FRAME_SAMPLES)
         if levels < 1 or window_samples % multiple or window_samples < 16 * multiple:
             raise UsageError(
@@ -76,11 +74,12 @@ class Lcnn(nn.Module):
             _convolution(32, channels, stride=2),
             _convolution(channels, channels, stride=2),
         )
-        self.attention = (ATTENTION_BLOCKS[attention] if isinstance(attention, str) else attention)(channels)
+        self.attention = attention_block(attention, channels)
         self.context = nn.Sequential(*(_convolution(channels, channels, stride=2) for _ in range(2)))
         self.classify = nn.Sequential(nn.Dropout(0.1), nn.Linear(2 * channels, 1))
 
     def logits(self, waveforms: Tensor) -> Tensor:
+        require_window(waveforms, self.window_samples)
         # A weak onset beside a strong one needs more range than half precision has.
         with torch.autocast(waveforms.device.type, enabled=False):
             energy = self.bands(waveforms.float())

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from larzeh.models.attention import Attention, attention_block
 from larzeh.models.peak_mass import RARE_LOGIT, gated, mass_kernels
+from larzeh.models.running import require_window
 from larzeh.models.scalogram import Scalogram
 from larzeh.pickers.model_file import ModelSpec
 
@@ -108,7 +110,7 @@ class CurveDecoder(nn.Module):
 
 
 class MultitaskNet(nn.Module):
-    """`widths` are the channels at 10, 5 and 1.25 steps a second."""
+    """`widths` are the channels at 10, 5 and 1.25 steps a second. `attention` replaces the last block."""
 
     curve_step = CURVE_STEP
     kernels: Tensor
@@ -122,6 +124,7 @@ class MultitaskNet(nn.Module):
         transformers: int,
         heads: int,
         window_samples: int,
+        attention: Attention | None = None,
     ) -> None:
         super().__init__()
         if window_samples % _WINDOW_UNIT or len(frequencies_hz) % 2 or len(frequencies_hz) < 4:
@@ -140,8 +143,9 @@ class MultitaskNet(nn.Module):
             Recurrent(coarse, bidirectional=True),
             Recurrent(coarse, bidirectional=False),
             *(Transformer(coarse, heads, steps) for _ in range(transformers)),
-            NearAttention(coarse, heads, steps),
+            NearAttention(coarse, heads, steps) if attention is None else nn.Identity(),
         )
+        self.attention = nn.Identity() if attention is None else attention_block(attention, coarse)
         self.decoders = nn.ModuleList(CurveDecoder(widths, channels) for channels in decoder_widths)
         self.register_buffer(
             "kernels", mass_kernels(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP), persistent=False
@@ -162,6 +166,7 @@ class MultitaskNet(nn.Module):
 
     def logits(self, waveforms: Tensor) -> Tensor:
         """Event, P and S at 50 Hz."""
+        require_window(waveforms, self.window_samples)
         with torch.no_grad(), torch.autocast(waveforms.device.type, enabled=False):
             features = self.features(waveforms)
         if not torch.jit.is_tracing():
@@ -169,6 +174,8 @@ class MultitaskNet(nn.Module):
         fine = self.to_fine(features)
         middle = self.to_middle(fine)
         steps = self.sequence(self.to_coarse(middle)[:, :, 0].transpose(1, 2))
+        if not isinstance(self.attention, nn.Identity):
+            steps = self.attention(steps.transpose(1, 2)).transpose(1, 2)
         coarse = steps.unsqueeze(1).permute(0, 3, 1, 2)
         return torch.stack([decoder(fine, middle, coarse) for decoder in self.decoders], dim=1)
 

@@ -8,6 +8,14 @@ from larzeh.pickers.devices import Device
 from larzeh.pickers.windows import Network, Samples
 
 
+def require_window(waveforms: torch.Tensor, window_samples: int) -> None:
+    if not torch.jit.is_tracing() and waveforms.shape[1:] != (3, window_samples):
+        raise UsageError(
+            f"this network takes the shape (batch, 3, {window_samples}), not {tuple(waveforms.shape)}; "
+            "larzeh.pick and larzeh.detect take any length"
+        )
+
+
 def as_function(module: nn.Module, device: Device) -> Network:
     """Move a module to the device, and give a function that runs it there on arrays."""
     if device.hardware == "cuda" and device.number >= torch.cuda.device_count():

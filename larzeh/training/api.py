@@ -75,6 +75,7 @@ def crossvalidate(
     folds: int = 5,
     by: str = "event",
     only: Sequence[int] = (),
+    beside: PathLike | Iterable[PathLike] = (),
     config_dir: PathLike | None = None,
 ) -> pd.DataFrame:
     """Train a model for each fold, and score it on the records held out. The same call resumes.
@@ -85,6 +86,7 @@ def crossvalidate(
         folds: How many folds there are.
         by: What is never divided between folds: `event`, `station` or `collection`.
         only: The folds to run now, counted from 1. By default all are run.
+        beside: Models to score on the same folds, as they are. `comparison.csv` has their scores.
         config_dir: A folder with your own config groups.
 
     Returns:
@@ -100,7 +102,7 @@ def crossvalidate(
     from larzeh.training.crossvalidation.folds import run_folds
 
     # Of several processes, only the first writes the report.
-    has_report = run_folds(compose(overrides, config_dir), output, folds, by, only)
+    has_report = run_folds(compose(overrides, config_dir), output, folds, by, only, _names(beside))
     return pd.read_csv(Path(output, "metrics.csv")) if has_report else pd.DataFrame()
 
 

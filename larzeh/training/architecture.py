@@ -39,7 +39,7 @@ def checked_spec(model: Any, description: Description) -> ModelSpec:
     spec = _call(f"{name}.spec fails", model.spec, description.name, dict(_ANY_THRESHOLDS), {})
     if not isinstance(spec, ModelSpec):
         raise UsageError(f"{name}.spec must return a ModelSpec, not {type(spec).__name__}")
-    if not _is_ours(description):
+    if not _is_ours(description.model):
         _check_outputs(copy.deepcopy(model).eval(), spec, name)
     return spec
 
@@ -66,7 +66,7 @@ def _check_outputs(model: Any, spec: ModelSpec, name: str) -> None:
 
 def export_problem(model: Any, description: Description) -> str | None:
     """Why a user's network cannot be exported, if a trial fails."""
-    if _is_ours(description):
+    if _is_ours(description.model):
         return None
     with tempfile.TemporaryDirectory() as folder:
         checkpoint, output = Path(folder, "model.ckpt"), Path(folder, "model.onnx")
@@ -93,8 +93,11 @@ def _silenced_output() -> Iterator[None]:
             os.close(usual)
 
 
-def _is_ours(description: Description) -> bool:
-    return description.model["_target_"].startswith("larzeh.")
+def _is_ours(section: Any) -> bool:
+    """Whether a model's settings name only our classes, at any depth."""
+    if isinstance(section, dict):
+        return section.get("_target_", "larzeh.").startswith("larzeh.") and _is_ours([*section.values()])
+    return not isinstance(section, list) or all(map(_is_ours, section))
 
 
 def _call(failure: str, function: Callable[..., Any], *arguments: Any) -> Any:

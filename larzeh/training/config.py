@@ -1,20 +1,29 @@
 """Training configs, composed by Hydra from the groups in `configs/` and a user's overrides."""
 
 import copy
-import itertools
+import hashlib
+import logging
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import hydra
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -22,12 +31,17 @@ from yaml import YAMLError
 from larzeh.errors import InputError, UsageError
 from larzeh.tables.text import NOT_UTF8, UNREADABLE, read_text
 
+logger = logging.getLogger(__name__)
+
 Settings = dict[str, Any]
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, and a clone beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_PATH_OVERRIDE = re.compile(r"(data\.source|data\.noise|output|init)=([^'\"].*)", re.DOTALL)
+_PATH_OVERRIDE = re.compile(r"(data\.source|data\.noise|output|init)=(?!choice\()([^'\"].*)", re.DOTALL)
+_COMMA_OUTSIDE_BRACES = re.compile(r",(?![^{]*\})")
+# File systems take 255 bytes.
+_LONGEST_NAME = 200
 _PACKAGE_LINE = re.compile(r"^\s*#\s*@package\s+(\S+)", re.MULTILINE)
 _COMMENT = re.compile(r"(?<!\S)#.*")
 _ERRORS = (HydraException, OmegaConfBaseException, YAMLError, UnicodeError)
@@ -116,23 +130,99 @@ def compose(overrides: Sequence[str] = (), config_dir: str | os.PathLike[str] | 
         >>> compose(["model=multitask", "trainer.max_epochs=20"]).trainer.max_epochs
         20
     """
-    if isinstance(overrides, str):
-        raise UsageError(f"give the overrides as a list, such as {overrides.split()}")
-    typed = [*map(_with_quoted_path, overrides)]
-    if config_dir is not None:
+    call = Call(overrides, config_dir)
+    call.warn_of_unused_launcher()
+    if any(not each.startswith("hydra.searchpath") for each in call.config.hydra.overrides.hydra):
+        logger.warning("hydra.* settings apply only to `larzeh train`, and have no effect here")
+    with open_dict(call.config):
+        del call.config["hydra"]
+    return call.config
+
+
+class Call:
+    """What a user typed, with the Hydra that obeys it. `config` has Hydra's own section too."""
+
+    def __init__(
+        self,
+        overrides: Sequence[str],
+        config_dir: str | os.PathLike[str] | None = None,
+        multirun: bool = False,
+    ) -> None:
+        if isinstance(overrides, str):
+            raise UsageError(f"give the overrides as a list, such as {overrides.split()}")
+        version.setbase("1.3")
         Plugins.instance().register(TypedConfigs)
-        typed.append(f"hydra.searchpath=[{quoted(f'typed://{Path(config_dir).resolve()}')}]")
-    try:
-        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            config = hydra.compose("train", [*_implied(overrides), *typed], return_hydra_config=True)
-    except _ERRORS as error:
-        raise UsageError(_explained(error)) from error
-    with open_dict(config):
-        chosen = config.pop("hydra").runtime.choices
-    # The start is the shipped model, even when `name=` renames the result.
-    if OmegaConf.is_interpolation(config, "init") and config.init == config.get("name"):
-        config.init = chosen.model
-    return config
+        search_path = create_config_search_path(str(CONFIGS))
+        if config_dir is not None:
+            own = f"typed://{Path(config_dir).resolve()}"
+            search_path.prepend("command-line", own, SearchPathQuery(provider="schema"))
+        self._loader = _Loader(search_path)
+        self.hydra = Hydra("train", self._loader)
+        self.overrides = [_with_quoted_paths(each, multirun) for each in overrides]
+        with explaining():
+            self.config = self._loader.load_configuration("train", self.overrides, RunMode.MULTIRUN)
+            self.is_sweep = multirun or self.config.hydra.mode == RunMode.MULTIRUN
+            self.overrides = [_with_quoted_paths(each, self.is_sweep) for each in overrides]
+            mode = RunMode.MULTIRUN if self.is_sweep else RunMode.RUN
+            self._loader.validate_sweep_overrides_legal(self._loader.parsed(self.overrides), mode, True)
+        self.overrides += [f"hydra.mode={mode.name}"]
+
+    def runs(self) -> list[DictConfig]:
+        """The settings of each run. Only the basic sweeper knows them all beforehand."""
+        hydra: Any = OmegaConf.to_container(self.config.hydra)
+        if not self.is_sweep or hydra["runtime"]["choices"]["hydra/sweeper"] != "basic":
+            return [self.config]
+        given = [f"{key}={value}" for key, value in (hydra["sweeper"]["params"] or {}).items()]
+        with explaining():
+            parsed = self._loader.parsed([*given, *self.overrides])
+            (runs,) = BasicSweeper.split_arguments(parsed, None)
+            return [self._loader.load_configuration("train", run, RunMode.RUN) for run in runs]
+
+    def warn_of_unused_launcher(self) -> None:
+        choices = self.config.hydra.runtime.choices
+        if self.config.hydra.sweeper.get("params") or {
+            choices["hydra/launcher"],
+            choices["hydra/sweeper"],
+        } != {"basic"}:
+            logger.warning("launchers and sweepers apply only to `larzeh train --multirun`; this is one run")
+
+
+class _Loader(ConfigLoaderImpl):
+    """Launchers compose each run through this, on whatever machine it runs."""
+
+    def parsed(self, overrides: list[str]) -> list[Override]:
+        return OverridesParser.create(self).parse_overrides(overrides)
+
+    def load_configuration(  # type: ignore[override]
+        self, config_name: str | None, overrides: list[str], run_mode: RunMode, **_: Any
+    ) -> DictConfig:
+        """A sweep is composed as its first run, since the default model may lack the keys that it sets."""
+        parsed = self.parsed(overrides)
+        self.validate_sweep_overrides_legal(parsed, run_mode, True)
+        first = [_first_choice(each) for each in parsed if not each.is_interval_sweep()]
+        config = super().load_configuration(config_name, [*_implied(first), *first], RunMode.RUN)
+        config.hydra.overrides.task = [each.input_line for each in parsed if not each.is_hydra_override()]
+        # The start is the shipped model, even when `name=` renames the result.
+        if OmegaConf.is_interpolation(config, "init") and config.init == config.get("name"):
+            config.init = config.hydra.runtime.choices.model
+        return config
+
+    def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
+        config = super().load_sweep_config(master_config, sweep_overrides)
+        if not OmegaConf.is_interpolation(config.hydra.sweep, "subdir") and not config.hydra.sweep.subdir:
+            typed: Any = OmegaConf.to_container(master_config.hydra.overrides.task)
+            fixed = {each.get_key_element() for each in self.parsed(typed) if not each.is_sweep_override()}
+            swept = ",".join(each for each in sweep_overrides if each.partition("=")[0] not in fixed)
+            name = re.sub(r"[^\w.=,+-]", "_", swept.replace("'", ""))
+            is_long = len(name.encode()) > _LONGEST_NAME
+            config.hydra.sweep.subdir = hashlib.sha256(name.encode()).hexdigest()[:16] if is_long else name
+        return config
+
+
+def _first_choice(override: Override) -> str:
+    if override.is_sweep_override():
+        return f"{override.get_key_element()}={next(iter(override.sweep_string_iterator()), '')}"
+    return str(override.input_line)
 
 
 def _implied(overrides: Sequence[str]) -> list[str]:
@@ -186,6 +276,8 @@ def plain_settings(config: DictConfig) -> Settings:
 def _is_off(settings: Settings, key: str) -> bool:
     if key == "data.workers":
         return settings["data"]["workers"] is None
+    if key == "optimizer.weight_decay" and "_target_" in settings["optimizer"]:
+        return settings["optimizer"].get("weight_decay") is None
     return key.startswith("finetune.") and settings["finetune"] is None
 
 
@@ -193,7 +285,10 @@ def _check_keys(settings: Settings, unresolved: str) -> None:
     """Hydra refuses a misspelt override, but takes any key from a file."""
     known: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "train.yaml"))
     known |= dict.fromkeys(("name", "model", "task")) | {"data": known["data"] | {"source": None}}
+    # These sections hold the arguments of a class, which checks them.
     known["trainer"] = None
+    if "_target_" in (settings.get("optimizer") or ()):
+        known["optimizer"] = None
 
     def check(given: Settings, expected: Settings, prefix: str) -> None:
         for key, value in given.items():
@@ -208,38 +303,36 @@ def _check_keys(settings: Settings, unresolved: str) -> None:
     check(settings, known, "")
 
 
-def sweep(overrides: Sequence[str]) -> list[list[str]]:
-    """The overrides of each run of a multirun, such as model=lcnn,lcnn-sa, in Hydra's order."""
-    try:
-        parsed = OverridesParser.create().parse_overrides([_with_quoted_path(each) for each in overrides])
-        choices = [
-            [f"{each.get_key_element()}={value}" for value in each.sweep_string_iterator()]
-            if each.is_sweep_override()
-            else [str(each.input_line)]
-            for each in parsed
-        ]
-    except _ERRORS as error:
-        raise UsageError(_explained(error)) from error
-    return [list(run) for run in itertools.product(*choices)]
-
-
 def quoted(text: str) -> str:
     """Text as one value in Hydra's override grammar."""
     escaped = re.sub(r"(\\*)('|\Z)", lambda found: 2 * found[1] + (found[2] and "\\'"), text)
     return f"'{escaped}'"
 
 
-def _with_quoted_path(override: str) -> str:
-    """A path is taken as typed, though the grammar would trip on its brackets, commas or letters."""
+def literal(path: str | Path) -> str:
+    """A path as a config's value, in which nothing is interpolated."""
+    return str(path).replace("${", r"\${")
+
+
+def _with_quoted_paths(override: str, is_sweep: bool) -> str:
+    """A path is taken as typed, though the grammar would trip on its brackets or letters.
+
+    In a sweep, commas part the inputs, unless the whole is the name of one.
+    """
     found = _PATH_OVERRIDE.fullmatch(override)
-    return f"{found[1]}={quoted(found[2])}" if found and found[2] != "null" else override
+    if not found:
+        return override
+    key, typed = found.groups()
+    is_several = is_sweep and key != "output" and not os.path.lexists(typed)
+    paths = _COMMA_OUTSIDE_BRACES.split(typed) if is_several else [typed]
+    return f"{key}={','.join(path if path == 'null' else quoted(path) for path in paths)}"
 
 
-def _explained(error: Exception) -> str:
-    return str(error).partition("Config search path")[0].strip()
-
-
-def run_name(run: Sequence[str], runs: Sequence[Sequence[str]]) -> str:
-    """A folder's name for one run of a multirun, from the overrides that tell it from the others."""
-    own = [override for override in run if not all(override in other for other in runs)]
-    return re.sub(r"[^\w.=,+-]", "_", ",".join(own))
+@contextmanager
+def explaining() -> Iterator[None]:
+    """Turns Hydra's errors into a wrong call."""
+    try:
+        yield
+    except _ERRORS as error:
+        message = str(error) or str(error.__cause__)
+        raise UsageError(message.partition("Config search path")[0].strip()) from error

@@ -129,13 +129,15 @@ class Checkpoints(pl.Callback):
         if has_stepped and trainer.global_step % self._steps == 0 and not epoch_ends:
             self._save_last(trainer)
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         description = pl_module.description
-        loss = description.dev_metrics.get("loss", math.nan)
+        loss = math.nan if trainer.sanity_checking else description.dev_metrics["loss"]
         if loss < (self._lowest_loss if self._keep == "best" else math.inf):
             self._lowest_loss = loss
             if trainer.is_global_zero:
                 save_checkpoint(pl_module.model, description, self._kept)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self._save_last(trainer)
 
     def _save_last(self, trainer: pl.Trainer) -> None:

@@ -20,6 +20,7 @@ class EpochLog(pl.Callback):
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self.rows: list[dict[str, float]] = []
+        self._is_validated = False
         # The sum stays on the device until the epoch ends.
         self._loss_sum: Any = 0.0
         self._batches, self._earlier_s, self._started_s = 0, 0.0, time.process_time()
@@ -30,6 +31,16 @@ class EpochLog(pl.Callback):
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         self._loss_sum = outputs["loss"] + self._loss_sum
         self._batches += 1
+        every, step = trainer.log_every_n_steps, trainer.global_step  # type: ignore[attr-defined]
+        if every and step % every == 0 and self._batches % trainer.accumulate_grad_batches == 0:
+            # `log` would cost time at every step, and reading a loss makes the host wait for the device.
+            loss = float(outputs["loss"]) * trainer.accumulate_grad_batches
+            rate = float(trainer.optimizers[0].param_groups[0]["lr"])
+            for logger in trainer.loggers:
+                logger.log_metrics({"train/loss_step": loss, "train/lr": rate}, step - 1)
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._is_validated = not trainer.sanity_checking
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         # Lightning divides each loss among the batches of a step.
@@ -37,7 +48,7 @@ class EpochLog(pl.Callback):
         pl_module.log("train/loss", loss, prog_bar=True, sync_dist=True)
         self._loss_sum, self._batches, spent_s = 0.0, 0, self._spent_s()
         # Lightning keeps the last dev scores through epochs that were not validated.
-        is_validated = bool(pl_module.description.dev_metrics)
+        is_validated, self._is_validated = self._is_validated, False
         metrics = {
             name: float(value)
             for name, value in sorted(trainer.callback_metrics.items())

@@ -75,6 +75,8 @@ class Learner(pl.LightningModule):
         """
         super().__init__()
         self.model, self.task, self.description = model, task, description
+        # A user's loss may have weights and buffers, which train, move and are saved with the model's.
+        self.criterion = getattr(task, "criterion", None)
         self.examples, self._optimizer, self._compiled = examples, optimizer, compiled
         self._max_steps = max_steps if max_steps > 0 else sys.maxsize
         self.drawn = 0
@@ -125,8 +127,9 @@ class Learner(pl.LightningModule):
 
     def _suits_a_graph(self) -> bool:
         """A user's code may branch on its data, and float16 needs its loss scaled before the gradients."""
-        parts = type(self.model), type(self.task)
-        is_ours = all(each.__module__.startswith("larzeh.") for each in parts)
+        parts = map(type, (*self.modules(), self.task))
+        is_ours = all(each.__module__.startswith(("larzeh.", "torch.")) for each in parts)
+        is_ours &= not isinstance(self.criterion, nn.Module)
         is_plain = not self._compiled and self.trainer.precision != "16-mixed"
         return self.device.type == "cuda" and self.trainer.world_size == 1 and is_ours and is_plain
 
@@ -137,9 +140,10 @@ class Learner(pl.LightningModule):
         self.description.dev_metrics = {}
         self.trainer.should_stop |= steps >= self._max_steps
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
         trainer = self.trainer
-        if trainer.should_stop or (trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs):
+        ends_epoch = index + 1 == trainer.num_training_batches
+        if trainer.should_stop or (ends_epoch and trainer.current_epoch + 1 == trainer.max_epochs):
             # Lightning validates off its schedule only when asked to stop, and the last weights need a score.
             trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
 
@@ -169,10 +173,8 @@ class Learner(pl.LightningModule):
             self.log(f"dev/{name}", value, prog_bar=name in ("loss", "f1"))
 
     def configure_optimizers(self) -> Any:
-        trainer = self.trainer
-        per_epoch = math.ceil(self.examples.steps(trainer.world_size) / trainer.accumulate_grad_batches)
-        steps = min(per_epoch * (trainer.max_epochs or 1), self._max_steps)
-        return optimizers.configure(self.model, steps, **self._optimizer)
+        steps = min(int(self.trainer.estimated_stepping_batches), self._max_steps)
+        return optimizers.configure(self, steps, **self._optimizer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[DESCRIPTION_KEY], checkpoint[_DRAWN_KEY] = self.description.to_dict(), self.drawn

@@ -1,19 +1,28 @@
 """Optimisers and learning-rate schedules, built from the `optimizer` section of a config."""
 
+import inspect
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from larzeh.errors import UsageError
+from larzeh.training.architecture import first_line
 
 _MOMENTUM = 0.95
 _SMALLEST_MATRIX_SIDE = 16
+# A schedule's keys that are Lightning's, and the arguments by which torch's ask for the run's steps.
+_TIMING = ("interval", "frequency", "monitor")
+_LENGTHS = ("T_max", "total_steps", "total_iters")
 
 
 class Muon(torch.optim.AdamW):
@@ -108,23 +117,51 @@ def _newton_schulz(matrices: Tensor) -> Tensor:
 _OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "muon": Muon}
 
 
-def configure(model: nn.Module, steps: int, name: str, lr: float, weight_decay: float, schedule: str) -> Any:
-    """What Lightning's `configure_optimizers` returns."""
-    if name not in _OPTIMIZERS:
-        raise UsageError(f"unknown optimizer.name {name!r}; choose {', '.join(_OPTIMIZERS)}")
+def configure(
+    model: nn.Module, steps: int, name: str = "", schedule: Any = "constant", **arguments: Any
+) -> Any:
+    """What Lightning's `configure_optimizers` returns. A `_target_` takes the place of `name`."""
+    if "_target_" not in arguments and str(name) not in _OPTIMIZERS:
+        known = ", ".join(_OPTIMIZERS)
+        raise UsageError(f"unknown optimizer.name {name!r}; choose {known}, or set +optimizer._target_")
     weights = [each for each in model.parameters() if each.requires_grad]
-    optimizer = _OPTIMIZERS[name](weights, lr=lr, weight_decay=weight_decay)
+    given = {key: value for key, value in arguments.items() if value is not None}
+    with _naming("optimizer"):
+        make = _factory(given) if "_target_" in given else partial(_OPTIMIZERS[name], **given)
+        optimizer = make(weights)
     if schedule == "constant":
         return optimizer
+    with _naming("optimizer.schedule"):
+        scheduler = _scheduler(optimizer, schedule, steps)
+    # An epoch before the first validation has no dev loss.
+    by_loss = {"interval": "epoch", "monitor": "dev/loss", "strict": False}
+    timing = by_loss if isinstance(scheduler, ReduceLROnPlateau) else {"interval": "step"}
+    timing |= {key: schedule[key] for key in _TIMING if isinstance(schedule, dict) and key in schedule}
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
+
+
+def _scheduler(optimizer: torch.optim.Optimizer, schedule: Any, steps: int) -> Any:
+    if isinstance(schedule, dict) and "_target_" in schedule:
+        make = _factory({key: value for key, value in schedule.items() if key not in _TIMING})
+        unset = (
+            {*inspect.signature(make).parameters} - {*schedule} if schedule.get("interval") != "epoch" else ()
+        )
+        return make(optimizer, **{key: steps for key in _LENGTHS if key in unset})
     if schedule == "plateau":
-        plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)
-        # An epoch before the first validation has no dev loss.
-        scheduler = {"scheduler": plateau, "monitor": "dev/loss", "strict": False}
-        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+        return ReduceLROnPlateau(optimizer)
     if schedule != "linear":
-        raise UsageError(f"unknown optimizer.schedule {schedule!r}; choose linear, plateau or constant")
+        raise ValueError(f"unknown {schedule!r}; choose linear, plateau or constant, or give a _target_")
     warm_up = min(max(steps // 20, 1), 200)
-    linear = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / warm_up, max(1 - step / steps, 0))
-    )
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": linear, "interval": "step"}}
+    return LambdaLR(optimizer, lambda step: min((step + 1) / warm_up, max(1 - step / steps, 0)))
+
+
+def _factory(section: dict[str, Any]) -> Any:
+    return instantiate(section | {"_partial_": True}, _convert_="all")
+
+
+@contextmanager
+def _naming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (InstantiationException, TypeError, ValueError) as error:
+        raise UsageError(f"{key}: {first_line(error.__cause__ or error)}") from error

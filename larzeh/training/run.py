@@ -3,7 +3,7 @@
 import copy
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -42,6 +42,7 @@ from larzeh.training.finetuning.start import HeldTask, freeze, held_thresholds, 
 from larzeh.training.folder import Checkpoints, claim_folder
 from larzeh.training.history import EpochLog
 from larzeh.training.module import Examples, Learner
+from larzeh.training.parts import TransformedWindows
 from larzeh.training.picking import PickingTask
 from larzeh.training.provenance import arrays_sha256, dataset_sha256, describe_run, model_sha256
 
@@ -102,7 +103,7 @@ def train(config: DictConfig, dataset: Dataset | None = None) -> Path:
     if finetune:
         finish(folder, parents["init"], description, scored, finetune["keep_start"], exportable=not problem)
     elif not kept.exists():
-        raise InputError(f"{folder}: no epoch ended with a finite dev loss; lower optimizer.lr")
+        raise InputError(f"{folder}: no validation gave a finite dev loss; lower optimizer.lr")
     elif not problem:
         _export(kept, scored["dev"])
     return folder
@@ -194,8 +195,11 @@ def _examples(
     settings: Settings, task: Any, model: Any, training: Dataset, dev: Dataset, noise: list[Any]
 ) -> Examples:
     data, room = settings["data"], settings["data"]["memory_gb"] * 1e9
+    windows = task.training_examples(held(training, room), model, noise, settings["seed"])
+    built = _built("data.transforms", {"transforms": data.get("transforms")})["transforms"]
+    transforms = _listed(built, Callable, "data.transforms")
     return Examples(
-        task.training_examples(held(training, room), model, noise, settings["seed"]),
+        TransformedWindows(windows, transforms, settings["seed"]) if transforms else windows,
         task.validation_examples(held(dev, room), model),
         records=len(training),
         batch_size=data["batch_size"],
@@ -227,6 +231,9 @@ def _fit(learner: Learner, settings: Settings, kept: Path) -> bool:
         # Lightning advises on matters that the config has settled.
         warnings.filterwarnings("ignore", module="pytorch_lightning")
         trainer = _trainer(settings, kept)
+        for each in trainer.loggers:
+            # A logger's own settings may hold a key to its service.
+            each.log_hyperparams(settings | {"trainer": settings["trainer"] | {"logger": None}})
         try:
             with _whole_float32():
                 trainer.fit(learner, ckpt_path=last if last.exists() else None, weights_only=True)
@@ -251,13 +258,13 @@ def _whole_float32() -> Iterator[None]:
 
 def _trainer(settings: Settings, kept: Path) -> pl.Trainer:
     options, folder = _built("trainer", settings["trainer"]), kept.parent
-    callbacks = _listed(options.pop("callbacks", None), pl.Callback, "callbacks")
+    callbacks = _listed(options.pop("callbacks", None), pl.Callback, "trainer.callbacks")
     if options["enable_progress_bar"] and not any(isinstance(each, ProgressBar) for each in callbacks):
         callbacks.append(TQDMProgressBar(refresh_rate=10))
     loggers = options.pop("logger", None)
     if loggers is not False:
         board = TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)
-        loggers = [board, *_listed(loggers, Logger, "logger")]
+        loggers = [board, *_listed(loggers, Logger, "trainer.logger")]
     defaults = {
         "enable_checkpointing": any(isinstance(each, ModelCheckpoint) for each in callbacks),
         "enable_model_summary": False,
@@ -279,10 +286,10 @@ def _trainer(settings: Settings, kept: Path) -> pl.Trainer:
         raise UsageError(f"trainer: {error}") from error
 
 
-def _listed(given: Any, kind: type, key: str) -> list[Any]:
+def _listed(given: Any, kind: Any, key: str) -> list[Any]:
     """One object, a list of them, or a section of them by name."""
     found = [*given.values()] if isinstance(given, dict) else given if isinstance(given, list) else [given]
     found = [each for each in found if each is not None and each is not True]
     for each in (each for each in found if not isinstance(each, kind)):
-        raise UsageError(f"trainer.{key}: {each!r} is no {kind.__name__}; give its class as _target_")
+        raise UsageError(f"{key}: {each!r} is no {kind.__name__}; give its class as _target_")
     return found

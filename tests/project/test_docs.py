@@ -16,7 +16,7 @@ import pytest
 
 import larzeh
 from larzeh.cli import cli
-from larzeh.training.config import compose, sweep
+from larzeh.training.config import Call
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted(
@@ -67,7 +67,7 @@ def test_commands_that_need_a_users_data_name_real_scripts_flags_and_settings(pa
         flags = {"--help"} | {flag for each in command.params for flag in each.opts + each.secondary_opts}
         assert {word.partition("=")[0] for word in words if re.match(r"--?[a-z]", word)} <= flags, line
         if name in ("train", "crossvalidate"):
-            compose(sweep([word for word in words if "=" in word and "$" not in word])[0])
+            Call([word for word in words if "=" in word and "$" not in word], multirun="--multirun" in words)
 
 
 @pages()

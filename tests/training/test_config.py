@@ -1,7 +1,8 @@
 import pytest
+from omegaconf import OmegaConf
 
 from larzeh.errors import UsageError
-from larzeh.training.config import CONFIGS, compose, plain_settings, sweep
+from larzeh.training.config import CONFIGS, Call, compose, plain_settings
 from larzeh.training.run import train
 
 EXPERIMENT = "# @package _global_\nseed: 3  # café\n"
@@ -100,5 +101,34 @@ def test_the_detectors_stead_recipe_is_the_published_one():
     assert (config.task.augment, ours.task.augment) == (False, True)
 
 
-def test_a_multirun_takes_every_combination():
-    assert sweep(["seed=0,1", "model=stream"]) == [["seed=0", "model=stream"], ["seed=1", "model=stream"]]
+def swept(*overrides, keys):
+    return [
+        tuple(OmegaConf.select(run, key) for key in keys) for run in Call(overrides, multirun=True).runs()
+    ]
+
+
+@pytest.mark.slow
+def test_a_multirun_takes_every_combination_of_data_sets_too():
+    found = swept("seed=0,1", "data.source=simulated:40,my (2)", keys=["seed", "data.source"])
+    assert found == [(0, "simulated:40"), (0, "my (2)"), (1, "simulated:40"), (1, "my (2)")]
+
+
+@pytest.mark.slow
+def test_each_starting_model_of_a_sweep_brings_its_own_settings():
+    found = swept("init=multitask,lcnn,null", keys=["init", "name", "optimizer.lr"])
+    assert found == [("multitask", "multitask", 0.0005), ("lcnn", "lcnn", 0.0005), (None, "stream", 0.006)]
+
+
+@pytest.mark.slow
+def test_a_folder_with_a_comma_is_one_data_set_and_a_swept_model_takes_its_own_keys(tmp_path):
+    (folder := tmp_path / "a,b").mkdir()
+    found = swept(
+        f"data.source={folder}", "model=lcnn,lcnn-sa", "model.levels=5", keys=["data.source", "model.levels"]
+    )
+    assert found == [(str(folder), 5)] * 2
+
+
+@pytest.mark.parametrize("override", ["hydra.run.dir=elsewhere", "hydra/launcher=joblib"])
+def test_hydras_own_settings_are_not_dropped_in_silence_where_hydra_runs_nothing(override, caplog):
+    compose([override])
+    assert "apply only to `larzeh train" in caplog.text

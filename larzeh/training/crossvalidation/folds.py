@@ -4,7 +4,7 @@ import copy
 import hashlib
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,14 @@ from pytorch_lightning.utilities import rank_zero_only
 from larzeh.datasets.records import Dataset
 from larzeh.datasets.splits import assign_folds, fold_splits
 from larzeh.errors import UsageError
+from larzeh.evaluation.material import sample
+from larzeh.evaluation.subjects import Subject
+from larzeh.export.checkpoint import Description
+from larzeh.files import atomic_path
 from larzeh.tables.writing import write_csv
-from larzeh.training.config import Settings, plain_settings
-from larzeh.training.crossvalidation.report import Fold, write_report
+from larzeh.training.architecture import open_any
+from larzeh.training.config import Settings, literal, plain_settings
+from larzeh.training.crossvalidation.report import Fold, comparison_table, fold_table
 from larzeh.training.crossvalidation.scores import held_out_scores
 from larzeh.training.folder import (
     differences,
@@ -31,16 +36,22 @@ from larzeh.training.run import input_hashes, load_parents, open_data, open_nois
 
 logger = logging.getLogger(__name__)
 
-_RESULTS = ("records.csv", "metrics.csv", "summary.md", "loss.csv", "loss.png")
+_RESULTS = ("records.csv", "metrics.csv", "comparison.csv", "summary.md", "loss.csv", "loss.png")
 _ROLES = {"init": "starting model", "teacher": "teacher"}
 
 
 def run_folds(
-    config: DictConfig, output: str | os.PathLike[str], folds: int, by: str, only: Sequence[int]
+    config: DictConfig,
+    output: str | os.PathLike[str],
+    folds: int,
+    by: str,
+    only: Sequence[int],
+    beside: Sequence[str] = (),
 ) -> str:
     """Run the folds that `output` lacks, or of those `only` some, and return the table of all finished.
 
-    The data set's own splits are set aside: every record is held out once.
+    The data set's own splits are set aside: every record is held out once. The models `beside` are scored
+    on the same folds as they are, at the thresholds that each fold's dev split chooses.
     """
     if config.output:
         raise UsageError("leave out output=; each fold gets a folder inside --output")
@@ -49,11 +60,11 @@ def run_folds(
     settings, dataset, output = plain_settings(config), open_data(config), Path(output)
     fold_of = 1 + assign_folds(dataset.metadata, folds, by, settings["seed"])
     parents = load_parents(settings)
-    caveats = [
-        f"The {_ROLES[role]}, {description.name}, {how}."
-        for role, (_, description) in parents.items()
-        if (how := overlap(description, dataset))
-    ]
+    peers = {name: open_any(name) for name in beside}
+    sources = {f"The {_ROLES[role]}, {each.name},": each for role, (_, each) in parents.items()}
+    for labeller in map(open_any, settings["task"].get("labellers") or ()):
+        sources[f"The labelling model, {labeller.label},"] = _described(labeller)
+    caveats = _overlaps(sources, dataset)
     for caveat in caveats:
         logger.warning("%s The report will say so.", caveat)
     _claim(output, _plan(settings, dataset, folds, by), input_hashes(dataset, open_noise(settings), parents))
@@ -62,17 +73,51 @@ def run_folds(
         rows = zip(dataset.metadata["name"], dataset.metadata[by], fold_of, strict=True)
         write_csv(output / "records.csv", ["record", by, "fold"], rows)
     for number in only or range(1, folds + 1):
+        splits = fold_splits(dataset.metadata, fold_of == number, settings["seed"])
+        records = training_splits(dataset.assign(split=splits), settings)
         if _finished(output, number):
             logger.warning("fold %d of %d is already finished", number, folds)
-            continue
-        logger.warning("fold %d of %d", number, folds)
-        splits = fold_splits(dataset.metadata, fold_of == number, settings["seed"])
-        _run_fold(config, training_splits(dataset.assign(split=splits), settings), output, number, by)
+        else:
+            logger.warning("fold %d of %d", number, folds)
+            _run_fold(config, records, output, number, by)
+        for name, peer in peers.items():
+            path = _peer_scores(output, number, peer)
+            if not read_record(path):
+                scores = _scores(name, records, settings["data"], is_peer=True)
+                if is_first_process:
+                    write_record(path, scores)
     if not is_first_process:
         return ""
-    return write_report(
-        [fold for n in range(1, folds + 1) if (fold := _finished(output, n))], output, caveats
-    )
+    finished = [fold for n in range(1, folds + 1) if (fold := _finished(output, n))]
+    summary = fold_table(finished, output, caveats)
+    if peers:
+        by_model = [(str(settings["name"]) + " (trained)", [fold.scores for fold in finished])] + [
+            (peer.label, [read_record(_peer_scores(output, fold.number, peer)) for fold in finished])
+            for peer in peers.values()
+        ]
+        networks = {peer.label: _described(peer) for peer in peers.values() if peer.spec}
+        summary += comparison_table(by_model, finished, output, _overlaps(networks, dataset))
+    with atomic_path(output / "summary.md") as scratch:
+        scratch.write_text(summary, encoding="utf-8", errors="replace")
+    return summary
+
+
+def _described(model: Subject) -> Description:
+    return Description(model.label, {}, dict(model.spec.provenance) if model.spec else {})
+
+
+def _overlaps(models: Mapping[str, Description], dataset: Dataset) -> list[str]:
+    """A sentence for each model that has, or may have, met these records. Its key starts the sentence."""
+    return [f"{who} {how}." for who, each in models.items() if (how := overlap(each, dataset))]
+
+
+def _peer_scores(output: Path, number: int, peer: Subject) -> Path:
+    return output / f"fold-{number}" / f"beside-{peer.sha256[:16]}.json"
+
+
+def _scores(model: Path | str, records: Dataset, data: Mapping[str, Any], is_peer: bool = False) -> Settings:
+    dev = sample(records.split("dev"), data["max_dev_records"])
+    return held_out_scores(model, records.split("test"), data["workers"], dev, is_peer)
 
 
 def _plan(settings: Settings, dataset: Dataset, folds: int, by: str) -> dict[str, Any]:
@@ -102,13 +147,13 @@ def _claim(output: Path, plan: dict[str, Any], inputs: dict[str, str]) -> None:
 
 def _run_fold(config: DictConfig, dataset: Dataset, output: Path, number: int, by: str) -> None:
     config = copy.deepcopy(config)
-    config.output = str(output / f"fold-{number}").replace("${", r"\${")
+    config.output = literal(output / f"fold-{number}")
     folder = train(config, dataset)
     held_out = dataset.split("test")
     scores = {
         "held_out": sorted(held_out.metadata[by].unique()) if by == "collection" else [],
         "records": {split: len(dataset.split(split)) for split in ("train", "dev", "test")},
-        **held_out_scores(folder, held_out, config.data.workers),
+        **_scores(folder, dataset, config.data),
     }
     if rank_zero_only.rank == 0:  # type: ignore[attr-defined]
         write_record(folder / "scores.json", scores)

@@ -21,8 +21,8 @@ class Fold(NamedTuple):
     scores: dict[str, Any]
 
 
-def write_report(folds: Sequence[Fold], output: Path, caveats: Sequence[str]) -> str:
-    """Write metrics.csv, summary.md, loss.csv and loss.png, and return the summary.
+def fold_table(folds: Sequence[Fold], output: Path, caveats: Sequence[str]) -> str:
+    """Write metrics.csv, loss.csv and loss.png, and return the table as Markdown.
 
     `caveats` are sentences on why the scores may be too good.
     """
@@ -39,12 +39,30 @@ def write_report(folds: Sequence[Fold], output: Path, caveats: Sequence[str]) ->
         summary = f"**These scores are not independent.** {' '.join(caveats)}\n\n{summary}"
         rows = [row | {"caveat": " ".join(caveats)} for row in rows]
     write_csv(output / "metrics.csv", list(rows[0]), (row.values() for row in rows))
-    with atomic_path(output / "summary.md") as scratch:
-        scratch.write_text(summary, encoding="utf-8", errors="replace")
     losses = _losses(folds)
     write_csv(output / "loss.csv", list(losses), losses.itertuples(index=False))
     _plot(losses, output / "loss.png")
     return summary
+
+
+def comparison_table(
+    by_model: Sequence[tuple[str, Sequence[Any]]], folds: Sequence[Fold], output: Path, notes: Sequence[str]
+) -> str:
+    """Write comparison.csv from each model's scores by fold, and return the means as Markdown."""
+    tables, rows = [], []
+    for model, scores in by_model:
+        by_fold = {fold.number: each["metrics"] for fold, each in zip(folds, scores, strict=True) if each}
+        table = pd.DataFrame(by_fold, dtype=float).T
+        table = table.rename(columns=lambda name: f"detection_{name}" if "_" not in name else name)
+        cells = {
+            name: f"{number(each.mean())} ± {number(each.std())}".strip(" ±") for name, each in table.items()
+        }
+        rows.append({"model": model, "folds": str(len(table)), **cells})
+        tables.append(table.round(6).reset_index(names="fold").assign(model=model))
+    whole = pd.concat(tables).set_index("model").reset_index()
+    write_csv(output / "comparison.csv", list(whole), whole.itertuples(index=False))
+    shown = pd.DataFrame(rows).fillna("").rename(columns=lambda name: name.replace("_", " "))
+    return f"\n{markdown_table(shown.to_dict('records'))}\n{' '.join(notes)}".rstrip() + "\n"
 
 
 def _labels(fold: Fold) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Scores a fold's model on the records held out. All processes of the run, and their cores, take a share."""
+"""Scores a model on the records held out. All processes of the run, and their cores, take a share."""
 
 from pathlib import Path
 from typing import Any
@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from torch import distributed
 
 from larzeh.datasets.records import Dataset
-from larzeh.evaluation.records import PHASES, Labels, pick_records
-from larzeh.evaluation.scoring import TIGHT_TOLERANCE_S, TOLERANCE_S, Score, match, match_detections, ratios
+from larzeh.evaluation.calibration import chosen_thresholds, lowest_thresholds
+from larzeh.evaluation.records import PHASES, Labels, Predictions, pick_records
+from larzeh.evaluation.scoring import THRESHOLDS, TIGHT_TOLERANCE_S, bootstrap
 from larzeh.training.architecture import open_any
 from larzeh.training.windows.feed import cores_for_each, in_workers
 
@@ -17,52 +18,78 @@ from larzeh.training.windows.feed import cores_for_each, in_workers
 PART_RECORDS = 256
 
 
-def held_out_scores(folder: Path, records: Dataset, workers: int | None) -> dict[str, Any]:
-    """The `thresholds` of a finished run's model, and its `metrics` there, under names such as p_f1."""
-    is_shared = distributed.is_available() and distributed.is_initialized()
-    rank, processes = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
-    if is_shared:
+def held_out_scores(
+    model: Path | str,
+    records: Dataset,
+    workers: int | None,
+    dev: Dataset | None = None,
+    is_peer: bool = False,
+) -> dict[str, Any]:
+    """A model's `thresholds`, and there its `metrics`, such as p_f1, with `intervals` and a `curve`.
+
+    `dev` chooses the threshold at which a picker is scored as a detector, and all those of a peer.
+    """
+    if distributed.is_available() and distributed.is_initialized():
         # The first process has yet to write the model.
         distributed.barrier()
-    subject, share = open_any(str(folder)), np.array_split(np.arange(len(records)), processes)[rank]
+    subject = open_any(str(model))
+    thresholds = subject.thresholds
+    if dev is not None and subject.spec and (is_peer or not subject.is_detector):
+        chosen = chosen_thresholds(subject, _predictions(model, dev, workers), Labels.of(dev))[0]
+        thresholds = chosen if is_peer else chosen | thresholds
+    prefixes: dict[str, str] = {"event": ""}
+    if not subject.is_detector:
+        prefixes = {phase: f"{phase.lower()}_" for phase in PHASES}
+        prefixes |= {} if dev is None else {"event": "detection_"}
+    outputs, labels = _predictions(model, records, workers), Labels.of(records)
+    metrics, intervals = {}, {}
+    for task, prefix in prefixes.items():
+        threshold = thresholds.get(task, THRESHOLDS[0])
+        matches = outputs.matches(task, labels, threshold)
+        scores = matches.score()._asdict()
+        if task == "event":
+            del scores["mae_s"]
+            scores["accuracy"] = float(np.mean(matches.picks == matches.labels))
+        else:
+            scores["f1_tight"] = outputs.matches(task, labels, threshold, TIGHT_TOLERANCE_S).score().f1
+        low, high = bootstrap(matches, records.metadata["event"].to_numpy(str))
+        metrics |= {prefix + name: value for name, value in scores.items()}
+        intervals |= {f"{prefix}f1_low": low.f1, f"{prefix}f1_high": high.f1}
+    first = next(iter(prefixes))
+    sweep = np.array([outputs.matches(first, labels, each).score() for each in THRESHOLDS])
+    return {
+        "thresholds": thresholds,
+        "metrics": _without_nan(metrics),
+        "intervals": _without_nan(intervals),
+        "curve_of": "earthquakes" if subject.is_detector else first,
+        "curve": sweep[np.isfinite(sweep[:, :2]).all(axis=1)][:, [1, 0]].T.tolist(),
+    }
+
+
+def _without_nan(scores: dict[str, float]) -> dict[str, float | None]:
+    return {name: value if np.isfinite(value) else None for name, value in scores.items()}
+
+
+def _predictions(model: Path | str, records: Dataset, workers: int | None) -> Predictions:
+    is_shared = distributed.is_available() and distributed.is_initialized()
+    rank, processes = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
+    share = np.array_split(np.arange(len(records)), processes)[rank]
     parts = [share[start : start + PART_RECORDS] for start in range(0, len(share), PART_RECORDS)]
     if workers is None:
         workers = min(cores_for_each(processes), len(share) // PART_RECORDS)
-    counts = list(in_workers(_Counter(folder, records), parts, workers))
+    found = list(in_workers(_Predictor(str(model), records), parts, workers))
     if is_shared:
         shares: list[Any] = [None] * processes
-        distributed.all_gather_object(shares, counts)
-        counts = [each for share in shares for each in share]
-    scores = [Score(*each) for each in ratios(np.sum(counts, axis=0)).tolist()]
-    if subject.is_detector:
-        metrics = {name: getattr(scores[0], name) for name in ("precision", "recall", "f1")}
-    else:
-        metrics = {
-            f"{phase.lower()}_{name}": value
-            for phase, loose, tight in zip(PHASES, scores[::2], scores[1::2], strict=True)
-            for name, value in (loose._asdict() | {"f1_tight": tight.f1}).items()
-        }
-    finite = {name: value if np.isfinite(value) else None for name, value in metrics.items()}
-    return {"thresholds": subject.thresholds, "metrics": finite}
+        distributed.all_gather_object(shares, found)
+        found = [each for share in shares for each in share]
+    return Predictions.joined(found)
 
 
-class _Counter:
-    """Gives the counts of some rows: a detector's, or a picker's for each phase and tolerance."""
+class _Predictor:
+    def __init__(self, model: str, records: Dataset) -> None:
+        self._model, self._records = model, records
 
-    def __init__(self, folder: Path, records: Dataset) -> None:
-        self._folder, self._records = folder, records
-
-    def __getitem__(self, rows: NDArray[np.intp]) -> NDArray[Any]:
-        subject, records = open_any(str(self._folder)), self._records.select(rows)
-        outputs, labels = pick_records(subject.load({}), records), Labels.of(records)
-        if subject.is_detector:
-            matches = [
-                match_detections(outputs.event_probability, labels.is_noise, subject.thresholds["event"])
-            ]
-        else:
-            matches = [
-                match(outputs.picks[phase], labels.time_s[phase], labels.is_noise, tolerance_s)
-                for phase in PHASES
-                for tolerance_s in (TOLERANCE_S, TIGHT_TOLERANCE_S)
-            ]
-        return np.array([each.counts().sum(axis=0) for each in matches])
+    def __getitem__(self, rows: NDArray[np.intp]) -> Predictions:
+        subject = open_any(self._model)
+        picker = subject.load(lowest_thresholds(subject))
+        return pick_records(picker, self._records.select(rows), event_curve=subject.has_event_curve)

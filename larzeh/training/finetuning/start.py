@@ -79,7 +79,7 @@ class HeldTask:
         self._start: Any = copy.deepcopy(start).eval().requires_grad_(False)
         self._device = torch.device("cpu")
         self.training_examples, self.validation_examples = task.training_examples, task.validation_examples
-        self.validate = task.validate
+        self.validate, self.criterion = task.validate, getattr(task, "criterion", None)
 
     def loss(self, model: Any, batch: Any) -> Tensor:
         if not self._share:

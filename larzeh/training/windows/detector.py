@@ -70,7 +70,9 @@ class DetectorWindows:
         noise: Sequence[Samples] = (),
         augment: bool = True,
         seed: int = 0,
+        each_once: bool = False,
     ) -> None:
+        """With `each_once`, a pass has one window of each record, and nothing is balanced."""
         table = dataset.metadata
         self._dataset, self._noise = dataset, [normalised(stretch) for stretch in noise]
         self._length, self._count, self._augment, self._seed = window_samples, count, augment, seed
@@ -88,6 +90,10 @@ class DetectorWindows:
             )
         weights = backgrounds * ((1 - EARTHQUAKE_SHARE) / backgrounds.sum())
         weights[: len(table)] = earthquakes * EARTHQUAKE_SHARE
+        if each_once:
+            if not quiet.any():
+                raise InputError(f"{dataset.name}: has no noise records; set task.each_record_once=false")
+            weights = np.concatenate([earthquakes > 0, quiet > 0, [False]])
         self._order, self._noise_order = DrawOrder(weights, seed, 1), DrawOrder(backgrounds, seed, 2)
         changes = {_bursts: 0.25, _glitch: 0.15, _flat_stretch: 0.1, drop_channels: 0.12} if augment else {}
         self.transforms = [Transform(change, chance) for change, chance in changes.items()]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import multiprocessing
 import os
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any, Protocol
@@ -116,11 +117,18 @@ def in_workers(items: Any, keys: Iterable[Any], workers: int, pin_memory: bool =
         batch_size=None,
         sampler=keys,
         num_workers=workers,
+        multiprocessing_context=_start_method() if workers else None,
         collate_fn=_unchanged,
         pin_memory=pin_memory,
         # Starting a loader draws a seed, which must not move the generator that dropout uses.
         generator=torch.Generator(),
     )
+
+
+def _start_method() -> str:
+    """Joblib's launcher sets a method of its own, by which a loader's workers cannot start."""
+    usual, known = multiprocessing.get_start_method(), multiprocessing.get_all_start_methods()
+    return usual if usual in known else known[0]
 
 
 def _unchanged(item: Any) -> Any:
