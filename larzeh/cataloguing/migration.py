@@ -39,8 +39,13 @@ _USUAL_RATE_HZ = 100.0
 def import_exports(folder: Path, store: Store) -> None:
     try:
         run = _setup(folder).add_to(store)
-        phases = _import_picks(folder, store)
-        sizes = dict(_station_magnitudes(folder / "events.xml"))
+        sizes, pick_ids = {}, {}
+        for event in _events(folder / "events.xml"):
+            sizes[event.get("publicID").rpartition("/")[2]] = tuple(_station_magnitudes(event))
+            for pick in event.iterfind("{*}pick"):
+                key = _sensor(pick)[:3], pick.findtext("{*}phaseHint"), pick.findtext("{*}time/{*}value")
+                pick_ids[key] = pick.get("publicID")
+        phases = _import_picks(folder, store, pick_ids)
         store.put(
             _earthquake(row, phases[row["id"]], sizes.get(row["id"], ()), run)
             for row in _rows(folder / "events.csv")
@@ -84,9 +89,9 @@ def _setup(folder: Path) -> Setup:
     )
 
 
-def _import_picks(folder: Path, store: Store) -> dict[str, list[Phase]]:
+def _import_picks(folder: Path, store: Store, ids: dict[Any, str]) -> dict[str, list[Phase]]:
     phases = defaultdict(list)
-    listed = ((_pick(row), row) for row in _rows(folder / "picks.csv"))
+    listed = ((_pick(row, ids), row) for row in _rows(folder / "picks.csv"))
     for hour, own in groupby(listed, lambda each: each[0].time_ns // HOUR_NS):
         picks = []
         for pick, row in own:
@@ -98,16 +103,13 @@ def _import_picks(folder: Path, store: Store) -> dict[str, list[Phase]]:
     return phases
 
 
-def _pick(row: Row) -> Pick:
-    numbers: dict[str, Any] = {
-        n: row[n] and float(row[n]) for n in ("probability", "snr_db", "uncertainty_s")
-    }
-    return Pick(
-        Sensor(*(row[name] or "" for name in Sensor._fields)),
-        row["phase"],
-        *(parse_time(row["time"]), parse_time(row["declared"]), row["model"] or ""),
-        **numbers | {name: row[name] for name in ("polarity", "branch", "mode", "author")},
-    )
+def _pick(row: Row, ids: dict[Any, str]) -> Pick:
+    sensor = Sensor(*(row[name] or "" for name in Sensor._fields))
+    stated = {name: row[name] and float(row[name]) for name in ("probability", "snr_db", "uncertainty_s")}
+    stated |= {name: row[name] for name in ("polarity", "branch", "mode", "author")}
+    stated["public_id"] = ids.get((sensor[:3], row["phase"], row["time"]))
+    times_ns = parse_time(row["time"]), parse_time(row["declared"])
+    return Pick(sensor, row["phase"], *times_ns, row["model"] or "", **stated)
 
 
 def _number(row: Row, name: str) -> float:
@@ -137,21 +139,25 @@ def _earthquake(row: Row, phases: list[Phase], sizes: tuple[StationMagnitude, ..
     return Earthquake(origin, phases, tuple(magnitudes), sizes, note, revision)
 
 
-def _station_magnitudes(path: Path) -> Iterator[tuple[str, tuple[StationMagnitude, ...]]]:
+def _events(path: Path) -> Iterator[Any]:
     for _, event in etree.iterparse(path, tag="{*}event", resolve_entities=False) if path.exists() else ():
-        amplitudes, sizes = {each.get("publicID"): each for each in event.iterfind("{*}amplitude")}, []
-        for each in event.iterfind("{*}stationMagnitude"):
-            amplitude, scale = amplitudes[each.findtext("{*}amplitudeID")], each.findtext("{*}type")
-            sensor = Sensor(*(each.find("{*}waveformID").get(f"{name}Code") for name in Sensor._fields))
-            remark, value = amplitude.findtext("{*}comment/{*}text", ""), each.findtext("{*}mag/{*}value")
-            bound: Any = next((side for side in ("lower", "upper") if remark.startswith(side)), None)
-            metres = float(amplitude.findtext("{*}genericAmplitude/{*}value"))
-            sizes.append(
-                StationMagnitude(
-                    ScaleReading(station_code(sensor), scale, float(value), math.nan, math.nan, bound),
-                    SensorAmplitude(scale, sensor, _USUAL_RATE_HZ, metres, 0, bound),
-                    remark.removeprefix(f"{bound} bound").removeprefix(": "),
-                )
-            )
-        yield event.get("publicID").rpartition("/")[2], tuple(sizes)
+        yield event
         event.clear()
+
+
+def _sensor(element: Any) -> Sensor:
+    return Sensor(*(element.find("{*}waveformID").get(f"{name}Code") for name in Sensor._fields))
+
+
+def _station_magnitudes(event: Any) -> Iterator[StationMagnitude]:
+    amplitudes = {each.get("publicID"): each for each in event.iterfind("{*}amplitude")}
+    for each in event.iterfind("{*}stationMagnitude"):
+        amplitude, scale = amplitudes[each.findtext("{*}amplitudeID")], each.findtext("{*}type")
+        remark, value = amplitude.findtext("{*}comment/{*}text", ""), float(each.findtext("{*}mag/{*}value"))
+        bound: Any = next((side for side in ("lower", "upper") if remark.startswith(side)), None)
+        metres = float(amplitude.findtext("{*}genericAmplitude/{*}value"))
+        yield StationMagnitude(
+            ScaleReading(station_code(_sensor(each)), scale, value, math.nan, math.nan, bound),
+            SensorAmplitude(scale, _sensor(each), _USUAL_RATE_HZ, metres, 0, bound),
+            remark.removeprefix(f"{bound} bound").removeprefix(": "),
+        )
