@@ -45,7 +45,7 @@ def command(dataset: str, models: tuple[str, ...], output: Path, **options: Any)
     """Compare models on a labelled data set.
 
     DATASET is a folder in SeisBench's or STEAD's format, or `simulated`. Each network gets the thresholds
-    that are best for it on the dev split. DIR gets report.html, results.json, CSV files and summary.md.
+    that are best for it on the dev split. DIR gets report.html, results.json, tables, figures and summary.md.
     """
     from larzeh.evaluation.summary import markdown_summary
     from larzeh.training.api import benchmark

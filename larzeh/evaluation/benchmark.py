@@ -9,19 +9,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from larzeh import __version__
+from larzeh.evaluation.figures import FIGURES, draw
 from larzeh.evaluation.material import Material
 from larzeh.evaluation.measures import RESIDUAL_EDGES_S, Result, measure
+from larzeh.evaluation.outcomes import differences
 from larzeh.evaluation.report import html_report
 from larzeh.evaluation.subjects import Subject
 from larzeh.evaluation.summary import markdown_summary, write_tables
 from larzeh.files import atomic_path
+from larzeh.reports import svg_file
 from larzeh.results import ResultsFolder, head
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-_FILES = "results.json", "metrics.csv", "groups.csv", "curves.csv", "summary.md", "report.html"
+FORMAT_VERSION = 2
+_TABLES = "metrics.csv", "groups.csv", "curves.csv", "differences.csv", "outcomes.csv"
+_FILES = "results.json", *_TABLES, *(f"{name}.svg" for name in FIGURES), "summary.md", "report.html"
 
 
 def run_benchmark(
@@ -34,18 +40,26 @@ def run_benchmark(
         {"model": label, **_result(subject, material, output / "finished", fresh)}
         for label, subject in zip(_labels(subjects), subjects, strict=True)
     ]
+    outcomes = {
+        each["model"]: pd.DataFrame(each.pop("outcomes")).fillna(math.nan).infer_objects() for each in models
+    }
     results = {
         "format_version": FORMAT_VERSION,
         "larzeh": __version__,
         "data": material.describe(),
         "residual_edges_s": RESIDUAL_EDGES_S.round(3).tolist(),
         "models": models,
+        "differences": _without_nan(differences(outcomes, material)),
     }
+    charts = draw(results, outcomes, material.test)
     with reports.writing() as folder:
         (folder / "results.json").write_text(json.dumps(results, indent=1))
-        write_tables(results, folder)
+        write_tables(results, outcomes, folder)
+        for name, drawn in charts.items():
+            keys = [] if name == "worst_errors" else [each["model"] for each in models]
+            (folder / f"{name}.svg").write_text(svg_file(drawn, keys), encoding="utf-8", errors="replace")
         (folder / "summary.md").write_text(markdown_summary(results), encoding="utf-8", errors="replace")
-        (folder / "report.html").write_text(html_report(results), encoding="utf-8", errors="replace")
+        (folder / "report.html").write_text(html_report(results, charts), encoding="utf-8", errors="replace")
     return results
 
 

@@ -17,6 +17,7 @@ from larzeh.pickers.peaks import snr_db
 
 logger = logging.getLogger(__name__)
 
+_AMPLE_EVENTS, _AMPLE_NOISE_RECORDS, _AMPLE_NOISE_HOURS = 30, 30, 3
 _SNR_EDGES_DB = (5, 10, 20, 30)
 _DISTANCE_EDGES_KM = (10, 30, 100, 300)
 _LABEL_COLUMNS = ["event", "collection", "is_noise", "p_sample", "s_sample", "distance_km", "snr_db"]
@@ -65,7 +66,7 @@ class Material:
 
     def describe(self) -> dict[str, Any]:
         table = self.test.metadata
-        return {
+        facts = {
             "dataset": self.test.name,
             "split": self.split,
             "sha256": self.sha256,
@@ -75,6 +76,17 @@ class Material:
             "events": int(table["event"][~table["is_noise"]].nunique()),
             "noise": "continuous noise" if self.noise else "the data set's noise records",
             "noise_hours": self.noise.hours if self.noise else self.noise_record_hours,
+        }
+        return facts | {
+            "warnings": [
+                f"Too little data for {purpose}: {count:.3g} {unit}, where {enough} would serve."
+                for purpose, count, unit, enough in (
+                    ("these scores to hold elsewhere", facts["events"], "events", _AMPLE_EVENTS),
+                    ("detection precision", table["is_noise"].sum(), "noise records", _AMPLE_NOISE_RECORDS),
+                    ("the rate of false picks", facts["noise_hours"], "hours of noise", _AMPLE_NOISE_HOURS),
+                )
+                if count < enough
+            ]
         }
 
 

@@ -13,6 +13,7 @@ from larzeh.evaluation.calibration import chosen_thresholds, lowest_thresholds
 from larzeh.evaluation.correlation import HIT_CORRELATION
 from larzeh.evaluation.material import Material, sample
 from larzeh.evaluation.noise import confirmed_picks
+from larzeh.evaluation.outcomes import outcome_table
 from larzeh.evaluation.records import PHASES, Labels, Predictions, pick_records
 from larzeh.evaluation.scoring import Matches, match
 from larzeh.evaluation.speed import cpu_seconds, longest_stretch, processor_name, write_station
@@ -24,7 +25,8 @@ from larzeh.picks import Phase
 Result = dict[str, Any]
 
 # Edges fall between samples, so that each bin holds five of the residuals that a 100 Hz grid allows.
-RESIDUAL_EDGES_S = np.linspace(-0.525, 0.525, 22)
+# The outermost bins also hold all that lies beyond them.
+RESIDUAL_EDGES_S = np.linspace(-3.025, 3.025, 122)
 SHIFT_RECORDS = 150
 MAX_SHIFT_S = 10.0
 MIN_LEAD_S = 3.0
@@ -43,6 +45,12 @@ def measure(subject: Subject, material: Material) -> Result:
         for phase in PHASES:
             near = _best_near(phase, dev, material) if phase in tuned else thresholds.get(phase)
             tasks[phase] |= _near_the_label(phase, test, material, near)
+    outcomes = outcome_table(test, material, {name: task["threshold"] for name, task in tasks.items()})
+    for name in tasks.keys() & set(PHASES):
+        residuals_s = (
+            outcomes["residual_s"][outcomes["task"] == name].dropna().clip(*RESIDUAL_EDGES_S[[0, -1]])
+        )
+        tasks[name]["residual_counts"] = np.histogram(residuals_s, RESIDUAL_EDGES_S)[0].tolist()
     chosen = {key: thresholds[key] for key in subject.thresholds}
     return {
         "sha256": subject.sha256,
@@ -55,6 +63,7 @@ def measure(subject: Subject, material: Material) -> Result:
         "cpu_s_per_station_day": _speed(subject, chosen, material),
         "processor": processor_name(),
         "tasks": tasks,
+        "outcomes": outcomes.to_dict("list"),
     }
 
 
@@ -68,7 +77,6 @@ def _phase(phase: Phase, outputs: Predictions, material: Material, threshold: fl
         **_with_intervals(tight, material, ("precision", "recall", "f1"), "_tight"),
         "residual_mean_s": _mean(residuals_s),
         "residual_std_s": float(residuals_s.std()) if len(residuals_s) else None,
-        "residual_counts": np.histogram(residuals_s, RESIDUAL_EDGES_S)[0].tolist(),
     }
 
 

@@ -1,30 +1,28 @@
 """A benchmark's results as one HTML page that needs no other file and no network."""
 
+from collections.abc import Mapping
 from html import escape
 from importlib.resources import files
 from string import Template
 
 from larzeh.evaluation import figures
 from larzeh.evaluation.measures import Result
-from larzeh.evaluation.summary import number, summary_rows, with_interval
+from larzeh.evaluation.summary import number, summary_notes, summary_rows, with_interval
 from larzeh.reports import Rows, chart_grid, page, table
+from larzeh.reports.charts import Chart
 
 
-def html_report(results: Result) -> str:
+def html_report(results: Result, charts: Mapping[str, list[Chart]]) -> str:
     data = results["data"]
     facts = data | {"noise_hours": f"{data['noise_hours']:.2f}", "version": results["larzeh"]}
-    charts = {
-        "curves": figures.precision_recall(results),
-        "residuals": figures.residuals(results),
-        "signal_to_noise": figures.by_group(results, "signal-to-noise"),
-        "distance": figures.by_group(results, "distance"),
-    }
     body = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8")).substitute(
         {key: escape(str(value)) for key, value in facts.items()},
         thresholds=_threshold_note(results),
         summary=table(summary_rows(results)),
         **{task.lower(): table(_task_rows(results, task)) for task in ("detection", "P", "S")},
-        **{name: figures.legend(results) + chart_grid(drawn) for name, drawn in charts.items()},
+        notes="".join(f"<li>{escape(note)}</li>" for note in summary_notes(results)),
+        legend=figures.legend(results),
+        **{name: chart_grid(drawn) for name, drawn in charts.items()},
         **{by: _group_tables(results, by) for by in ("collection", "components")},
         models=table([_model_row(model) for model in results["models"]]),
     )

@@ -2,10 +2,15 @@
 
 import math
 import re
+from collections.abc import Mapping
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from larzeh.evaluation.measures import Result
+from larzeh.evaluation.outcomes import COLUMNS
 from larzeh.tables.writing import write_csv
 
 _MODEL_COLUMNS = (
@@ -57,7 +62,26 @@ def summary_rows(results: Result) -> list[dict[str, str]]:
 
 
 def markdown_summary(results: Result) -> str:
-    return markdown_table(summary_rows(results))
+    notes = "".join(f"\n- {_escaped(note)}" for note in summary_notes(results))
+    return markdown_table(summary_rows(results)) + (notes and f"{notes}\n")
+
+
+def summary_notes(results: Result) -> list[str]:
+    """Which model wins each task, if that is clear, and what there is too little data for."""
+    notes = []
+    for task, group in groupby(results["differences"], lambda row: row["task"]):
+        pairs = list(group)
+        leads = [row for row in pairs if row["model"] == pairs[0]["model"]]
+        closest = next((row for row in leads if not row["is_clear"]), leads[0])
+        verdict = (
+            f"{closest['model']} wins. It" if closest["is_clear"] else f"no clear winner. {closest['model']}"
+        )
+        ends = [number(closest[f"difference_{end}"]) for end in ("low", "high")]
+        interval = f" ({' to '.join(ends)})" if all(ends) else ""
+        notes.append(
+            f"{task} F1: {verdict} leads {closest['other']} by {closest['difference']:.3f}{interval}."
+        )
+    return notes + results["data"]["warnings"]
 
 
 def markdown_table(rows: list[dict[str, str]]) -> str:
@@ -73,7 +97,7 @@ def _escaped(text: str) -> str:
     return re.sub(r"([\\|`*<>\[\]&])", r"\\\1", " ".join(text.split()))
 
 
-def write_tables(results: Result, folder: Path) -> None:
+def write_tables(results: Result, outcomes: Mapping[str, pd.DataFrame], folder: Path) -> None:
     metrics, groups, curves = [], [], []
     for model in results["models"]:
         for name, task in model["tasks"].items():
@@ -85,6 +109,9 @@ def write_tables(results: Result, folder: Path) -> None:
     _write(folder / "metrics.csv", metrics)
     _write(folder / "groups.csv", groups)
     _write(folder / "curves.csv", curves)
+    _write(folder / "differences.csv", results["differences"])
+    rows = ((model, *row) for model, table in outcomes.items() for row in table.itertuples(index=False))
+    write_csv(folder / "outcomes.csv", ["model", *COLUMNS], rows)
 
 
 def _write(path: Path, rows: list[dict[str, Any]]) -> None:

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
-from larzeh.reports.charts import Chart
+from larzeh.reports.charts import HEIGHT, WIDTH, Chart, series_colour
 
 Rows = Sequence[Mapping[str, str]]
 
+_LINE = 22
 _NOTHING = '<p class="note">Nothing to show.</p>'
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -16,8 +17,27 @@ _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 
 def page(title: str, body: str) -> str:
     """A whole page. `title` is text, and `body` is HTML."""
-    style, title = files(__name__).joinpath("page.css").read_text(encoding="utf-8"), escape(title)
+    style, title = _style(), escape(title)
     return f"{_HEAD}\n<title>{title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n{body}\n"
+
+
+def _style() -> str:
+    return files(__name__).joinpath("page.css").read_text(encoding="utf-8")
+
+
+def svg_file(charts: Sequence[Chart], series: Sequence[str]) -> str:
+    """Charts in rows of three as one SVG file, above a key to the `series`."""
+    pitch = HEIGHT + _LINE
+    width, top = WIDTH * min(max(len(charts), 1), 3), pitch * -(-len(charts) // 3) + _LINE
+    parts = [chart.svg(n % 3 * WIDTH, n // 3 * pitch + _LINE) for n, chart in enumerate(charts)]
+    for n, name in enumerate(series):
+        key = f'<polyline class="{series_colour(n)}" points="60,-4 90,-4"/><text x="98">{escape(name)}</text>'
+        parts.append(f'<g transform="translate(0 {top + n * _LINE})">{key}</g>')
+    size = f'width="{width}" height="{top + len(series) * _LINE}"'
+    start = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif"><style>{_style()}</style>'
+    )
+    return f'{start}<rect {size} fill="#fff"/>{"".join(parts)}</svg>\n'
 
 
 def chart_grid(charts: Iterable[Chart]) -> str:

@@ -4,11 +4,16 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 
-_WIDTH, _HEIGHT = 560, 400
+WIDTH, HEIGHT = 560, 400
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 545, 12, 352
 _TICKS = 6
+_COLOURS = 7
 
 Ticks = Sequence[tuple[float, str]]
+
+
+def series_colour(index: int) -> str:
+    return f"series-{index % _COLOURS}"
 
 
 def limits(values: Sequence[float], least_width: float) -> tuple[float, float]:
@@ -49,7 +54,7 @@ class Chart:
             y = self._place(0, value)[1]
             self._parts.append(f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>')
             self._text(_LEFT - 5, y + 4, text, 'text-anchor="end"')
-        self._text((_LEFT + _RIGHT) / 2, _HEIGHT - 10, x_label)
+        self._text((_LEFT + _RIGHT) / 2, HEIGHT - 10, x_label)
         self._text(-(_TOP + _BOTTOM) / 2, 12, y_label, 'text-anchor="middle" transform="rotate(-90)"')
 
     def dot(self, x: float, y: float, radius: float, kind: str, tip: str = "") -> None:
@@ -71,8 +76,13 @@ class Chart:
 
     def html(self) -> str:
         title = escape(self._title)
-        start = f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{title}">'
+        start = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}">'
         return f"<figure><figcaption>{title}</figcaption>{start}{''.join(self._parts)}</svg></figure>"
+
+    def svg(self, x: int, y: int) -> str:
+        """As a part of a larger picture, with its title above `y`."""
+        title = f'<text x="{_LEFT}" font-weight="bold">{escape(self._title)}</text>'
+        return f'<g transform="translate({x} {y})">{title}{"".join(self._parts)}</g>'
 
     def _place(self, x: float, y: float) -> tuple[float, float]:
         across, up = ((value - low) / (high - low) for value, (low, high) in ((x, self._x), (y, self._y)))

@@ -2,6 +2,7 @@ import io
 import json
 import re
 import shutil
+from xml.etree import ElementTree
 
 import numpy as np
 import obspy
@@ -53,7 +54,7 @@ def test_scores_are_those_of_a_plain_run_at_the_thresholds_chosen(bench):
     for phase, scores in score_picker(picker, open_dataset(SOURCE).split("test")).items():
         assert {key: tasks[phase][key] for key in scores} == pytest.approx(scores, abs=1e-5)
         assert tasks[phase]["f1_low"] <= tasks[phase]["f1"] <= tasks[phase]["f1_high"]
-        assert sum(tasks[phase]["residual_counts"]) == tasks[phase]["hits"] > 0
+        assert sum(tasks[phase]["residual_counts"]) >= tasks[phase]["hits"] > 0
 
 
 def test_csv_and_json_agree_and_groups_add_up(bench):
@@ -69,9 +70,33 @@ def test_csv_and_json_agree_and_groups_add_up(bench):
 def test_the_report_needs_no_other_file_and_names_stay_text(bench):
     page = (bench[0] / "report.html").read_text()
     assert not re.findall(r"src=|href=|url\(", page) and page.count("<svg") >= 8
-    assert page.count('<div class="charts">') == 4
+    assert page.count('<div class="charts">') == 5
     assert "=&lt;b&gt;mine" in page and "<b>mine" not in page
     assert f"'{ODD_NAME}" in (bench[0] / "metrics.csv").read_text()
+
+
+def test_the_outcomes_add_up_to_the_scores_and_the_histograms(bench):
+    metrics, outcomes = (pd.read_csv(bench[0] / name) for name in ("metrics.csv", "outcomes.csv"))
+    counts = pd.crosstab([outcomes.model, outcomes.task], outcomes.outcome)
+    counts = counts.loc[list(zip(metrics.model, metrics.task, strict=True))]
+    assert counts["hit"].tolist() == metrics.hits.tolist()
+    assert (counts["hit"] + counts["miss"]).tolist() == metrics.labels.tolist()
+    assert (counts["hit"] + counts["false"]).tolist() == metrics.picks.tolist()
+    timed = outcomes.query("model == 'stalta' and task == 'P'").residual_s.count()
+    assert sum(results(bench[0])["models"][2]["tasks"]["P"]["residual_counts"]) == timed
+
+
+def test_each_figure_is_a_file_too(bench):
+    for name in ("precision_recall", "residuals", "signal_to_noise", "distance", "worst_errors"):
+        picture = ElementTree.parse(bench[0] / f"{name}.svg").getroot()
+        assert len(picture.findall(".//{*}polyline")) > 3
+    assert "stalta: missed" in "".join(picture.itertext())
+
+
+def test_a_small_benchmark_says_so_and_names_no_winner(bench):
+    summary = (bench[0] / "summary.md").read_text()
+    assert "5 events, where 30" in summary and "hours of noise" in summary
+    assert summary.count("no clear winner") == 3 and "wins" not in summary
 
 
 def test_finished_models_are_kept_unless_the_data_changes(bench, tmp_path):

@@ -48,6 +48,18 @@ def test_detection_counts_whole_records():
     assert np.isnan(matches.score().mae_s), "a detection has no time to be wrong about"
 
 
+def test_each_of_a_records_arrivals_takes_a_pick_of_its_own():
+    rows = [(0, 5.1, 1), (0, 20.2, 1), (1, 5.1, 1)]
+    assert score(rows, [[5, 20], [5, 5.3]]) == pytest.approx((1, 0.75, 6 / 7, 0.4 / 3))
+
+
+@pytest.mark.parametrize(("events", "least"), [(1, NAN), (10, 0.6915), (100, 0.9638)])
+def test_a_flawless_score_has_clopper_and_pearsons_interval_or_none(events, least):
+    picks = RecordPicks.of((record, 5, 1) for record in range(events))
+    low, _ = bootstrap(match(picks, np.full(events, 5.0), np.zeros(events, bool)), np.arange(events))
+    assert low.recall == pytest.approx(least, abs=1e-4, nan_ok=True)
+
+
 @pytest.mark.parametrize(("per_event", "events"), [(1, 400), (16, 25)])
 def test_intervals_are_as_wide_as_the_number_of_events_implies(per_event, events):
     event = np.arange(400) // per_event
