@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from larzeh.times import NS
 
 Samples = NDArray[np.float64]
+Places = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 # Half the kernel, in samples of the lower rate. It is also the delay, which is why it is short.
 _REACH_DOWN, _REACH_UP = 8, 4
@@ -76,12 +77,11 @@ class Resampler:
         self.next_index += len(made)
         return made
 
-    def _places(self, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def _places(self, count: int) -> Places:
         """For each of the next outputs, where its window starts in the buffer, and its kernel's row."""
         whole, rest = divmod(self._made * self._stride + self._cycle // 2, self._cycle)
         whole += self._first - (self._received - len(self._buffer) + self._reach - 1) * self._phases
-        positions = np.arange(count) * self._stride + (rest + whole * self._cycle)
-        return np.divmod(positions // self._cycle, self._phases)
+        return _positions(rest + whole * self._cycle, count, self._stride, self._cycle, self._phases)
 
     def _windows(self, first: int, count: int, hop: int, width: int) -> Samples:
         return np.ndarray((count, width), np.float64, self._buffer, 8 * first, (8 * hop, 8))
@@ -112,6 +112,12 @@ def resample(samples: ArrayLike, from_hz: float, to_hz: float) -> Samples:
         return np.stack([resample(row, from_hz, to_hz) for row in values])
     resampler = Resampler(from_hz, to_hz)
     return np.concatenate((resampler.feed(values), resampler.flush()))
+
+
+@lru_cache(maxsize=64)
+def _positions(first: int, count: int, stride: int, cycle: int, phases: int) -> Places:
+    """Live packets of one length ask for the same few again and again."""
+    return np.divmod((np.arange(count) * stride + first) // cycle, phases)
 
 
 @lru_cache(maxsize=16)

@@ -9,11 +9,11 @@ import pywt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
-from scipy import signal
 
 from larzeh.files import atomic_path
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Pick
+from larzeh.seismology.conversion import band, filtered
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Block
 
@@ -55,8 +55,8 @@ def plot_picks(
 
 def _high_passed(block: Block) -> Block:
     # Ocean microseisms would hide small earthquakes. The filter is causal, so no onset moves earlier.
-    sections = signal.butter(2, HIGH_PASS_HZ, "highpass", fs=block.rate_hz, output="sos")
-    rows = [signal.sosfilt(sections, row - row[0]).astype(np.float32) for row in block.samples]
+    sections = band("velocity", "velocity", block.rate_hz, HIGH_PASS_HZ)
+    rows = [filtered(row - row[0], sections).astype(np.float32) for row in block.samples]
     return Block(block.sensor, block.start_ns, block.rate_hz, np.stack(rows))
 
 
