@@ -68,17 +68,9 @@ def peak_memory_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def measure(model: str, folder: str, repeats: int, batch_size: int) -> dict[str, float]:
-    options = [
-        "--worker",
-        folder,
-        "--model",
-        model,
-        "--repeats",
-        str(repeats),
-        "--batch-size",
-        str(batch_size),
-    ]
+def measure(folder: str, batch_size: int, model: str, repeats: int, code: str = "") -> dict[str, float]:
+    options = ["--worker", folder, "--model", model, f"--repeats={repeats}", f"--batch-size={batch_size}"]
+    options += ["--beside", code] if code else []
     done = subprocess.run(
         [sys.executable, "-m", __spec__.name, *options],
         env=os.environ | ONE_THREAD,
@@ -97,6 +89,19 @@ def write_records(source: Path, folder: Path, hours: float) -> None:
     samples = longest_stretch(read_packets(source))
     write_station(folder / "long.mseed", samples, hours)
     write_station(folder / "short.mseed", samples, 2 / 60)
+
+
+def take_turns(record: Path, contestants: dict, options: argparse.Namespace) -> dict[str, dict[str, float]]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_records(record, Path(folder), options.hours)
+        rounds = [
+            {name: measure(folder, options.batch_size, *how) for name, how in contestants.items()}
+            for _ in range(options.rounds)
+        ]
+    return {
+        name: {key: statistics.mean(each[name][key] for each in rounds) for key in first}
+        for name, first in rounds[0].items()
+    }
 
 
 def print_table(results: dict[str, dict[str, float]], peers: list[str], hours: float) -> None:
@@ -131,6 +136,7 @@ def main() -> None:
     parser.add_argument("--phasenet", default=data / "peers/phasenet/volpick", help="SeisBench weights")
     parser.add_argument("--eqtransformer", default=data / "peers/eqtransformer/volpick", help="the same")
     parser.add_argument("--model", action="append", help="a name or model file; by default all that ship")
+    parser.add_argument("--beside", type=Path, help="a checkout of another Larzeh, to time as well")
     parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--repeats", type=int, default=3, help="of our models, in each round")
@@ -139,32 +145,21 @@ def main() -> None:
     parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
+        sys.path[:0] = [str(options.beside)] if options.beside else []
         return work(options.model[0], options.worker, options.repeats, options.batch_size)
 
     from larzeh.evaluation.speed import processor_name
 
     peers = {"PhaseNet": options.phasenet, "EQTransformer": options.eqtransformer}
-    with tempfile.TemporaryDirectory() as folder:
-        write_records(options.record, Path(folder), options.hours)
-        contestants = {Path(model).name: (model, options.repeats) for model in options.model or OURS}
-        contestants |= {
-            kind: (f"seisbench:{kind}:{path}", options.peer_repeats) for kind, path in peers.items()
-        }
-        rounds = [
-            {
-                name: measure(model, folder, count, options.batch_size)
-                for name, (model, count) in contestants.items()
-            }
-            for _ in range(options.rounds)
-        ]
-        results = {
-            name: {key: statistics.mean(each[name][key] for each in rounds) for key in first}
-            for name, first in rounds[0].items()
-        }
-        write_records(options.quiet, Path(folder), options.hours)
-        for model in options.model or OURS:
-            quiet = measure(model, folder, options.repeats, options.batch_size)
-            results[Path(model).name]["quiet_s"] = quiet["cpu_s"]
+    ours = {}
+    for model in options.model or OURS:
+        ours[Path(model).name] = model, options.repeats
+        if options.beside:
+            ours[f"{Path(model).name} of {options.beside.name}"] = model, options.repeats, str(options.beside)
+    theirs = {kind: (f"seisbench:{kind}:{path}", options.peer_repeats) for kind, path in peers.items()}
+    results = take_turns(options.record, ours | theirs, options)
+    for name, quiet in take_turns(options.quiet, ours, options).items():
+        results[name]["quiet_s"] = quiet["cpu_s"]
     print_table(results, list(peers), options.hours)
     records = f"{options.record.name} and of {options.quiet.name}"
     print(f"\n{options.hours:g} hours of {records}; {processor_name()}, one thread.")

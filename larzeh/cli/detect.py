@@ -43,7 +43,7 @@ def command(inputs: tuple[str, ...], model: str, output: Path | None, **options:
     from larzeh.archive.jobs.runner import Executor, Run
     from larzeh.archive.outputs.columns import DETECTION
     from larzeh.archive.outputs.files import Outputs, stamp
-    from larzeh.archive.outputs.formats import opened, write_table
+    from larzeh.archive.outputs.formats import write_table
     from larzeh.waveforms.stations import read_stations, station_files
 
     outputs = Outputs(None if output == Path("-") else output, "csv", command="larzeh detect")
@@ -57,7 +57,7 @@ def command(inputs: tuple[str, ...], model: str, output: Path | None, **options:
     with outputs.journal(run, DETECTIONS) as journal:
         detections = run_detection(run, inputs, task, journal, outputs.files(), stamp(metadata))
         if outputs.should_write(run):
-            with outputs.writing(task.pinned().provenance()) as path, opened(path) as file:
+            with outputs.writing(task.pinned().provenance()) as file:
                 count = write_table(file, DETECTION, detections)
     hours = sum(sensor.picked_s for sensor in run.summary.sensors.values()) / 3600
     # The account's own first and last lines count picks.

@@ -13,6 +13,12 @@ def require_range(name: str, value: float, low: float, high: float) -> None:
         raise UsageError(f"{name} is {value:g}, which is out of range; give a value from {low:g} to {high:g}")
 
 
+def find_gaps(missing: ArrayLike) -> list[tuple[int, int]]:
+    """The start and stop of each run of True."""
+    edges = np.flatnonzero(np.diff(np.asarray(missing, bool), prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
 def as_record(samples: ArrayLike, rate_hz: float, shortest: int = 2) -> Floats:
     """One channel with no gaps, as float64."""
     require_range("the sampling rate", rate_hz, 1e-9, 1e9)

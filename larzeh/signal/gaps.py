@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from larzeh.errors import InputError, UsageError
-from larzeh.signal.checks import Floats
+from larzeh.signal.checks import Floats, find_gaps
 from larzeh.signal.emd import decompose
 from larzeh.signal.ssa import fill_by_ssa
 
@@ -21,12 +21,6 @@ _MODE_WINDOW, _RECORD_WINDOW = 32, 96
 def context_samples(count: int) -> int:
     """How many samples on each side are read to fill a gap of `count`."""
     return min(max(15 * count, 1000), 2 * MAX_GAP_SAMPLES)
-
-
-def find_gaps(missing: ArrayLike) -> list[tuple[int, int]]:
-    """The start and stop of each run of True."""
-    edges = np.flatnonzero(np.diff(np.asarray(missing, bool), prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def fill_gaps(samples: ArrayLike, missing: ArrayLike | None = None, *, method: Method = "emd-ssa") -> Floats:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from larzeh.archive.inputs.selection import Selection
 from larzeh.errors import InputError, UsageError, printable
 from larzeh.results import ResultsFolder, has_columns, protect_inputs
-from larzeh.signal.gaps import find_gaps
+from larzeh.signal.checks import find_gaps
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.joining import joined

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from larzeh.datasets.records import Dataset
+    from larzeh.evaluation.subjects import Subject
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -54,11 +55,10 @@ def benchmark(
     from larzeh.evaluation.benchmark import run_benchmark
     from larzeh.evaluation.material import Material
     from larzeh.evaluation.noise import ContinuousNoise
-    from larzeh.training.architecture import open_any
 
     if limit is not None and not (isinstance(limit, int) and limit >= 1):
         raise UsageError(f"limit must be a whole number, 1 or more, not {limit!r}")
-    subjects, noise_files = [open_any(name, device) for name in _names(models)], _names(noise)
+    subjects, noise_files = [_subject(name, device) for name in _names(models)], _names(noise)
     if not subjects:
         raise UsageError("name at least one model to benchmark, such as stream")
     records = open_dataset(dataset, split_by=split_by) if isinstance(dataset, str | os.PathLike) else dataset
@@ -133,6 +133,17 @@ def export_model(
     else:
         export_checkpoint(source, path, quantise=quantise, polarity=polarity)
     return path
+
+
+def _subject(name: str, device: str) -> Subject:
+    """Only checkpoints and runs need torch, which takes longer to load than a small benchmark to run."""
+    from larzeh.evaluation.subjects import open_subject
+
+    if not (name.endswith(".ckpt") or Path(name).is_dir()):
+        return open_subject(name, device)
+    from larzeh.training.architecture import open_any
+
+    return open_any(name, device)
 
 
 def _names(given: PathLike | Iterable[PathLike]) -> list[str]:

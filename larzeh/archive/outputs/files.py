@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from larzeh.archive.inputs.sources import File
 from larzeh.archive.jobs.journal import Codec, Journal, RecordT, open_journal
 from larzeh.archive.jobs.runner import Run
 from larzeh.archive.outputs.columns import DETECTION, Column
-from larzeh.archive.outputs.formats import Extras, write_picks
+from larzeh.archive.outputs.formats import WRITERS, Extras, opened
 from larzeh.archive.pick import IMAGE_SUFFIXES
 from larzeh.errors import UsageError
 from larzeh.files import atomic_path
@@ -89,21 +89,22 @@ class Outputs:
             write_csv(
                 path, columns, ([code, p.latitude, p.longitude, p.elevation_m] for code, p in places.items())
             )
-        with self.writing({**provenance, "summary": summary.lines()}) as target:
-            write_picks(picks, target, self.form, Extras(self.columns, provenance, summary.sensors))
+        with self.writing({**provenance, "summary": summary.lines()}) as file:
+            WRITERS[self.form](picks, file, Extras(self.columns, provenance, summary.sensors))
 
     @contextmanager
-    def writing(self, record: Mapping[str, Any]) -> Iterator[Path | None]:
-        """Where to write the output. `record` goes beside it, with the hash by which a later run knows it."""
+    def writing(self, record: Mapping[str, Any]) -> Iterator[IO[bytes]]:
+        """The open output. `record` goes beside it, with the hash by which a later run knows it."""
         path, record_path = self.beside(""), self.beside(".json")
         if path is None or record_path is None:
-            yield self.path
+            with opened(self.path) as file:
+                yield file
             return
         with atomic_path(path) as scratch:
-            yield scratch
-            self._require_own()
+            with scratch.open("wb") as file:
+                yield file
             # The output comes last, so the record names the one that it replaces too.
-            hashes = sorted({sha256_of(each) for each in (scratch, path) if each.exists()})
+            hashes = sorted({sha256_of(scratch), *self._require_own()})
             text = json.dumps(
                 {**record, "command": self.command, "output_sha256": hashes}, indent=2, default=str
             )
@@ -113,22 +114,24 @@ class Outputs:
     def _station_columns(self) -> list[str]:
         return ["id", "latitude", "longitude", _ELEVATION_COLUMNS[self.form]]
 
-    def _require_own(self) -> None:
+    def _require_own(self) -> list[str]:
+        """Refuse to replace what is not this command's, and give the hash of the earlier output, if any."""
         path, record_path = self.beside(""), self.beside(".json")
         if path is None or record_path is None:
-            return
-        record = head(record_path, 2**26)
+            return []
+        record, earlier = head(record_path, 2**26), [sha256_of(path)] if path.exists() else []
         has_record = b'"model_sha256"' in record
         require_own(record_path, self.command, lambda _: has_record)
 
         def is_own(_: Path) -> bool:
             if b'"output_sha256"' in record:
-                return f'"{self.command}"'.encode() in record and sha256_of(path).encode() in record
+                return f'"{self.command}"'.encode() in record and earlier[0].encode() in record
             # Earlier releases kept no hash, and no record of detections.
             is_picking = self.command == "larzeh pick"
             return has_record if is_picking else has_columns(path, [column.name for column in DETECTION])
 
         require_own(path, self.command, is_own)
+        return earlier
 
 
 def stamp(paths: Iterable[Path]) -> str:

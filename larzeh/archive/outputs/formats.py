@@ -73,7 +73,7 @@ def write_picks(
     if isinstance(picks, Collection) and not extras.sensors:
         extras = replace(extras, sensors={pick.sensor for pick in picks})
     with opened(path) as file:
-        _WRITERS[form or format_of(path)](picks, file, extras)
+        WRITERS[form or format_of(path)](picks, file, extras)
 
 
 @contextmanager
@@ -190,7 +190,7 @@ def _nonlinloc_lines(picks: Iterable[Pick], labels: Mapping[str, str]) -> Iterat
         yield ""
 
 
-_WRITERS: dict[str, Callable[[Iterable[Pick], IO[bytes], Extras], None]] = {
+WRITERS: dict[str, Callable[[Iterable[Pick], IO[bytes], Extras], None]] = {
     "csv": _csv,
     "parquet": _parquet,
     "quakeml": _quakeml,
