@@ -21,6 +21,8 @@ _MIN_CORRECTION_PICKS = 3
 _MIN_VARIANCE_LEFT, _LEAST_SHARE = 0.02, 1e-4
 # A station has a delay that is this many times as long for S as for P, and another for S alone.
 _S_DELAY_RATIO = 1.75
+# Delays follow Student's t. Otherwise a few stations on deep sediments would draw a whole cluster their way.
+_DELAY_FREEDOM = 2
 # Each variance is fitted as if it had also shown its usual value so many times. For picks and for paths,
 # that is a share of the thresholds'. For stations, it is a share of the model's error to the nearest.
 _PRIOR_COUNT, _USUAL_SHARES, _USUAL_STATION_SHARE = 4, np.array([1.0, 0.3]), 0.25
@@ -40,16 +42,19 @@ def calibrate(network: Network, picks: PickArrays, groups: Sequence[Group]) -> C
     nearest_s = np.median(solutions.fit.travel_s[:, 0].min(axis=1))
     usual = _USUAL_STATION_SHARE * network.model_variance(nearest_s)
     values, spreads, shares = np.zeros(SPEEDS + 2 * len(codes)), np.full(2, usual), np.ones(2)
+    widths = np.ones((2, len(codes)))
     for _ in range(_ROUNDS):
-        prior = np.append(network.slowing_errors**2, np.repeat(spreads, len(codes)))
+        prior = np.append(network.slowing_errors**2, spreads[:, None] * widths)
         design = np.column_stack([solutions.by_slowing()[used], by_station])
         values, draws = _joint_step(solutions, design, unknowns, values, prior)
         # The share of each unknown that the picks, and not its prior, have settled.
         terms, settled = (
             each[SPEEDS:].reshape(2, -1) for each in (values, 1 - (draws**2).sum(axis=1) / prior)
         )
+        squares = terms**2 + (1 - settled) * spreads[:, None] * widths
         settled = np.maximum(settled[:, is_fitted].sum(axis=1), 0)
-        spreads = _drawn_to(usual, (terms**2).sum(axis=1), settled)
+        spreads = _drawn_to(usual, (terms**2 / widths).sum(axis=1), settled)
+        widths = (_DELAY_FREEDOM + squares / spreads[:, None]) / (_DELAY_FREEDOM + 1)
         corrections = {
             (str(codes[at]), "PS"[phase]): Correction(float(delay_s), int(counts[phase, at]))
             for (phase, at), delay_s in np.ndenumerate(_by_phase(values))

@@ -6,7 +6,7 @@ from larzeh.cataloguing.association.grid import Seeds
 from larzeh.cataloguing.association.network import Network
 from larzeh.cataloguing.association.picks import US, PickPool, microseconds
 from larzeh.seismology.least_squares import Floats
-from larzeh.seismology.likelihoods import USUAL_DEPTH_KM, density, depth_prior, fit_plane_wave, robust_weight
+from larzeh.seismology.likelihoods import DEPTH_SPREAD_KM, USUAL_DEPTH_KM, density, depth_prior, fit_plane_wave, robust_weight
 from larzeh.seismology.velocity_model import VP_OVER_VS
 
 # The extra error allowed at each step, as a share of the time to cross a grid cell. It shrinks, so that a
@@ -130,7 +130,9 @@ class Candidates:
         # The odds are those of all the origins that fit about as well as this one.
         precision = self.fit.precision(self.fit.weighted(self._weight(self.chance)), self._scale_km)
         volume = (2 * np.pi) ** 2 / np.sqrt(np.linalg.det(precision))
-        rate = limits.event_rate_per_s * (1 + limits.cluster_odds * self._clustering) / self._scale_km**3
+        # Most of a wide cube lies under the layer in which earthquakes are.
+        room_km3 = self._scale_km**2 * np.minimum(self._scale_km, 2 * DEPTH_SPREAD_KM)
+        rate = limits.event_rate_per_s * (1 + limits.cluster_odds * self._clustering) / room_km3
         self._depth_prior = depth_prior(np.maximum(self.fit.depth_km, USUAL_DEPTH_KM))
         rate *= self._depth_prior
         self.score = evidence[best, rows] + np.log(volume * rate)

@@ -34,6 +34,8 @@ _AIR_ODDS = 4.0
 _TRIAL_SLOWING, _TRIAL_CONTRAST = 0.04, 0.2
 # A crust is rough if its paths' errors have this share of the variance that the thresholds allow for.
 _ROUGH_CRUST = 0.3
+# The ground right under the stations explains corrections up to this share. Of the rest, so much is wider.
+_USUAL_CORRECTIONS, _WIDE_SHARE = 0.6, 0.25
 # The part of a path's error that its P and S have in common, and that adds to their own.
 _SAME_PATH = 0.8
 _FIXED_PRECISION = 1e12
@@ -231,7 +233,11 @@ class Solutions:
         fitted_s = self.by_slowing() @ draws[:SPEEDS] + np.take(draws, channels, axis=0)
         paths_s = np.sqrt(network.model_variance(fit.travel_s) * self._path_share)
         # No residual shows structure that is wider than the network, but a rough crust has more of it.
-        wide_s = (paths_s * np.minimum(self._path_share / _ROUGH_CRUST, 1) ** 0.5).reshape(count, 1, -1)
+        # Around a cluster, the corrections have taken up what shows how rough it is.
+        excess = network.calibration.foreign_variance - _USUAL_CORRECTIONS
+        rough = np.maximum(self._path_share, _WIDE_SHARE * excess)
+        wide = network.model_variance(fit.travel_s) * rough * np.minimum(rough / _ROUGH_CRUST, 1)
+        wide_s = np.sqrt(wide).reshape(count, 1, -1)
         rays = fit.jacobian[:, :3] / (np.linalg.norm(fit.jacobian[:, :3], axis=1, keepdims=True) + 1e-9)
         # The waves to one station cross the same rock.
         by_station = _SAME_PATH * (gain.reshape(count, 4, waves, -1) * paths_s[:, None]).sum(axis=2)
