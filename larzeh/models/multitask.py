@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from larzeh.models.attention import Attention, attention_block
-from larzeh.models.peak_mass import RARE_LOGIT, gated, mass_kernels
+from larzeh.models.peak_mass import RARE_LOGIT, PeakMass
 from larzeh.models.running import require_window
 from larzeh.models.scalogram import Scalogram
 from larzeh.pickers.model_file import ModelSpec
@@ -113,7 +113,6 @@ class MultitaskNet(nn.Module):
     """`widths` are the channels at 10, 5 and 1.25 steps a second. `attention` replaces the last block."""
 
     curve_step = CURVE_STEP
-    kernels: Tensor
 
     def __init__(
         self,
@@ -147,9 +146,7 @@ class MultitaskNet(nn.Module):
         )
         self.attention = nn.Identity() if attention is None else attention_block(attention, coarse)
         self.decoders = nn.ModuleList(CurveDecoder(widths, channels) for channels in decoder_widths)
-        self.register_buffer(
-            "kernels", mass_kernels(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP), persistent=False
-        )
+        self.mass = PeakMass(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP)
 
     def features(self, waveforms: Tensor) -> Tensor:
         """Log power of the vertical and the horizontals, against its own band's level and against all."""
@@ -180,7 +177,7 @@ class MultitaskNet(nn.Module):
         return torch.stack([decoder(fine, middle, coarse) for decoder in self.decoders], dim=1)
 
     def probabilities(self, logits: Tensor) -> Tensor:
-        return gated(functional.conv1d(torch.sigmoid(logits), self.kernels, padding=_SMOOTHING_STEPS))
+        return self.mass(functional.pad(torch.sigmoid(logits), (_SMOOTHING_STEPS, _SMOOTHING_STEPS)))
 
     def forward(self, waveforms: Tensor) -> Tensor:
         """One probability a sample."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from larzeh.models.filter_bank import FRAME_SAMPLES, RATE_HZ, FilterBank
-from larzeh.models.peak_mass import RARE_LOGIT, gated, mass_kernels
+from larzeh.models.peak_mass import RARE_LOGIT, PeakMass
 from larzeh.models.stream_graph import FoldedConv, StreamGraph
 from larzeh.pickers.model_file import ModelSpec
 
@@ -59,7 +59,6 @@ class StreamNet(nn.Module):
     """`early` layers lead to the provisional P. `late` layers go on from there to event, P and S."""
 
     curve_step = CURVE_STEP
-    kernels: Tensor
 
     def __init__(
         self,
@@ -89,8 +88,7 @@ class StreamNet(nn.Module):
         self.memory_frames = self.bank.memory_frames + 2 * sum(abs(reach) for reach in (*early, *late))
         tail = self.late_frames * FRAME_SAMPLES
         self.validation_window = (_VALIDATION_SAMPLES + tail, tail)
-        kernels = mass_kernels(SMOOTHING_FRAMES * STEPS_PER_FRAME, RATE_HZ / CURVE_STEP)
-        self.register_buffer("kernels", kernels, persistent=False)
+        self.mass = PeakMass(SMOOTHING_FRAMES * STEPS_PER_FRAME, RATE_HZ / CURVE_STEP)
 
     def logits(self, waveforms: Tensor) -> Tensor:
         """Event, P, S and provisional P at 50 Hz, from the window's start to one delay before its end."""
@@ -107,8 +105,8 @@ class StreamNet(nn.Module):
 
     def probabilities(self, logits: Tensor) -> Tensor:
         density = torch.sigmoid(logits)
-        mass = functional.conv1d(density[:, :3], self.kernels, padding="same")
-        return torch.cat([gated(mass), density[:, 3:]], dim=1)
+        curves = self.mass(functional.pad(density[:, :3], (self.mass.span // 2,) * 2))
+        return torch.cat([curves, density[:, 3:]], dim=1)
 
     def forward(self, waveforms: Tensor) -> Tensor:
         return self.probabilities(self.logits(waveforms))
@@ -118,7 +116,7 @@ class StreamNet(nn.Module):
         layers = [each.folded() for each in self.modules() if isinstance(each, ResidualLayer)]
         stem = FoldedConv(*_folded(self.stem, self.stem_norm), 1)
         heads = self.early_head, self.late_head
-        return StreamGraph(self.bank, [stem, *layers], len(self.early), heads, self.kernels)
+        return StreamGraph(self.bank, [stem, *layers], len(self.early), heads, self.mass)
 
     def spec(self, name: str, thresholds: dict[str, float], provenance: dict[str, Any]) -> ModelSpec:
         geometry = {

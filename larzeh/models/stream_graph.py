@@ -17,9 +17,8 @@ from larzeh.models.filter_bank import (
     HISTORY_SAMPLES,
     BankState,
     FilterBank,
-    tap_places,
 )
-from larzeh.models.peak_mass import gated
+from larzeh.models.peak_mass import PeakMass
 from larzeh.models.quantisation import TOP_CODE, Codes, IntegerConv
 
 # A channel's top code stands for this many times the largest value that it had on the examples.
@@ -51,28 +50,20 @@ class StreamGraph(nn.Module):
     number `early_layers`, and the second head the last. With `codes`, the layers are in integers.
     """
 
-    smoothing: Tensor
-
     def __init__(
         self,
         bank: FilterBank,
         layers: Sequence[FoldedConv | IntegerConv],
         early_layers: int,
         heads: Sequence[nn.Linear],
-        kernels: Tensor,
+        mass: PeakMass,
         codes: Codes | None = None,
     ) -> None:
         super().__init__()
-        self.bank, self.early_layers, self.kernels, self.codes = bank, early_layers, kernels, codes
+        self.bank, self.early_layers, self.mass, self.codes = bank, early_layers, mass, codes
         self.layers, self.heads, self._layers = nn.ModuleList(layers), nn.ModuleList(heads), list(layers)
         self.steps = heads[0].out_features
-        self.smoothed_frames = kernels.shape[2] // self.steps + 1
-        self.register_buffer("smoothing", _smoothing(kernels, self.steps, self.smoothed_frames))
-        self.float_shapes = [
-            (3, HISTORY_SAMPLES),
-            (self.smoothed_frames - 1, heads[1].out_features),
-            *bank.state_shapes(),
-        ]
+        self.float_shapes = [(3, HISTORY_SAMPLES), (3, mass.span), *bank.state_shapes()]
         self.layer_shapes = [(2 * layer.dilation, layer.weight.shape[1]) for layer in layers[1:]]
         self.sizes = [sum(map(math.prod, shapes)) for shapes in (self.float_shapes, self.layer_shapes)]
 
@@ -86,12 +77,11 @@ class StreamGraph(nn.Module):
         batch, count = samples.shape[0], (samples.shape[2] - HISTORY_SAMPLES) // FRAME_SAMPLES
         features, bank_after = self.bank(samples, count, BankState(*bank_state))
         (provisional, new_bumps), hidden = self._network(features, hidden)
-        bumps = torch.cat([bumps, new_bumps], dim=1)
-        around = bumps.index_select(1, tap_places(count, torch.arange(self.smoothed_frames)))
-        mass = (around.reshape(-1, len(self.smoothing)) @ self.smoothing).reshape(batch, count, 4, self.steps)
-        curves = gated(mass.transpose(1, 2).reshape(batch, 4, count * self.steps))
+        new_bumps = new_bumps.reshape(batch, count, 3, self.steps).transpose(1, 2)
+        bumps = torch.cat([bumps, new_bumps.reshape(batch, 3, count * self.steps)], dim=2)
+        curves, bumps = self.mass(bumps), bumps[:, :, count * self.steps :]
         left = samples[:, :, count * FRAME_SAMPLES :]
-        after = _packed([left[:, :, :HISTORY_SAMPLES], bumps[:, count:], *bank_after], self.float_shapes)
+        after = _packed([left[:, :, :HISTORY_SAMPLES], bumps, *bank_after], self.float_shapes)
         return (
             torch.cat([curves, provisional.reshape(batch, 1, count * self.steps)], dim=1),
             left[:, :, HISTORY_SAMPLES:],
@@ -133,7 +123,7 @@ class StreamGraph(nn.Module):
             units.append(unit)
         read = zip(self.heads, (units[self.early_layers + 1], units[-1]), strict=True)
         heads = [_reading_codes(head, unit) for head, unit in read]
-        return StreamGraph(self.bank, layers, self.early_layers, heads, self.kernels, codes)
+        return StreamGraph(self.bank, layers, self.early_layers, heads, self.mass, codes)
 
 
 def _unpacked(state: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
@@ -150,11 +140,3 @@ def _reading_codes(head: nn.Module, unit: Tensor) -> nn.Linear:
     linear = nn.Linear(head.in_features, head.out_features)
     linear.load_state_dict({"weight": head.weight * unit, "bias": head.bias})
     return linear
-
-
-def _smoothing(kernels: Tensor, steps: int, frames: int) -> Tensor:
-    """The kernels as a matrix, from some frames of bumps to the masses of the middle one."""
-    shifted = [functional.pad(kernels, (step, steps - 1 - step)) for step in range(steps)]
-    # From (output, step, input, frame, step of that frame) to frames of inputs over outputs.
-    weight = torch.stack(shifted, dim=1).unflatten(3, (frames, steps)).transpose(2, 3)
-    return weight.flatten(2).flatten(0, 1).T.contiguous()

@@ -5,7 +5,7 @@ import torch
 
 from larzeh.export.checkpoint import load_checkpoint
 from larzeh.models.filter_bank import causal_wavelet
-from larzeh.models.peak_mass import gated, mass_kernels
+from larzeh.models.peak_mass import PeakMass
 from larzeh.models.scalogram import Scalogram
 
 
@@ -37,7 +37,7 @@ def test_a_bump_counts_by_its_area_and_only_if_an_event_follows():
     sharp, wide = (torch.exp(-0.5 * (offset_s / width_s) ** 2) * 0.1 / width_s for width_s in (0.1, 0.2))
     events = torch.stack([offset_s > 0, offset_s > 0, offset_s > 9]).float()
     bumps = torch.stack([events, torch.stack([sharp, wide, sharp]), torch.zeros(3, 41)], dim=1)
-    certain, vague, lone = gated(torch.conv1d(bumps, mass_kernels(20, 50.0)))[:, 1, 0].tolist()
+    certain, vague, lone = PeakMass(20, 50.0)(bumps)[:, 1, 0].tolist()
     assert 1 > certain > vague > 0.8 and lone == 0
 
 
