@@ -111,7 +111,7 @@ def step_sizes(samples: Samples) -> Samples:
     return np.abs(samples[1:] - samples[:-1])
 
 
-def judge_jumps(around: Samples, widths: list[int], usual_step: Samples) -> tuple[Mask, Mask]:
+def judge_jumps(around: Samples, widths: list[int], usual_step: Samples | float) -> tuple[Mask, Mask]:
     """Whether each column has a spike of each width after its first sample, and whether it has a step.
 
     After either, the samples must be as calm as those before.
