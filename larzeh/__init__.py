@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from larzeh.archive.annotating import annotate as annotate
     from larzeh.archive.api import detect as detect
     from larzeh.archive.api import pick as pick
     from larzeh.cataloguing.api import make_catalogue as make_catalogue
@@ -24,6 +25,7 @@ __version__ = "0.2.0"
 _PUBLIC = {
     "pick": "larzeh.archive.api",
     "detect": "larzeh.archive.api",
+    "annotate": "larzeh.archive.annotating",
     "make_catalogue": "larzeh.cataloguing.api",
     "cut": "larzeh.datasets.cutting",
     "read_stations": "larzeh.waveforms.stations",

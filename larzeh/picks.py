@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pkgutil
 import unicodedata
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
     import obspy
     import obspy.core.event
     import pandas
+    from matplotlib.figure import Figure
 
 Phase = Literal["P", "S"]
 Polarity = Literal["up", "down"]
@@ -156,6 +158,19 @@ class Picks(list[Pick]):
 
     def to_obspy(self) -> list[obspy.core.event.Pick]:
         return [pick.to_obspy() for pick in self]
+
+    def plot(
+        self, data: Any, *, rate_hz: float | None = None, station: str | None = None, model: Any = None
+    ) -> Figure:
+        """Draw one station's picks on the `data` that was picked. By default it is the one with the most.
+
+        A shipped network's curves are drawn too, and so are those of any other `model` that is named.
+
+        Examples:
+            >>> figure = larzeh.pick(obspy.read()).plot(obspy.read())
+        """
+        # Found by name, because all that draws stands above this module.
+        return pkgutil.resolve_name("larzeh.archive.annotating:plot")(self, data, rate_hz, station, model)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from larzeh.archive.detect import DETECTIONS, DetectorChoice, DetectTask, run_detection
 from larzeh.archive.inputs.finder import Input
@@ -30,7 +34,7 @@ from larzeh.waveforms.stations import Stations, read_stations
 if TYPE_CHECKING:
     import obspy
 
-    Data: TypeAlias = obspy.Stream | obspy.Trace | str | os.PathLike[str]
+    Data: TypeAlias = obspy.Stream | obspy.Trace | np.ndarray | str | os.PathLike[str]
     StationSource: TypeAlias = Stations | str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
     Moment: TypeAlias = obspy.UTCDateTime | datetime | str
 
@@ -39,6 +43,7 @@ def pick(
     data: Data | Iterable[Data],
     model: str | os.PathLike[str] = DEFAULT_MODEL,
     *,
+    rate_hz: float | None = None,
     parameters: Mapping[str, Any] | None = None,
     threads: int = 1,
     device: str = "cpu",
@@ -57,7 +62,10 @@ def pick(
 
     Args:
         data: ObsPy streams or traces, files, folders, globs or an FDSN service. A stream is left untouched.
+            Or an array: (3, samples) in Z, N, E order, a batch of those, or a vertical alone. Each record is
+            a station named by its number, whose `time_ns` counts from its first sample.
         model: A picker's name, a model file, or `seisbench:CLASS:NAME_OR_PATH`.
+        rate_hz: An array's sampling rate.
         parameters: The picker's settings, such as `p_threshold`.
         chunk_s: Feed this many seconds at a time, as a live link would.
         threads: How many cores to use.
@@ -86,7 +94,7 @@ def pick(
     )
     run = threaded_run(threads)
     with open_journal(None, PICKS) as journal:
-        PickRun(run, inputs_of(data), task).execute(journal)
+        PickRun(run, inputs_of(data, rate_hz), task).execute(journal)
         picks = Picks(journal.records())
     _report(run)
     return picks
@@ -96,6 +104,7 @@ def detect(
     data: Data | Iterable[Data],
     model: str | os.PathLike[str] = DEFAULT_DETECTOR,
     *,
+    rate_hz: float | None = None,
     threshold: float | None = None,
     overlap: float = DEFAULT_OVERLAP,
     threads: int = 1,
@@ -113,6 +122,7 @@ def detect(
     Args:
         data: What `pick` takes.
         model: A detector's name, a model file, or `seisbench:CLASS:NAME_OR_PATH`.
+        rate_hz: An array's sampling rate.
         threshold: The least probability of a hit. By default it is the model's own.
         overlap: The share of a window that the next one covers too.
         threads: How many cores to use.
@@ -135,7 +145,7 @@ def detect(
     )
     run = threaded_run(threads)
     with open_journal(None, DETECTIONS) as journal:
-        detections = list(run_detection(run, inputs_of(data), task, journal))
+        detections = list(run_detection(run, inputs_of(data, rate_hz), task, journal))
     _report(run)
     return detections
 
@@ -156,16 +166,38 @@ def stations_of(source: StationSource) -> Stations:
     return source if isinstance(source, Stations) else read_stations(source)
 
 
-def inputs_of(data: Any) -> Iterator[Input]:
+def inputs_of(
+    data: Any, rate_hz: float | None = None, numbers: Iterator[int] | None = None
+) -> Iterator[Input]:
+    """`numbers` name the records that come as arrays."""
+    numbers = numbers or itertools.count()
     if isinstance(data, str | os.PathLike | Packet):
         yield data
     elif hasattr(data, "stats") or hasattr(data, "traces"):
         yield from packets_from_stream(data)
+    elif hasattr(data, "shape") and not hasattr(data, "columns"):
+        yield from _array_packets(np.asanyarray(data), rate_hz, numbers)
     elif isinstance(data, Iterable) and not isinstance(data, bytes) and not hasattr(data, "shape"):
         for item in data:
-            yield from inputs_of(item)
+            yield from inputs_of(item, rate_hz, numbers)
     else:
         raise UsageError(f"cannot read a {type(data).__name__}; give an ObsPy Stream or Trace, or paths")
+
+
+def _array_packets(array: np.ndarray, rate_hz: float | None, numbers: Iterator[int]) -> Iterator[Packet]:
+    if rate_hz is None or not 0 < rate_hz < math.inf:
+        raise UsageError("an array needs its sampling rate, as in rate_hz=100; or give an ObsPy Stream")
+    if array.dtype.kind not in "iuf" or not (
+        array.ndim == 1 or (array.ndim in (2, 3) and array.shape[-2] == 3)
+    ):
+        raise UsageError(
+            "an array must hold numbers, as (3, samples) in Z, N, E order or as (records, 3, samples); "
+            f"this is {array.dtype} of shape {array.shape}"
+        )
+    for record in array if array.ndim == 3 else [np.atleast_2d(array)]:
+        station = str(next(numbers))
+        for code, row in zip("ZNE", record, strict=False):
+            yield Packet("", station, "", code, 0, float(rate_hz), row)
 
 
 def _time_ns(moment: Any) -> int | None:

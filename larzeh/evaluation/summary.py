@@ -77,7 +77,7 @@ def summary_notes(results: Result) -> list[str]:
             f"{closest['model']} wins. It" if closest["is_clear"] else f"no clear winner. {closest['model']}"
         )
         ends = [number(closest[f"difference_{end}"]) for end in ("low", "high")]
-        interval = f" ({' to '.join(ends)})" if all(ends) else ""
+        interval = f" ({' to '.join(ends)})" if ends[0] != ends[1] else ""
         notes.append(
             f"{task} F1: {verdict} leads {closest['other']} by {closest['difference']:.3f}{interval}."
         )

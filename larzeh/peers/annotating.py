@@ -11,15 +11,14 @@ import seisbench.models as sbm
 import seisbench.util as sbu
 import torch
 
-from larzeh.errors import InputError, UsageError
+from larzeh.archive.annotating import as_stream, picks_and_curves
+from larzeh.errors import UsageError
 from larzeh.pickers.detector import Detector, load_detector
 from larzeh.pickers.devices import Device
 from larzeh.pickers.model_file import model_path, open_model
-from larzeh.pickers.pipeline import Pipeline
-from larzeh.pickers.protocol import Curves, CurveSource, Picker
+from larzeh.pickers.protocol import CurveSource, Picker
 from larzeh.pickers.registry import DEFAULT_MODEL, load_picker
 from larzeh.picks import Pick, Sensor
-from larzeh.times import NS
 from larzeh.waveforms.reading import packets_from_stream
 
 _LABELS = ["Detection", "P", "S"]
@@ -127,37 +126,8 @@ class Larzeh(sbm.WaveformModel):
 
 
 def _run(picker: Picker, stream: obspy.Stream) -> tuple[list[Pick], obspy.Stream]:
-    stretches: dict[Sensor, list[list[Curves]]] = {}
-
-    def keep(curves: Curves) -> None:
-        runs = stretches.setdefault(curves.sensor, [])
-        if not runs or not _follows(runs[-1][-1], curves):
-            runs.append([])
-        runs[-1].append(curves)
-
-    if isinstance(picker, CurveSource):
-        picker.on_curves = keep
-    pipeline = Pipeline(picker)
-    picks = pipeline.feed(packets_from_stream(stream)) + pipeline.flush()
-    if pipeline.summary.problems and not pipeline.sensors:
-        raise InputError("; ".join(pipeline.summary.problems))
-    traces = [trace for runs in stretches.values() for run in runs for trace in _traces(run)]
-    return [pick for pick in picks if pick.status == "confirmed"], obspy.Stream(traces)
-
-
-def _follows(before: Curves, after: Curves) -> bool:
-    return round((after.start_ns - before.start_ns) * before.rate_hz / NS) == before.values.shape[1]
-
-
-def _traces(run: list[Curves]) -> list[obspy.Trace]:
-    network, station, location, _ = run[0].sensor
-    header = {"network": network, "station": station, "location": location}
-    timing = {"starttime": _time(run[0].start_ns), "sampling_rate": run[0].rate_hz}
-    values = np.concatenate([curves.values for curves in run], axis=1)
-    return [
-        obspy.Trace(curve, {**header, **timing, "channel": f"Larzeh_{label}"})
-        for label, curve in zip(_LABELS, values, strict=True)
-    ]
+    picks, curves = picks_and_curves(picker, packets_from_stream(stream))
+    return picks, as_stream(curves, [f"Larzeh_{label}" for label in _LABELS])
 
 
 def _converted(pick: Pick) -> sbu.Pick:

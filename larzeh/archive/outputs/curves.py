@@ -38,6 +38,10 @@ class CurveCollector:
             Curves(curves.sensor, start_ns, curves.rate_hz, curves.values[:, first:stop].copy())
         )
 
+    @property
+    def sensors(self) -> list[Sensor]:
+        return list(self._segments)
+
     def take(self, sensor: Sensor) -> list[Curves]:
         """A sensor's continuous segments."""
         return [

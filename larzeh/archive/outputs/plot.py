@@ -32,13 +32,21 @@ Segment = Block | Curves
 def plot_picks(
     blocks: Sequence[Block], picks: Sequence[Pick], curves: Sequence[Curves], model: str, path: Path
 ) -> None:
-    """Save one sensor's picture. A long record gets an overview and a close-up of its strongest arrival."""
+    figure = draw_picks(Figure(dpi=130), blocks, picks, curves, model)
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower())
+
+
+def draw_picks(
+    figure: Figure, blocks: Sequence[Block], picks: Sequence[Pick], curves: Sequence[Curves], model: str
+) -> Figure:
+    """Draw one sensor's picture. A long record gets an overview and a close-up of its strongest arrival."""
     blocks = [_high_passed(block) for block in blocks]
     whole = blocks[0].start_ns, _end_ns(blocks[-1])
     view = _close_up(blocks, picks, *whole)
     heights = {"all": 1.1, "gap": 0.02} if view != whole else {}
     heights |= {"Z": 1, "N": 1, "E": 1, "scalogram": 1.7} | ({"curves": 1.1} if curves else {})
-    figure = Figure(figsize=(12, 1 + 1.1 * sum(heights.values())), dpi=130, layout="constrained")
+    figure.set(size_inches=(12, 1 + 1.1 * sum(heights.values())), layout_engine="constrained")
     axes = dict(
         zip(heights, figure.subplots(len(heights), height_ratios=list(heights.values())), strict=True)
     )
@@ -49,8 +57,7 @@ def plot_picks(
         _draw_overview(axes.pop("all"), blocks, picks, whole, view)
     _draw_close_up(axes, blocks, [pick for pick in picks if view[0] <= pick.time_ns < view[1]], curves, view)
     figure.align_ylabels()
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())
+    return figure
 
 
 def _high_passed(block: Block) -> Block:
