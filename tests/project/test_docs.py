@@ -13,6 +13,7 @@ import click
 import numpy as np
 import obspy
 import pytest
+from click.testing import CliRunner
 
 import larzeh
 from larzeh.cli import cli
@@ -29,6 +30,8 @@ PAGES = sorted(
     ]
 )
 API = re.findall(r"^::: (.*)", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+# These run in the test's own process where they need no shell, since each new one spends seconds on imports.
+WITH_TORCH = re.compile(r"larzeh (train|export|crossvalidate|benchmark) [\w =:./-]*")
 
 
 def blocks(page, *languages):
@@ -43,10 +46,17 @@ def pages(*languages):
 
 @pytest.mark.slow
 @pages("sh", "python")
-def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path):
+def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("LARZEH_DATA", raising=False)
     environment = {key: value for key, value in os.environ.items() if key != "LARZEH_DATA"}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, text in blocks(page, "sh", "python"):
+        if all(map(WITH_TORCH.fullmatch, text.splitlines())):
+            for words in map(shlex.split, text.splitlines()):
+                result = CliRunner().invoke(cli, words[1:], catch_exceptions=False)
+                assert result.exit_code == 0, f"{text}\n{result.output}"
+            continue
         program = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
         done = subprocess.run(
             [*program, "-c", text], cwd=tmp_path, env=environment, capture_output=True, text=True
@@ -66,8 +76,12 @@ def test_commands_that_need_a_users_data_name_real_scripts_flags_and_settings(pa
         assert command, line
         flags = {"--help"} | {flag for each in command.params for flag in each.opts + each.secondary_opts}
         assert {word.partition("=")[0] for word in words if re.match(r"--?[a-z]", word)} <= flags, line
-        if name in ("train", "crossvalidate"):
-            Call([word for word in words if "=" in word and "$" not in word], multirun="--multirun" in words)
+        # A page's own config folder is tested with that page.
+        if name in ("train", "crossvalidate") and "--config-dir" not in words:
+            Call(
+                [word for word in words if "=" in word and "$" not in word],
+                multirun="--multirun" in words,
+            )
 
 
 @pages()

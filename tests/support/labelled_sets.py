@@ -19,3 +19,17 @@ def write_set(folder, events, gain=1, shift=0):
         for index, name in enumerate(table["name"]):
             file[f"data/{name}"] = records.waveform(index) * (gain if index == 1 else 1)
     return f"data.source={folder}"
+
+
+def write_as_stead(folder, count):
+    """Simulated records in STEAD's layout."""
+    records = simulated_dataset(count)
+    table = records.metadata
+    columns = {"trace_name": table["name"], "source_id": table["event"], "receiver_code": "SIM"}
+    columns |= {f"{phase}_arrival_sample": table[f"{phase}_sample"] for phase in "ps"}
+    columns["trace_category"] = np.where(table["is_noise"], "noise", "earthquake_local")
+    pd.DataFrame(columns).to_csv(folder / "merge.csv", index=False)
+    with h5py.File(folder / "merge.hdf5", "w") as file:
+        for index, name in enumerate(table["name"]):
+            file[f"data/{name}"] = records.waveform(index)[::-1].T
+    return folder

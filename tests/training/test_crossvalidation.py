@@ -94,9 +94,10 @@ def test_finished_folds_survive_a_crash_and_the_report_covers_all(tmp_path, monk
 
 def test_one_fold_runs_by_itself_and_a_start_that_saw_it_is_marked(tiny, tmp_path):
     start, output = train(tiny()), tmp_path / "cv"
-    config = tiny(f"init={start}", "finetune=null", "output=null")
+    config = tiny(f"init={start}", "finetune=null", "output=null", f"task.labellers=['{start}/model.onnx']")
     summary = run_folds(config, output, 5, "station", [4])
     assert "not independent.** The starting model, tiny, was trained on some of these records." in summary
+    assert "The labelling model, run, was trained on some of these records." in summary
     assert (output / "summary.md").read_text() == summary
     assert [path.name for path in output.glob("fold-*")] == ["fold-4"]
     assert {"p_f1", "s_f1", "p_mae_s", "s_f1_tight", "caveat"} < set(pd.read_csv(output / "metrics.csv"))

@@ -17,6 +17,7 @@ from larzeh.pickers.model_file import open_model
 from larzeh.training.config import compose
 from larzeh.training.folder import without_nulls
 from larzeh.training.module import Examples, Learner
+from larzeh.training.picking import PickingTask
 from larzeh.training.run import train
 from tests.support.labelled_sets import write_set
 from tests.support.networks import Tiny
@@ -147,6 +148,26 @@ def test_a_run_by_steps_exports_its_last_step_and_can_be_made_longer_but_not_sho
 def test_an_epoch_that_was_not_validated_logs_no_dev_loss_and_the_last_always_is(tiny):
     every_other = ["trainer.max_epochs=5", "+trainer.check_val_every_n_epoch=2", "optimizer.schedule=plateau"]
     assert history(train(tiny(*every_other)))["dev/loss"].notna().tolist() == [False, True, False, True, True]
+
+
+def test_validation_within_an_epoch_is_logged_and_its_best_weights_are_kept(tiny, monkeypatch):
+    losses, usual = iter([3.0, 1.0, 2.0, 4.0]), PickingTask.validate
+    monkeypatch.setattr(PickingTask, "validate", lambda *given: (next(losses), usual(*given)[1]))
+    within = ["data.steps_per_epoch=5", "+trainer.val_check_interval=3", "data.max_dev_records=2"]
+    folder = train(tiny(*within))
+    # Steps 3 and 8 are validated, and then the last.
+    assert history(folder)["dev/loss"].tolist() == [3, 2]
+    assert load_checkpoint(folder)[1].provenance["steps"] == 8
+
+
+def test_loggers_get_the_settings_and_a_schedule_that_ends_with_the_limited_run(tiny, tmp_path):
+    logger = f"+trainer.logger={{_target_: pytorch_lightning.loggers.CSVLogger, save_dir: '{tmp_path}'}}"
+    limited = ["data.steps_per_epoch=50", "+trainer.limit_train_batches=2", "+trainer.log_every_n_steps=1"]
+    train(tiny(logger, *limited, "optimizer.lr=0.4"))
+    logs = tmp_path / "lightning_logs/version_0"
+    assert yaml.safe_load((logs / "hparams.yaml").read_text())["optimizer"]["lr"] == 0.4
+    by_step = history(logs).dropna(subset="train/loss_step")
+    assert by_step["train/lr"].tolist() == pytest.approx([0.3, 0.2, 0.1, 0])
 
 
 def test_an_epoch_on_several_devices_is_one_pass():

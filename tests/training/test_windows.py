@@ -4,13 +4,16 @@ import pickle
 from dataclasses import fields
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import signal
+from scipy.signal import find_peaks
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from larzeh.datasets.labels import EVENT, P, S
+from larzeh.datasets.catalog import open_dataset
+from larzeh.datasets.labels import EVENT, LabelShape, P, S
 from larzeh.datasets.noise_pool import burst_onsets
 from larzeh.datasets.records import Dataset
 from larzeh.datasets.simulated import simulated_dataset
@@ -22,9 +25,11 @@ from larzeh.training.picking import six_term_loss
 from larzeh.training.run import _built
 from larzeh.training.windows import augment, tensors
 from larzeh.training.windows.curves import ONSET
+from larzeh.training.windows.detector import DetectorWindows
 from larzeh.training.windows.feed import Blocks, DevFeed, TrainingFeed
-from larzeh.training.windows.picker import PickerWindows
+from larzeh.training.windows.picker import PickerDevWindows, PickerWindows
 from larzeh.training.windows.picker_pieces import Augmentation, PickerPieces, Sampling
+from tests.support.labelled_sets import write_set
 from tests.support.windows import block, curves_of
 
 CPU = torch.device("cpu")
@@ -53,6 +58,37 @@ def test_the_event_label_runs_from_p_to_s_plus_1_4_times_s_minus_p():
     assert np.flatnonzero(curves[EVENT])[[0, -1]].tolist() == [1000, 2199]
     assert (curves[P].argmax(), curves[S].argmax(), curves.max()) == (1000, 1500, 1)
     assert mask.all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "halfway"), [("gaussian", math.exp(-1 / 8)), ("triangle", 0.5), ("box", 1)]
+)
+def test_labels_have_the_shape_and_widths_that_are_asked_for(shape, halfway):
+    dataset = simulated_dataset(1)
+    batch = block(PickerDevWindows(dataset, 6000, shape=LabelShape(shape, 0.4, 1.0)), 1)
+    (p, s), curves = batch["picks"][0, :, 0].astype(int), batch["labels"][0]
+    assert [curves[P, p], curves[P, p + 20], curves[S, s - 50]] == pytest.approx([1, halfway, halfway])
+
+
+def test_a_data_sets_second_arrival_is_a_label_in_training_and_on_dev(tmp_path):
+    write_set(tmp_path, 1)
+    table = pd.read_csv(tmp_path / "metadata.csv").assign(trace_sampling_rate_hz=200)
+    table.assign(trace_P_2_arrival_sample=table.trace_p_arrival_sample + 1000).to_csv(
+        tmp_path / "metadata.csv"
+    )
+    dataset, chance = open_dataset(tmp_path), Augmentation(shift=0)
+    training = PickerWindows(PickerPieces(dataset, 3000, [], chance, Sampling(), 0), chance)
+    for source in (training, PickerDevWindows(dataset, 3000)):
+        batch = block(source, 1)
+        peaks, _ = find_peaks(batch["labels"][0, P], 0.9)
+        assert np.diff(peaks).tolist() == [500] and batch["mask"][0, P, peaks].all()
+
+
+def test_a_pass_of_the_detectors_published_recipe_has_each_record_once():
+    dataset, read = simulated_dataset(20), []
+    dataset.waveforms = lambda rows: read.extend(rows) or Dataset.waveforms(dataset, rows)
+    DetectorWindows(dataset, 2560, augment=False, each_once=True).read(0, 20)
+    assert sorted(read) == list(range(20))
 
 
 def test_an_unpicked_s_is_masked_from_p_on():
