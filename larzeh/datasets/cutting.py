@@ -24,11 +24,13 @@ from larzeh.archive.inputs.waveforms import Waveforms
 from larzeh.archive.jobs.progress import Progress
 from larzeh.datasets.bulletin import BulletinReading, join_readings
 from larzeh.datasets.records import RATE_HZ, SPLITS
+from larzeh.datasets.reviewed import catalogue_of, read_catalogue
 from larzeh.datasets.splits import assign_splits, stable_fractions
 from larzeh.errors import InputError, UsageError
 from larzeh.files import atomic_folder
 from larzeh.pickers.detector import Detector, load_detector
 from larzeh.picks import Sensor
+from larzeh.seismology.records import NOISE
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.assembly import segments
@@ -83,6 +85,7 @@ def cut(
     length_s: float = 60,
     noise: bool = True,
     min_stations: int = 1,
+    unreviewed: bool = False,
     collection: str | None = None,
     components: Mapping[str, str] | str | None = None,
     stations: Stations | PathLike | Sequence[PathLike] | None = None,
@@ -93,11 +96,13 @@ def cut(
 
     Args:
         inputs: An ObsPy stream, or files, folders, globs, SDS trees and FDSN services.
-        picks: Bulletins or tables of picks, or the folder that `larzeh catalogue` wrote.
+        picks: Bulletins or tables of picks, or a catalogue: the folder that `larzeh catalogue` wrote, or
+            a centre's. Its confirmed events are the labels, and those rejected as noise are noise.
         output: A new or empty folder. It is written whole or not at all.
         length_s: A record's usual length.
         noise: Whether to cut a record of noise before each earthquake too, where the detector finds none.
         min_stations: Events that were picked at fewer stations get no records.
+        unreviewed: Whether a catalogue's other events are labels too, as they are while none is confirmed.
         collection: A name for these records, if not the folder's.
         components: The channels, as in "Z=ch1,N=ch2,E=ch3", where their codes do not tell.
         stations: Station files, whose dips tell numbered channels apart and make up positive.
@@ -116,7 +121,7 @@ def cut(
     named = parse_components(components)
     if not isinstance(stations, Stations):
         stations = read_stations(stations) if stations else None
-    files = read_bulletins([picks] if isinstance(picks, str | os.PathLike) else picks)
+    files, sources = _read_picks([picks] if isinstance(picks, str | os.PathLike) else list(picks), unreviewed)
     waveforms = Waveforms(
         inputs_of(inputs), summary, selection, progress=progress, flags=False, trust_names=True
     )
@@ -126,13 +131,24 @@ def cut(
     records = cutter.records(readings, round(length_s * NS), noise, progress)
     with atomic_folder(folder) as scratch:
         table = _write_waveforms(records, scratch / "waveforms.hdf5", collection or folder.resolve().name)
-        report = CutReport(folder, Counter(), [*summary.notes, *cutter.notes(readings)], summary.problems)
+        report = CutReport(
+            folder, Counter(), [*sources, *summary.notes, *cutter.notes(readings)], summary.problems
+        )
         if table.empty:
             cause = "no record could be cut; check the picks' station codes, and that their times are UTC"
             raise InputError("\n".join([cause, *report.lines()]))
         table.insert(1, "split", assign_splits(pd.DataFrame({"event": table["source_id"], "split": None})))
         write_csv(scratch / "metadata.csv", list(table), table.itertuples(index=False))
     return replace(report, counts=Counter([*table["split"], *table["trace_category"]]))
+
+
+def _read_picks(paths: list[PathLike], unreviewed: bool) -> tuple[list[list[ListedPick]], list[str]]:
+    """Each source's picks, and what was taken from each catalogue."""
+    catalogues = {path: found for path in paths if (found := catalogue_of(Path(path)))}
+    read = [read_catalogue(each, unreviewed) for each in catalogues.values()]
+    bulletins = [path for path in paths if path not in catalogues]
+    files = read_bulletins(bulletins) if bulletins or not read else []
+    return [picks for picks, _ in read] + files, [line for _, line in read]
 
 
 def _with_recorded_codes(
@@ -198,7 +214,8 @@ class _Cutter:
         with Progress(len(planned), "record", "cutting", progress) as bar:
             for _, number, reading, (start_ns, end_ns) in sorted(planned):
                 bar.update()
-                quiet = _quiet_before(start_ns, length_ns, picks_ns) if noise else None
+                is_noise = reading.first.pick.event_type == NOISE
+                quiet = _quiet_before(start_ns, length_ns, picks_ns) if noise and not is_noise else None
                 first_ns = quiet[0] if quiet else start_ns
                 packets = self._waveforms.read(first_ns - _MARGIN_NS, end_ns + _MARGIN_NS, [reading.station])
                 if (block := self._segment(packets, reading, reading.first_ns, start_ns, end_ns)) is None:
@@ -207,7 +224,7 @@ class _Cutter:
                 self._used.add(block.sensor)
                 if not block.samples.any(axis=1).all():
                     self._partial.add(block.sensor)
-                yield _CutRecord(f"trace_{number:07d}", block, reading, is_noise=False)
+                yield _CutRecord(f"trace_{number:07d}", block, reading, is_noise)
                 if quiet and (block := self._noise(packets, reading, *quiet, length_ns // 2)):
                     yield _CutRecord(f"trace_{number:07d}_noise", block, reading, is_noise=True)
 
@@ -336,7 +353,7 @@ def _describe(record: _CutRecord) -> dict[str, Any]:
         "path_ep_distance_km": None if record.is_noise else round(reading.first.distance_km, 3),
     }
     for phase, listed in (("p", reading.p), ("s", reading.s)):
-        sample = round(_position(block, listed.pick.time_ns), 2) if listed else -1
+        sample = round(_position(block, listed.pick.time_ns), 2) if listed and not record.is_noise else -1
         inside = listed and listed.pick.weight != 0 and 0 <= sample < block.samples.shape[1]
         row[f"trace_{phase}_arrival_sample"] = sample if inside else None
         row[f"trace_{phase}_status"] = listed.mode if listed and inside else None

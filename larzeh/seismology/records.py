@@ -13,6 +13,8 @@ Status = Literal["automatic", "edited", "confirmed", "rejected", "withdrawn"]
 STANDING = "automatic", "edited", "confirmed"
 Source = Literal["centre", "run", "bulletin", "analyst"]
 """Whose solution it is. A bulletin's is one that a run made of imported manual picks."""
+NOISE = "not existing"
+"""QuakeML's type for an event that was none."""
 
 
 class Arrival(NamedTuple):
@@ -59,6 +61,11 @@ class Phase(NamedTuple):
     pick: Pick
     station: str
     arrival: Arrival
+
+    @property
+    def fitted(self) -> Pick:
+        """The pick as the phase that it was fitted as."""
+        return replace(self.pick, phase=self.arrival.phase or self.pick.phase)  # type: ignore[arg-type]
 
 
 class StationMagnitude(NamedTuple):

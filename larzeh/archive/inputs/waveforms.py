@@ -57,9 +57,9 @@ class _Timeline:
 class Waveforms:
     """Files, SDS trees, FDSN services and packets, indexed from their headers.
 
-    Files are read ahead as far as memory allows, so reads that move forward in time decode each sample about
-    once. With `flags`, packets carry miniSEED's quality flags. With `trust_names`, an SDS file is taken to
-    hold its whole day, which saves reading it. The summary hears of all that is left out.
+    With `reads_ahead`, files are read as far as memory allows, so reads that move forward in time decode each
+    sample about once. With `flags`, packets carry miniSEED's quality flags. With `trust_names`, an SDS file
+    is taken to hold its whole day, which saves reading it. The summary hears of all that is left out.
     """
 
     def __init__(
@@ -72,7 +72,9 @@ class Waveforms:
         *,
         flags: bool = True,
         trust_names: bool = False,
+        reads_ahead: bool = True,
     ) -> None:
+        self._reads_ahead = reads_ahead
         self._summary, self._selection, self._flags = summary, selection or Selection(), flags
         self._contents: dict[Source, list[tuple[StationCode, _Extent]]] = defaultdict(list)
         finder = Finder(self._selection, summary, outputs, on_found=self._add, trust_names=trust_names)
@@ -137,7 +139,7 @@ class Waveforms:
         first_ns, last_ns = min(e.start_ns for _, e in contents), max(e.end_ns for _, e in contents)
         need = need._replace(start_ns=max(need.start_ns, first_ns), end_ns=min(need.end_ns, last_ns))
         if (held := self._held.pop(source, None)) is None or not held.covers(need):
-            if isinstance(source, File):
+            if isinstance(source, File) and self._reads_ahead:
                 need = _widened(need, contents, MAX_HELD_SAMPLES // sharers)
             held = self._load(source, need)
         self._held[source] = held

@@ -25,7 +25,7 @@ export function number(value, digits = 0) {
   if (value == null) return "–";
   const key = `${code}${digits}`;
   if (!numberFormats.has(key)) {
-    const options = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+    const options = { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" };
     numberFormats.set(key, new Intl.NumberFormat(code, options));
   }
   return numberFormats.get(key).format(value);

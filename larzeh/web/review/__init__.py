@@ -1,0 +1,1 @@
+"""`larzeh review`: the page on which an analyst corrects a catalogue."""
