@@ -30,6 +30,7 @@ nav:
   - Guides:
       - guides/picking.md
       - guides/catalogue.md
+      - guides/review.md
       - guides/detecting.md
       - guides/waveforms.md
       - guides/datasets.md

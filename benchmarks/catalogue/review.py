@@ -8,7 +8,6 @@ the server's and the browser's together. Events are opened against the list's or
 
 import argparse
 import shutil
-import statistics
 import sys
 import tempfile
 from contextlib import closing
@@ -32,7 +31,8 @@ TIMED = """async ([action, watched]) => {
     const { drawn } = node.dataset;
     const changed = new Promise((done) => {
         const isDone = () => drawn == null || (node.dataset.drawn && node.dataset.drawn !== drawn);
-        new MutationObserver(() => isDone() && done()).observe(node, { childList: true, attributes: true });
+        const all = { childList: true, attributes: true, subtree: true };
+        new MutationObserver(() => isDone() && done()).observe(node, all);
     });
     const start = performance.now();
     const key = new KeyboardEvent("keydown", { key: action, bubbles: true });
@@ -49,9 +49,7 @@ def make_catalogue(folder, count):
     sources = [Earthquake(START_NS + n * APART_NS, 35.7 + n / 100, 52.0, 9.0, 3.8) for n in range(REAL)]
     write_scenario(folder, scatter_stations(40, 35.72, 52.0, 100), sources)
     found = larzeh.make_catalogue(folder / "waveforms", folder / "stations.xml", folder / "results")
-    print(
-        f"{len(found)} events with waveforms, at {found['stations'].min()} to {found['stations'].max()} stations"
-    )
+    print(f"{len(found)} events with waveforms, at {found['stations'].min()} stations or more")
     rng = np.random.default_rng(0)
     with closing(open_results(folder / "results")) as store:
         model = next(store.earthquakes())
@@ -101,10 +99,8 @@ def measure(page, ids):
         timed("open the next event, loaded ahead", "j", "#picker")
     print("| action | median s | slowest s | median CPU s |\n|---|---|---|---|")
     for name, rows in results.items():
-        wall_s, spent_s = zip(*rows, strict=True)
-        print(
-            f"| {name} | {statistics.median(wall_s):.2f} | {max(wall_s):.2f} | {statistics.median(spent_s):.2f} |"
-        )
+        wall_s, spent_s = np.transpose(rows)
+        print(f"| {name} | {np.median(wall_s):.2f} | {wall_s.max():.2f} | {np.median(spent_s):.2f} |")
 
 
 def main():
@@ -130,6 +126,7 @@ def main():
             print(
                 f"the page and its first event took {page.evaluate('() => performance.now()') / 1000:.1f} s"
             )
+            page.wait_for_load_state("networkidle")
             measure(page, ids)
         finally:
             server.popen.kill()

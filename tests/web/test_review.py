@@ -16,8 +16,11 @@ from fastapi.testclient import TestClient
 from playwright.sync_api import expect
 
 import larzeh
+from larzeh.network.catalogue import Catalogue
+from larzeh.network.centre import Centre
 from larzeh.web.review.server import open_desk, review_app
-from tests.support.rig import Process
+from tests.support.drills import STATIONS, at, earthquake, messages, play
+from tests.support.rig import Process, write_simulated_stations
 from tests.web.conftest import opened
 
 pytestmark = pytest.mark.slow
@@ -305,3 +308,20 @@ def test_cut_takes_confirmed_events_as_labels_and_only_marked_ones_as_noise(reco
     label_ms = 1000 * row.trace_start_time.timestamp() + 10 * row.trace_p_arrival_sample
     assert label_ms == pytest.approx(moved["time_ms"], abs=0.1)
     assert set(cut("all", unreviewed=True)["source_id"]) == {confirmed, noise, *waiting}
+
+
+def test_a_running_centres_event_is_reviewed_through_its_config(tmp_path):
+    write_simulated_stations(STATIONS, tmp_path / "stations.csv")
+    config = tmp_path / "centre.yaml"
+    config.write_text("name: north\nstations: stations.csv\nstate: state\n")
+    centre = Centre(STATIONS, catalogue=Catalogue(tmp_path / "state/catalogue.sqlite"))
+    sent = messages([earthquake()])
+    play(centre, [each for each in sent if each[0] <= at(20)])
+    sara = Analyst(config, "Sara")
+    seen = sara.get(f"events/{sara.get('events')['events'][0]['id']}")
+    moved = sara.moves(seen, seen["stations"][0]["code"], "P", 0.1)
+    assert moved["magnitude"] == pytest.approx(seen["magnitude"], abs=0.2)
+    play(centre, [each for each in sent if each[0] > at(20)])
+    (event,) = centre.catalogue.events()
+    assert event.latitude == moved["latitude"] == pytest.approx(earthquake().latitude, abs=0.05)
+    assert "--waveforms" in sara.traces(moved, seen["stations"][0]["code"])[0]["problems"][0]

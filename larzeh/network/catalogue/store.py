@@ -132,6 +132,11 @@ class Store:
         query = f"{numbers.format('revisions')} UNION {numbers.format('earthquakes')} ORDER BY 1"
         return [each for (number,) in self._db.rows(query, event_id) if (each := self.get(event_id, number))]
 
+    def revisions(self, event_id: str) -> list[Revision]:
+        """Who did what and when, oldest first. A centre's own solutions are not among them."""
+        query = f"SELECT {_REVISIONS} FROM revisions WHERE id = ? ORDER BY revision"
+        return [Revision(*about) for about in self._db.rows(query, event_id)]
+
     def save(
         self,
         earthquake: Earthquake,

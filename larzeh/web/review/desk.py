@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -24,6 +27,7 @@ UNPICKED_STATIONS = 15
 """An event shows the stations within the reach of its picks, and this many beyond."""
 MAX_UNPICKED_STATIONS = 80
 _BEFORE_NS, _CODA_NS, _MAX_SPAN_NS = 15 * NS, 20 * NS, 900 * NS
+_SMALL_MOVE_KM = 1.0
 _TRIES = 5
 
 
@@ -42,6 +46,13 @@ class Desk(Served):
         self.store, self.archive, self.stations, self.name = store, archive, options.stations, name
         self.setup = Setup.of(store) or usual
         self._solvers, self._changing = lru_cache(8)(self._new_solver), threading.Lock()
+
+    def warm_up(self) -> None:
+        """Solve the newest event for nothing, so that the analyst's first change waits for no tables."""
+        for entry in self.store.entries(descending=True, limit=1):
+            with suppress(InputError):
+                earthquake = self.get(entry.id)
+                self._solved(Work.of(earthquake), replace(earthquake, station_magnitudes=()))
 
     def get(self, event_id: str) -> Earthquake:
         if (earthquake := self.store.get(event_id)) is None:
@@ -86,18 +97,13 @@ class Desk(Served):
     def _change(self, earthquake: Earthquake, change: Change, author: str) -> Earthquake:
         now = Work.of(earthquake)
         if isinstance(change, Undo):
-            history = {revision_of(each).number: each for each in self.store.history(earthquake.id)}
-            if change.revision not in history or revision_of(history[change.revision]).source != "analyst":
-                raise InputError(f"{earthquake.id}: no analyst made a revision {change.revision}")
-            earlier, after = (
-                max((n for n in history if n < change.revision), default=0),
-                history[change.revision],
-            )
+            before, after = self._around(earthquake.id, change.revision)
             if Work.of(after) == now:
-                return self.store.restore(earthquake.id, earlier, author, revision_of(earthquake).number)
-            if not earlier:
+                number = revision_of(before).number if before else 0
+                return self.store.restore(earthquake.id, number, author, revision_of(earthquake).number)
+            if before is None:
                 raise InputError("the event has been changed since it was added; reject it instead")
-            work = undone(now, Work.of(history[earlier]), Work.of(after))
+            work = undone(now, Work.of(before), Work.of(after))
             note = f"undid: {revision_of(after).note}"
         else:
             work, note = change.apply(now, author)
@@ -106,13 +112,35 @@ class Desk(Served):
         status = work.status if work.status in ("confirmed", "rejected") else "edited"
         return self.store.save(earthquake, author, note, status, work.type)  # type: ignore[arg-type]
 
+    def _around(self, event_id: str, number: int) -> tuple[Earthquake | None, Earthquake]:
+        """An event before an analyst's revision, unless that added it, and after."""
+        after = self.store.get(event_id, number)
+        if after is None or revision_of(after).source != "analyst":
+            raise InputError(f"{event_id}: no analyst made a revision {number}")
+        earlier = [each.number for each in self.store.revisions(event_id) if each.number < number]
+        return self.store.get(event_id, earlier[-1]) if earlier else None, after
+
     def _solved(self, work: Work, start: Earthquake) -> Earthquake:
-        codes = list(dict.fromkeys(code for code, _ in work.picks))
+        """Locate and measure. After a small move, a station whose picks are the same keeps its amplitude."""
         start_ns, end_ns = self.layout(start).span_ns
-        packets = self.archive.read(self.stations, codes, start_ns, end_ns)
-        others = self.store.earthquakes(Filter(start_ns - AFTER_NS, end_ns + AFTER_NS, statuses=STANDING))
-        picks = [pick for _, pick in work.picks]
-        return self._solver(start).solve(picks, start, work.depth_km, packets, others)
+        near = Filter(start_ns - AFTER_NS, end_ns + AFTER_NS, statuses=STANDING)
+        others, picks = list(self.store.earthquakes(near)), [pick for _, pick in work.picks]
+
+        def measured_at(codes: set[str]) -> Earthquake:
+            packets = self.archive.read(self.stations, sorted(codes), start_ns, end_ns)
+            return self._solver(start).solve(picks, start, work.depth_km, packets, others)
+
+        picked = {code for code, _ in work.picks}
+        changed = {
+            code for code, _ in set(work.picks) ^ {(each.station, each.fitted) for each in start.phases}
+        }
+        kept = {
+            e.reading.station for e in start.station_magnitudes if e.amplitude and e.amplitude.rate_hz
+        } - changed
+        found = measured_at(picked - kept)
+        old, new = start.origin, found.origin
+        moved_km = math.hypot(distance_km(*old[1:3], *new[1:3]), old.depth_km - new.depth_km)
+        return measured_at(picked) if kept and moved_km > _SMALL_MOVE_KM else found
 
     def _solver(self, earthquake: Earthquake | None) -> Solver:
         return self._solvers(earthquake.revision.run if earthquake and earthquake.revision else None)

@@ -63,6 +63,7 @@ def serve(desk: Desk, port: int, on_ready: Callable[[str], None]) -> None:
     with closing(desk.store), listen(HOST, port) as listener, suppress(KeyboardInterrupt):
         secret = "" if os.environ.get(TOKEN_VARIABLE) else f"#token={quote(desk.options.token)}"
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        desk.warm_up()
         on_ready(f"http://{HOST}:{listener.getsockname()[1]}/{secret}")
         uvicorn.Server(server_config(review_app(desk))).run([listener])
     refresh(desk.options.catalogue, desk.stations)

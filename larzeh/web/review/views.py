@@ -31,10 +31,11 @@ def event(desk: Desk, earthquake: Earthquake) -> dict[str, Any]:
     sizes = {each.reading.station: each.reading.value for each in earthquake.station_magnitudes}
     for own, (p_ns, s_ns) in zip(rows, stations.values(), strict=True):
         own |= {"predicted_ms": {"P": p_ns / MS, "S": s_ns / MS}, "magnitude": sizes.get(own["code"])}
+    earlier = [each for each in desk.store.revisions(earthquake.id) if each.number < revision.number]
     history = [
         {"revision": each.number, "author": each.author, "time_ms": each.updated_ns / MS}
         | {"what": each.note or each.status, "can_undo": each.source == "analyst"}
-        for each in map(revision_of, desk.store.history(earthquake.id))
+        for each in [*earlier, revision]
     ]
     (entry,) = desk.store.entries(Filter(id=earthquake.id, statuses=[revision.status]))
     return origin._asdict() | {

@@ -20,6 +20,13 @@ export function setText(target, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
+// Children that stay are not touched, so they keep their focus and are not laid out again.
+export function setChildren(parent, children) {
+  const kept = new Set(children);
+  for (const child of [...parent.children]) if (!kept.has(child)) child.remove();
+  children.forEach((child, index) => parent.children[index] === child || parent.insertBefore(child, parent.children[index]));
+}
+
 // Private windows may refuse storage. The page then works without a memory.
 export function remembered(key, storage = "localStorage") {
   return {

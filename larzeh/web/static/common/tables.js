@@ -1,4 +1,4 @@
-import { byId, element, setText } from "./dom.js";
+import { byId, element, setChildren, setText } from "./dom.js";
 import { number, say } from "./language.js";
 
 export const pill = (kind, text) => element("span", { class: `pill ${kind}` }, text);
@@ -16,17 +16,22 @@ function heading([title, , kind], sorting) {
 }
 
 // A column is [the key of its title, what to show of a row, a class]. `sorting` names the titles that can be
-// clicked. A table that has not changed is left alone, which keeps the reader's selection and focus.
+// clicked. A row that has not changed is left alone, which keeps the reader's selection and focus.
 export function fillTable(id, columns, rows, attributes = () => ({}), sorting = null) {
-  const state = JSON.stringify([say("name"), rows, sorting]);
-  if (drawn.get(id) === state) return;
-  drawn.set(id, state);
-  const titles = columns.map((column) => heading(column, sorting));
+  const [heads, before] = [JSON.stringify([say("name"), sorting]), drawn.get(id)];
+  if (heads !== before?.heads) {
+    const titles = element("tr", {}, ...columns.map((column) => heading(column, sorting)));
+    byId(id).replaceChildren(element("thead", {}, titles), element("tbody"));
+  }
   const cells = (row) => columns.map(([, show, kind]) => element("td", { class: kind }, ...[show(row)].flat()));
-  const lines = rows.map((row) => element("tr", attributes(row), ...cells(row)));
+  const lines = new Map();
+  for (const row of rows) {
+    const key = JSON.stringify([say("name"), row]);
+    lines.set(key, before?.lines.get(key) ?? element("tr", attributes(row), ...cells(row)));
+  }
+  drawn.set(id, { heads, lines });
   const empty = element("tr", {}, element("td", { class: "empty", colspan: columns.length }, say("nothing")));
-  const body = element("tbody", {}, ...(lines.length ? lines : [empty]));
-  byId(id).replaceChildren(element("thead", {}, element("tr", {}, ...titles)), body);
+  setChildren(byId(id).tBodies[0], rows.length ? [...lines.values()] : [empty]);
 }
 
 // A pager holds its text, and then the buttons for the previous and the next page.

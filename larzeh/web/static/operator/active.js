@@ -1,6 +1,6 @@
 // The alerts that stand now, at the top of the page, each with its Cancel button.
 
-import { byId, element, setText } from "../common/dom.js";
+import { byId, element, setChildren, setText } from "../common/dom.js";
 import { paint } from "../common/forecast.js";
 import { nameOf, whereIs } from "../common/geography.js";
 import { listed, number, say } from "../common/language.js";
@@ -23,10 +23,7 @@ export function showActive(alerts, onAction) {
     for (const [id, row] of rows) if (!alerts.includes(row.alert)) rows.delete(id);
     const size = (row) => row.alert.magnitude ?? row.alert.max_intensity ?? 0;
     const [largest] = [...rows.values()].sort((a, b) => size(b) - size(a));
-    const wanted = [...new Set([largest, ...rows.values()])].filter(Boolean);
-    if (wanted.length !== list.children.length || wanted.some((row, index) => row !== list.children[index])) {
-      list.replaceChildren(...wanted);
-    }
+    setChildren(list, [...new Set([largest, ...rows.values()])].filter(Boolean));
   }
   list.hidden = !rows.size;
   showUnseen();

@@ -1,6 +1,6 @@
 // The stations' table and map. One page of rows and one canvas keep thousands of stations quick.
 
-import { byId, element, setText } from "../common/dom.js";
+import { byId, element, setChildren, setText } from "../common/dom.js";
 import { level, paint } from "../common/forecast.js";
 import { listed, number, say } from "../common/language.js";
 import { showPager } from "../common/tables.js";
@@ -85,10 +85,7 @@ export class Stations {
     this.#page = Math.max(0, Math.min(this.#page, Math.ceil(found.length / PAGE_ROWS) - 1));
     const first = this.#page * PAGE_ROWS;
     const rows = found.slice(first, first + PAGE_ROWS).map((station) => this.#row(station));
-    const body = byId("stations").tBodies[0];
-    if (rows.length !== body.rows.length || rows.some((row, index) => row !== body.rows[index])) {
-      body.replaceChildren(...rows);
-    }
+    setChildren(byId("stations").tBodies[0], rows);
     for (const button of document.querySelectorAll("[data-sort]")) {
       button.parentElement.ariaSort = button.dataset.sort === this.#order ? "other" : null;
     }

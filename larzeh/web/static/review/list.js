@@ -28,17 +28,16 @@ export class EventList {
   #shown = null;
   #asked = 0;
 
-  // `attempt(job)` runs a job and reports its failure. `onFilter(query)` hears of each new selection.
+  // `attempt(job)` runs a job and reports its failure. `onFilter()` hears of each new selection.
   constructor({ attempt, onOpen, onFilter }) {
-    Object.assign(this, { attempt, onOpen, onFilter });
-    byId("filters").addEventListener("change", () => attempt(() => this.reload()));
+    Object.assign(this, { attempt, onOpen });
+    byId("filters").addEventListener("change", () => attempt(() => this.reload().then(onFilter)));
     byId("previous").addEventListener("click", () => attempt(() => this.#load(Math.max(0, this.#first - PAGE_ROWS))));
     byId("next").addEventListener("click", () => attempt(() => this.#load(this.#first + PAGE_ROWS)));
   }
 
-  async reload() {
-    await this.#load(0);
-    this.onFilter(this.#query());
+  reload() {
+    return this.#load(0);
   }
 
   // Marks an event as the open one, and brings its row up to date.
@@ -86,7 +85,7 @@ export class EventList {
     showPager("pager", this.#first, rows.length, this.#count);
   }
 
-  #query(more = {}) {
+  query(more = {}) {
     const filters = [...new FormData(byId("filters"))].filter(([, value]) => value.trim());
     return new URLSearchParams([...filters, ...Object.entries(more)]);
   }
@@ -94,7 +93,7 @@ export class EventList {
   async #load(first) {
     const { by, descending } = this.#sorting;
     const turn = ++this.#asked;
-    const { count, events } = await ask(`events?${this.#query({ order: ORDERS[by], descending, offset: first, limit: PAGE_ROWS })}`);
+    const { count, events } = await ask(`events?${this.query({ order: ORDERS[by], descending, offset: first, limit: PAGE_ROWS })}`);
     if (turn !== this.#asked) return;
     [this.rows, this.#count, this.#first] = [events, count, first];
     this.draw();

@@ -12,13 +12,13 @@ const REFRESH_MS = 3000;
 const UNCERTAINTIES_S = [0.02, 0.05, 0.1, 0.2, 0.5];
 const REPEATS = { repeats: true };
 
-const list = new EventList({ attempt, onOpen: open, onFilter: (query) => attempt(() => map.loadPlaces(query)) });
+const list = new EventList({ attempt, onOpen: open, onFilter: loadPlaces });
 const map = new EventMap(open, chooseStation);
 const traces = new Traces(
   (pick, ms) => attempt(() => amend(pick.phase, { near_ms: pick.time_ms, time_ms: ms, sensor: traces.sensor })),
   (station) => map.highlight(station),
 );
-const editor = new Editor({ onShow: show, onSamples: showSamples, onSaved: (event) => list.update(event) });
+const editor = new Editor({ onShow: show, onSamples: showSamples, onSaved: (event) => [list, map].forEach((view) => view.update(event)) });
 
 const onEvent = (job) => () => editor.event && job();
 const commands = {
@@ -105,8 +105,13 @@ async function start() {
   map.useTiles(about.tiles);
   await list.reload();
   const id = new URLSearchParams(location.search).get("id") ?? list.rows[0]?.id;
-  if (id) await editor.open(id);
+  if (id) await open(id);
   else tell(say("noEventsToReview"));
+  await loadPlaces();
+}
+
+function loadPlaces() {
+  return map.loadPlaces(list.query());
 }
 
 function open(id) {

@@ -5,7 +5,7 @@ import { number, say } from "../common/language.js";
 import { QuakeMap } from "../common/map.js";
 import { ask } from "../common/session.js";
 
-const COLOURS = { automatic: "#f97316", edited: "#f97316", confirmed: "#0f766e", rejected: "#94a3b8" };
+const COLOURS = { automatic: "#f97316", edited: "#f97316", confirmed: "#0f766e", rejected: "#94a3b8", withdrawn: "#0000" };
 const KM_PER_DEGREE = 111.19;
 const REACH_PX = 8;
 
@@ -37,7 +37,16 @@ export class EventMap extends QuakeMap {
 
   show(event, isSame) {
     this.solution.clearLayers();
-    this.#stations = new Map(event.stations.map((station) => [station.code, this.#addStation(station)]));
+    const shown = new Map(event.stations.map((station) => [station.code, station]));
+    for (const [code, marker] of this.#stations) {
+      if (shown.has(code)) continue;
+      marker.remove();
+      this.#stations.delete(code);
+    }
+    for (const [code, station] of shown) {
+      if (!this.#stations.has(code)) this.#stations.set(code, this.#addStation(station));
+      this.#stations.get(code).getElement().classList.toggle("picked", station.picks.length > 0);
+    }
     const picked = event.stations.filter(({ picks }) => picks.length);
     const isInView = this.#framed.length && event.id && this.leaflet.getBounds().contains(this.point(event));
     this.#framed = picked.length && event.id ? [event, ...picked] : event.stations;
@@ -46,9 +55,14 @@ export class EventMap extends QuakeMap {
     if (!event.id) return;
     this.solution.addLayer(L.polygon(this.#ellipse(event), { color: "#c81e1e", weight: 1.5, interactive: false }));
     this.solution.addLayer(this.marker(event, "epicentre"));
-    const { latitude, longitude, status } = event;
-    Object.assign(this.#places.find(({ id }) => id === event.id) ?? {}, { latitude, longitude, status });
-    if (isSame) this.#drawDots();
+  }
+
+  // The star shows where the open event is, so its dot waits for a verdict.
+  update({ id, latitude, longitude, magnitude, status }) {
+    const place = this.#places.find((each) => each.id === id) ?? this.#places[this.#places.push({ id }) - 1];
+    const changesColour = COLOURS[place.status] !== COLOURS[status];
+    Object.assign(place, { latitude, longitude, magnitude, status });
+    if (changesColour) this.#drawDots();
   }
 
   frame() {
@@ -60,10 +74,10 @@ export class EventMap extends QuakeMap {
   }
 
   #addStation(station) {
-    const className = `station ${station.picks.length ? "picked" : ""}`;
-    const marker = L.marker(this.point(station), { icon: L.divIcon({ className, iconSize: [13, 12] }), keyboard: false });
+    const icon = L.divIcon({ className: "station", iconSize: [13, 12] });
+    const marker = L.marker(this.point(station), { icon, keyboard: false });
     marker.bindTooltip(element("span", {}, station.code)).on("click", () => this.onStation(station.code));
-    return marker.addTo(this.solution);
+    return marker.addTo(this.leaflet);
   }
 
   #ellipse({ latitude, longitude, major_error_km: major, minor_error_km: minor, error_azimuth_deg: azimuth }) {

@@ -1,6 +1,6 @@
 // The picker, which shows one station closely, over the record section of them all.
 
-import { byId, element, setText } from "../common/dom.js";
+import { byId, element, setChildren, setText } from "../common/dom.js";
 import { number, say } from "../common/language.js";
 import { BANDS } from "./samples.js";
 import { Strip, drawAxis } from "./strip.js";
@@ -61,10 +61,7 @@ export class Traces {
     this.event = event;
     this.stations = event.stations.toSorted((a, b) => rank(a) - rank(b));
     this.#rows = new Map(this.stations.map((station) => [station.code, this.#row(station)]));
-    const [nodes, section] = [[...this.#rows.values()].map(({ node }) => node), byId("section")];
-    if (nodes.length !== section.children.length || nodes.some((node, index) => node !== section.children[index])) {
-      section.replaceChildren(...nodes);
-    }
+    setChildren(byId("section"), [...this.#rows.values()].map(({ node }) => node));
     const kept = isSame && this.stations.find(({ code }) => code === this.station.code);
     if (kept) this.station = kept;
     else this.choose(this.stations.find(({ picks }) => picks.length) ?? this.stations[0]);
