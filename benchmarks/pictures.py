@@ -1,6 +1,11 @@
-"""Makes the manual's pictures of picks, the two networks and the web views. It needs Chromium."""
+"""Makes the manual's pictures of picks, the two networks and the web views.
 
+It needs Chromium, and for the review page the Ridgecrest sequence in $LARZEH_DATA.
+"""
+
+import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,6 +16,7 @@ from playwright.sync_api import sync_playwright
 import larzeh
 from larzeh.network.simulator import scatter_stations
 from larzeh.web.host import replay_backend
+from tests.support.rig import Process
 from tests.web.conftest import TOKEN, Drill
 
 IMAGES = Path("docs/images")
@@ -65,8 +71,28 @@ def views(folder):
         page.screenshot(path=IMAGES / "operator-view.png")
 
 
+def review(folder):
+    recording = Path(os.environ["LARZEH_DATA"], "recordings/ridgecrest_2019_sequence")
+    larzeh.make_catalogue(recording / "waveforms", recording / "stations.xml", folder / "ridgecrest")
+    server = Process([sys.executable, "-m", "larzeh", "review", "ridgecrest"], folder)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1500, "height": 860})
+        page.goto(server.wait_for("Review at").split()[-1])
+        page.wait_for_selector('#picker[data-drawn*=" "]')
+        page.fill("#analyst", "analyst")
+        page.click("#events tr:has-text('17:38:47')")
+        page.wait_for_selector('#picker[data-drawn*="173847"]')
+        for key in ("ArrowDown", "-", "ArrowLeft", "p", "m", "m"):
+            page.keyboard.press(key)
+        page.wait_for_timeout(3000)
+        page.screenshot(path=IMAGES / "review.png")
+    server.stop()
+
+
 if __name__ == "__main__":
     networks()
     larzeh.pick(obspy.read(), plot=IMAGES / "picks.png")
     with tempfile.TemporaryDirectory() as scratch:
         views(Path(scratch))
+        review(Path(scratch))

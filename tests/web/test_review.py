@@ -320,7 +320,7 @@ def test_a_running_centres_event_is_reviewed_through_its_config(tmp_path):
     sara = Analyst(config, "Sara")
     seen = sara.get(f"events/{sara.get('events')['events'][0]['id']}")
     moved = sara.moves(seen, seen["stations"][0]["code"], "P", 0.1)
-    assert moved["magnitude"] == pytest.approx(seen["magnitude"], abs=0.2)
+    assert moved["magnitude"] == seen["magnitude"] and "earlier origin" in moved["magnitude_note"]
     play(centre, [each for each in sent if each[0] > at(20)])
     (event,) = centre.catalogue.events()
     assert event.latitude == moved["latitude"] == pytest.approx(earthquake().latitude, abs=0.05)

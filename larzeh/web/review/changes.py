@@ -101,7 +101,9 @@ class SetPick(_PickChange):
         if old is None:
             said.insert(0, f"picked at {iso(time_ns)[11:22]}")
         elif self.time_ms is not None:
-            said.insert(0, f"moved {(time_ns - old.time_ns) / NS:+.3f} s")
+            said.insert(
+                0, f"moved {(time_ns - old.time_ns) / NS:+.3f} s" if time_ns != old.time_ns else "accepted"
+            )
         return work.with_picks(picks), f"{self.station} {self.phase} {', '.join(said)}"
 
 

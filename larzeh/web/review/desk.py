@@ -27,6 +27,7 @@ UNPICKED_STATIONS = 15
 """An event shows the stations within the reach of its picks, and this many beyond."""
 MAX_UNPICKED_STATIONS = 80
 _BEFORE_NS, _CODA_NS, _MAX_SPAN_NS = 15 * NS, 20 * NS, 900 * NS
+NOT_MEASURED = "that of an earlier origin, since it could not be measured again"
 _SMALL_MOVE_KM = 1.0
 _TRIES = 5
 
@@ -140,7 +141,13 @@ class Desk(Served):
         found = measured_at(picked - kept)
         old, new = start.origin, found.origin
         moved_km = math.hypot(distance_km(*old[1:3], *new[1:3]), old.depth_km - new.depth_km)
-        return measured_at(picked) if kept and moved_km > _SMALL_MOVE_KM else found
+        if kept and moved_km > _SMALL_MOVE_KM:
+            found = measured_at(picked)
+        if (
+            start.magnitudes and not found.magnitudes
+        ):  # A centre keeps no amplitudes, and may have no archive.
+            return replace(found, magnitudes=start.magnitudes, magnitude_note=NOT_MEASURED)
+        return found
 
     def _solver(self, earthquake: Earthquake | None) -> Solver:
         return self._solvers(earthquake.revision.run if earthquake and earthquake.revision else None)
