@@ -44,7 +44,7 @@ NATS_PORT = 4222
 CATALOGUE = "catalogue.sqlite"
 ARCHIVE_DAYS, ARCHIVE_GB = 30, 20.0
 _SELECTOR = re.compile(
-    r"(?:(\*?\.|[A-Z0-9?-]{1,2}\.|[0-9-]{2}|[A-Z0-9?]{1,2}(?=[A-Z?][A-Z0-9?*]{2})))?"
+    r"(?:(\*?\.|[A-Z0-9?]{1,2}\.|--\.?|\d\d|[A-Z0-9?]{1,2}(?=[A-Z?][A-Z0-9?*]{2})))?"
     r"([A-Z?*][A-Z0-9?*]{1,2}|\*)(\.[DECOTL])?"
 )
 _CODE = re.compile(r"[A-Z0-9-]{1,8}\.[A-Z0-9-]{1,8}")

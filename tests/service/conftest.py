@@ -19,7 +19,7 @@ from larzeh.service.seedlink.schedule import Playlist
 from larzeh.service.seedlink.server import ReplayServer
 from larzeh.times import NS
 from larzeh.waveforms.formats.miniseed_records import shifted
-from larzeh.waveforms.reading import in_chunks
+from larzeh.waveforms.reading import find_files, in_chunks, read_packets
 from larzeh.waveforms.stations import read_stations
 from tests.support.rig import NATS_SERVER, Rig, free_port, wait_until, write_simulated_stations
 
@@ -145,6 +145,13 @@ class Drill:
             wait_until(lambda: len(summary(catalogue.picks())) >= len(expected), "the picks", 60)
         finally:
             assert summary(catalogue.picks()) == expected
+
+    def assert_archived(self, *nodes):
+        """Every sample is in the archives of these nodes, which have stopped, and no record twice."""
+        paths = [path for name in nodes for path in find_files(self.rig.path(name, "archive"))]
+        kept = {p.name: p.samples.tolist() for path in paths for p in read_packets(path, pytest.fail)}
+        assert kept == {packet.name: packet.samples.tolist() for packet in self.packets}
+        assert sum(path.stat().st_size for path in paths) == 512 * self.playlist.released()
 
     def assert_one_alert_each(self, centre="main"):
         """Each earthquake has one id, whose versions reached the receiver once each, or gave way."""

@@ -44,6 +44,12 @@ def test_an_operator_sees_a_nodes_waveforms_and_a_cancel_reaches_every_centre(ri
     alerts = sorted(drill.delivered(), key=lambda alert: alert["version"])
     assert [alert["reason"] for alert in alerts if alert["kind"] == "cancel"] == ["a quarry blast"]
     assert alerts[-1]["kind"] == "cancel"
+
+    assert rig["node"].stop() == 0
+    drill.start("node")  # It has nothing in memory now.
+    section = wait_until(lambda: ask(f"events/{alert_id}"), "the event")["section"]
+    assert len(section["traces"]) >= 4
+    assert all(sum(value is not None for value in each["values"]) > 500 for each in section["traces"])
     assert rig["standby"].stop() == 0
     assert not rig["standby"].said(token)
 

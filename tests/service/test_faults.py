@@ -6,6 +6,7 @@ import sys
 import time
 
 import pytest
+import yaml
 
 from larzeh.service.bus.connection import BUS_ERRORS
 from larzeh.times import NS
@@ -42,6 +43,7 @@ def test_kill_9_of_a_node_the_centre_and_nats_loses_and_doubles_nothing(rig):
     drill.assert_every_pick_once()
     drill.assert_one_alert_each()
     assert [rig[name].stop() for name in ("a", "b", "main")] == [0, 0, 0]
+    drill.assert_archived("a", "b")
 
 
 def test_links_that_are_cut_or_go_silent_lose_nothing(rig):
@@ -96,6 +98,8 @@ def test_gateways_and_stations_with_wrong_clocks(rig):
 def test_alerts_go_out_while_no_process_can_write_to_disk(rig, gateways):
     drill = Drill(rig, origins_s=[20], seconds=50, nodes={}, standby=True, gateways=gateways)
     nodes = ["node", "node-picker"] if gateways else ["node"]
+    source = yaml.safe_load(rig.path("node", "node.yaml").read_text())["sources"][0]
+    rig.edit("node", sources=[source | {"idle_timeout_s": 600}])  # The end of the data is no fault here.
     drill.start("nats", "main", "standby", *nodes)
     heard = rig.listen()
     drill.play(15, nodes)
@@ -109,6 +113,7 @@ def test_alerts_go_out_while_no_process_can_write_to_disk(rig, gateways):
     wait_until(
         lambda: "the catalogue cannot be written" in str(rig["main"].problems()), "the centre to say so"
     )
+    wait_until(lambda: "the archive cannot be written" in str(rig[nodes[-1]].problems()), "the archive")
     assert rig["nats"].said("file too large")
 
     for process in rig.processes.values():
@@ -116,10 +121,12 @@ def test_alerts_go_out_while_no_process_can_write_to_disk(rig, gateways):
     rig["nats"].kill()
     drill.start("nats")
     wait_until(lambda: rig["node"].metric("larzeh_spool_messages") == 0, "what was refused to be stored")
-    wait_until(lambda: not any(rig[name].problems() for name in ("main", "standby")), "health")
+    wait_until(lambda: not any(rig[name].problems() for name in ("main", "standby")), "health", 40)
     drill.assert_every_pick_once()
     assert len({alert["id"] for _, alert in heard}) == 1
     assert [alert["version"] for _, alert in heard] == list(range(1, len(heard) + 1))
+    assert rig[nodes[-1]].stop() == 0
+    drill.assert_archived(nodes[-1])
 
 
 def test_clusters_give_one_alert_and_the_standby_takes_over(rig):

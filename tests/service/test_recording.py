@@ -4,9 +4,11 @@ import json
 import pytest
 from click.testing import CliRunner
 
+from larzeh import make_catalogue
 from larzeh.cli import cli
 from larzeh.network.catalogue import Catalogue
 from larzeh.seismology.geometry import distance_km
+from larzeh.service.config import find_archives
 from larzeh.tables.times import parse_time
 from larzeh.times import NS
 from larzeh.waveforms.reading import find_files, read_packets
@@ -57,3 +59,11 @@ def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(ri
     assert all(alert["exercise"] for _, alert in heard)
     # A node for five stations, with ObsPy in memory for the StationXML, is within one station's allowance.
     assert max(node.memory_mb() for node in nodes) < 250
+
+    assert [node.stop() for node in nodes] == [0, 0]
+    archives = find_archives(rig.path("main", "centre.yaml"))
+    kept, original = (
+        make_catalogue(data, stations, rig.folder / name)
+        for name, data in (("kept", archives), ("original", waveforms))
+    )
+    assert len(kept) >= 2 and kept.equals(original)

@@ -41,11 +41,12 @@ def _is_free(port):
 
 
 def wait_until(condition, what, seconds=PATIENCE_S):
-    deadline = time.monotonic() + seconds
+    deadline, pause_s = time.monotonic() + seconds, 0.01
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds} s for {what}")
-        time.sleep(0.1)
+        time.sleep(pause_s)
+        pause_s = min(1.5 * pause_s, 0.1)
     return value
 
 

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from nats.aio.client import Client
@@ -187,8 +188,11 @@ class CentreService:
                 await self._subscriber.save_position()
             await asyncio.sleep(_REVIEW_S)
 
+    def station_status(self) -> list[dict[str, Any]]:
+        return self.nodes.with_silence(self.centre.station_status())
+
     def _review(self) -> Health:
-        heard = [row for row in self.centre.station_status() if row["live"] and not row["muted"]]
+        heard = [row for row in self.station_status() if row["live"] and not row["muted"]]
         suspects = [row for row in heard if row.get("fault")]
         # A wrong gain spoils only the amplitudes, so that station still counts towards an alert.
         self._live = len(heard) - sum(row["fault"] != "gain" for row in suspects)

@@ -32,7 +32,7 @@ class WebBackend:
         node_of = {
             code: name for name, node in nodes.items() if node.send == "picks" for code in node.stations
         }
-        stations = service.centre.station_status()
+        stations = service.station_status()
         stages = {stage: list(service.metrics.recent_s.get(stage, ())) for stage in _STAGES}
         for node in nodes.values():
             for stage in node.stages.keys() & stages.keys():
