@@ -55,13 +55,11 @@ class Dispatcher:
                 queue.put(_Job(notice, time.monotonic()))
 
     def problems(self) -> list[str]:
-        """The destinations whose last attempt failed, within the last hour."""
-        since_s = time.monotonic() - _FAILURE_SHOWN_S
-        failures = {name: queue.failure for name, queue in self._queues.items()}
+        """The destinations with a delivery that is being retried, or whose last failed within the hour."""
         return [
-            f"the last delivery to {name} {failure[1]}"
-            for name, failure in failures.items()
-            if failure and failure[0] > since_s
+            f"the last delivery to {name} {why}"
+            for name, each in self._queues.items()
+            if (why := each.problem())
         ]
 
     def close(self, timeout_s: float = 10.0) -> None:
@@ -90,7 +88,7 @@ class _Queue:
         note: Callable[[Delivery], object],
     ) -> None:
         self.destination = destination
-        self.failure: tuple[float, str] | None = None
+        self._failure: tuple[float, str] | None = None
         self._sink: Any = destination.sink
         self._takes_earlier = "earlier" in inspect.signature(self._sink.send).parameters
         self._record, self._note = record, note
@@ -100,6 +98,14 @@ class _Queue:
         self._closing = False
         self._thread = threading.Thread(target=self._run, name=f"destination {destination.name}", daemon=True)
         self._thread.start()
+
+    def problem(self) -> str | None:
+        if cause := next((job.detail for job in list(self._jobs) if job.detail), None):
+            return f"is being retried ({cause})"
+        failure = self._failure
+        return (
+            f"failed ({failure[1]})" if failure and time.monotonic() - failure[0] < _FAILURE_SHOWN_S else None
+        )
 
     def put(self, job: _Job) -> None:
         with self._changed:
@@ -231,12 +237,9 @@ class _Queue:
         version = news.version if isinstance(news, Alert) else 1
         if state == "failed":
             log.warning("%s version %d did not reach %s: %s", news.id, version, name, detail)
-        if state == "retrying":
-            self.failure = time.monotonic(), f"is being retried ({detail})"
+            self._failure = time.monotonic(), detail
         elif state == "delivered":
-            self.failure = None
-        elif (detail and job.attempts) or state == "failed":
-            self.failure = time.monotonic(), f"failed ({detail})"
+            self._failure = None
         if getattr(news, "type", None) != "heartbeat":
             record = self._note if state == "retrying" else self._record
             record(Delivery(news.id, version, name, state, job.attempts, time.time_ns(), detail))
