@@ -106,7 +106,8 @@ def _with_units(header: Header, cells: list[str]) -> list[str] | None:
             is_form = unit == "s" or re.search("yy|hhmm", unit) is not None
             are_units |= is_form or scale_of(unit, column) is not None
             is_local_time = column == "time" and re.search(r"(?i:local|[+-]\d)|\b[A-Z]{2,3}T\b", cell)
-            if is_local_time or (measure and header.scales[column] == 1):
+            is_bare = scale_of(unit, column) or not (measure and measure[1] and typed[place] == column)
+            if is_local_time or (measure and is_bare and header.scales[column] == 1):
                 typed[place] = f"{measure[1] or column if measure else column} ({cell.strip('#()[] ')})"
     return typed if are_units else None
 

@@ -26,6 +26,7 @@ MAX_ROWS = 1_000_000
 _ROWS_OF_EVIDENCE = 500
 _MAX_LINE_CHARS = 1 << 20
 _BATCH_ROWS = 20_000
+_RULE = "-–—=:+ "
 # A spreadsheet's errors, such as #REF!, begin as comments do.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _TOTAL = re.compile(
@@ -89,7 +90,8 @@ def _records(
     kept = ("\n" if each.startswith(("# ", "#\n", "```")) else each for each in below)
     quoting: Any = csv.QUOTE_MINIMAL if odd_rows is None else csv.QUOTE_NONE
     reader = csv.reader(kept, delimiter=header.delimiter, skipinitialspace=True, quoting=quoting)
-    no_data = ("", "".join(header.typed))  # Files that were joined repeat their header.
+    # Files that were joined repeat their header, and some rule it off with dashes.
+    no_data = ("", "".join(header.typed).strip(_RULE))
     width, line = len(header.columns), header.line + 1
     try:
         for cells in reader:
@@ -106,7 +108,7 @@ def _records(
                 if odd_rows is None:
                     raise InputError(f"{cause}; put quotes around a value that holds {header.delimiter!r}")
                 odd_rows.append(InputError(cause))
-            elif tidy(whole) not in no_data and not _COMMENT.match(cells[0]):
+            elif tidy(whole).strip(_RULE) not in no_data and not _COMMENT.match(cells[0]):
                 yield line, cells + [""] * (width - len(cells))
             line = header.line + reader.line_num + 1
     except csv.Error as error:

@@ -40,6 +40,7 @@ FORMS = {
     "Persian digits and a typographic minus": CLEAN.replace("-35.5", "−۳۵٫۵").encode(),
     "a row of units": CLEAN.replace("name\n", "name\n,,°N,m,UTC,\n").encode(),
     "units in a comment": CLEAN.replace("name\n", "name\n# -,code,(deg),(m),yyyy-mm-dd,-\n").encode(),
+    "a rule under the header": CLEAN.replace("name\n", "name\n,,-,-----,,\n").encode(),
     "day first": CLEAN.replace("2019-12-24T", "24/12/2019 ").replace("2020-01-02T", "02/01/2020 ").encode(),
     "month first": CLEAN.replace("2019-12-24T", "12/24/2019 ").replace("2020-01-02T", "1/2/2020 ").encode(),
 }
