@@ -34,7 +34,10 @@ def test_an_operator_sees_a_nodes_waveforms_and_a_cancel_reaches_every_centre(ri
     assert view["curves"] and view["picks"]
 
     alert_id = wait_until(drill.delivered, "the alert")[0]["id"]
-    assert ask("cancel", {"event": alert_id, "operator": "Sara", "reason": "a quarry blast"})
+    assert ask(
+        "cancel",
+        {"event": alert_id, "operator": "Sara", "reason": "a quarry blast", "public_reason": "false"},
+    )
     assert ask("mute", {"station": "XX.S003"})
     catalogue = drill.catalogue("main")
     wait_until(lambda: len(catalogue.actions()) == 2 and not catalogue.events(), "the main centre to follow")
@@ -42,7 +45,8 @@ def test_an_operator_sees_a_nodes_waveforms_and_a_cancel_reaches_every_centre(ri
     drill.assert_every_pick_once()
     wait_until(lambda: "cancel" in [alert["kind"] for alert in drill.delivered()], "the cancel")
     alerts = sorted(drill.delivered(), key=lambda alert: alert["version"])
-    assert [alert["reason"] for alert in alerts if alert["kind"] == "cancel"] == ["a quarry blast"]
+    assert [alert["reason"] for alert in alerts if alert["kind"] == "cancel"] == ["there was no earthquake"]
+    assert "a quarry blast" in [action.reason for action in catalogue.actions()]
     assert alerts[-1]["kind"] == "cancel"
 
     assert rig["node"].stop() == 0
