@@ -44,6 +44,9 @@ class Coverage:
         every = Times(each for own in found.values() for each in own)
         return cls(stations, every, {code: Times(own) for code, own in found.items()})
 
+    def __len__(self) -> int:
+        return len(self._by_station)
+
     def widened(self, by_ns: int) -> "Coverage":
         by_station = {code: own.widened(by_ns) for code, own in self._by_station.items()}
         return Coverage(self._stations, self.times.widened(by_ns), by_station)

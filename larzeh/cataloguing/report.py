@@ -10,13 +10,13 @@ from statistics import median
 from larzeh.cataloguing.association.network import Calibration, SensorSite
 from larzeh.cataloguing.reference import ListedEvent, Matches, apart_km
 from larzeh.reports import chart_grid, page, table
-from larzeh.reports.charts import Chart, limits, map_limits, round_ticks
+from larzeh.reports.charts import Chart, Map, limits, map_limits, round_ticks
 from larzeh.seismology.records import Earthquake
 from larzeh.times import NS, iso
 
 MAX_DRAWN = 5000
 """With more earthquakes, the charts show the largest."""
-_MAX_LISTED = 200
+MAX_LISTED = 1000
 
 
 class Tally:
@@ -54,6 +54,8 @@ def write_report(
     parts = [
         f"<ul>{''.join(f'<li>{escape(note)}' for note in notes)}</ul><p>{legend}</p>",
         chart_grid(charts),
+        "<h2>Earthquakes</h2>",
+        _listing([(each, {"id": each.id}) for each in tally.entries], "events.csv"),
         *(_comparison(comparison) if comparison else ()),
         "<h2>The last run's residuals by station</h2>",
         table(list(_rows(tally, calibration))),
@@ -71,17 +73,21 @@ def _draw(chart: Chart, x: float, y: float, entry: ListedEvent, kind: str) -> No
     chart.dot(x, y, 2 + max(_size(entry), 0) ** 2 / 5, kind, iso(entry.time_ns)[:19] + size)
 
 
+def _longitude(degrees: float) -> str:
+    return f"{math.remainder(degrees, 360):g}"
+
+
 def _places(dots: Sequence[tuple[ListedEvent, str]], sites: Sequence[SensorSite]) -> Iterator[Chart]:
     def east(longitude: float) -> float:
         return sites[0].longitude + math.remainder(longitude - sites[0].longitude, 360)
 
     places: list[SensorSite | ListedEvent] = [*sites, *(entry for entry, _ in dots)]
     x, y = map_limits([east(each.longitude) for each in places], [each.latitude for each in places])
-    ticks = round_ticks(*x, lambda value: f"{math.remainder(value, 360):g}")
     depths_km = [0, *(entry.depth_km or 0 for entry, _ in dots)]
-    plan, section = Chart("Map", x, y), Chart("Depth section", x, limits(depths_km, 5)[::-1])
-    plan.axes("longitude", "latitude", ticks)
-    section.axes("longitude", "depth, km", ticks)
+    across = limits([east(entry.longitude) for entry, _ in dots], 0.01) if dots else x
+    plan, section = Map("Map", x, y), Chart("Depth section", across, limits(depths_km, 5)[::-1])
+    plan.axes("longitude", "latitude", round_ticks(*x, _longitude))
+    section.axes("longitude", "depth, km", round_ticks(*across, _longitude))
     for site in sites:
         plan.station(east(site.longitude), site.latitude, site.code)
     for entry, kind in dots:
@@ -113,7 +119,7 @@ def _magnitudes(dots: Sequence[tuple[ListedEvent, str]], entries: Sequence[Liste
     law = Chart("Frequency against magnitude", limits(list(counts), 1), limits([0, top], 1))
     law.axes(
         "magnitude",
-        "earthquakes: at least (blue), in each 0.1 (orange)",
+        "at least (blue), in each 0.1 (orange)",
         None,
         [(n, f"{10**n:,}") for n in range(int(top) + 1)],
     )
@@ -129,7 +135,7 @@ def _residuals(tally: Tally) -> Chart:
     codes = {code: rank for rank, code in enumerate(sorted({code for code, _ in tally.residuals}))}
     rms_s = {key: math.sqrt(squares / count) for key, (count, _, squares) in tally.residuals.items()}
     chart = Chart("Residuals by station", (-1, len(codes)), limits([0, *rms_s.values()], 0.1))
-    named = list(codes.items())[:: len(codes) // 12 + 1]
+    named = list(codes.items())[:: len(codes) // 8 + 1]
     chart.axes(
         "station",
         "RMS of P (blue) and S (orange), s",
@@ -158,15 +164,40 @@ def _comparison(comparison: Matches) -> Iterator[str]:
     if comparison.found:
         usual_km = median(apart_km(*pair) for pair in comparison.found)
         yield f"<p>Epicentres lie a median of {usual_km:.1f} km apart.</p>"
-    for name, entries in (("Missed", comparison.missed), ("New", comparison.new)):
-        listed = sorted(entries, key=lambda each: -_size(each))[:_MAX_LISTED]
-        rows = [
-            {
-                "time": iso(each.time_ns)[:22],
-                "latitude": f"{each.latitude:.3f}",
-                "longitude": f"{each.longitude:.3f}",
-                "magnitude": "" if each.magnitude is None else f"{each.magnitude:.1f}",
-            }
-            for each in listed
-        ]
-        yield f"<details><summary>{name}: {len(entries)}, the largest first</summary>{table(rows)}</details>"
+    groups = {
+        "Found": [(own, _differences(own, listed)) for own, listed in comparison.found],
+        "Missed": [(each, {}) for each in comparison.missed],
+        "New": [(each, {}) for each in comparison.new],
+    }
+    for name, rows in groups.items():
+        yield f"<details><summary>{name}: {len(rows):,}</summary>{_listing(rows, 'comparison.csv')}</details>"
+
+
+def _differences(own: ListedEvent, listed: ListedEvent) -> dict[str, str]:
+    return {
+        "reference M": _rounded(listed.magnitude),
+        "later, s": f"{(own.time_ns - listed.time_ns) / NS:+.2f}",
+        "apart, km": _rounded(apart_km(own, listed)),
+    }
+
+
+def _listing(entries: Sequence[tuple[ListedEvent, dict[str, str]]], file: str) -> str:
+    """A table of earthquakes in time order, each with further columns. `file` has those that do not fit."""
+    largest = sorted(entries, key=lambda each: -_size(each[0]))[:MAX_LISTED]
+    rows = [
+        {
+            "time, UTC": iso(each.time_ns)[:21].replace("T", " "),
+            "M": _rounded(each.magnitude),
+            "latitude": f"{each.latitude:.3f}",
+            "longitude": f"{each.longitude:.3f}",
+            "depth, km": _rounded(each.depth_km),
+            **more,
+        }
+        for each, more in sorted(largest, key=lambda each: each[0].time_ns)
+    ]
+    note = f'<p class="note">The largest {MAX_LISTED:,} of {len(entries):,}. All are in {file}.</p>'
+    return note * (len(entries) > MAX_LISTED) + table(rows)
+
+
+def _rounded(value: float | None) -> str:
+    return "" if value is None else f"{value:.1f}"

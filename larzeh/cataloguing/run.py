@@ -21,7 +21,7 @@ from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.cataloguing.exports import write_exports
 from larzeh.cataloguing.folder import FILES, FORMAT_VERSION, find_store, open_results, results_folder
 from larzeh.cataloguing.merge import Merge
-from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, Matches, compare, read_reference
+from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, compare_within, read_reference
 from larzeh.cataloguing.report import Tally, write_report
 from larzeh.cataloguing.setup import Setup
 from larzeh.cataloguing.spans import MARGIN_NS
@@ -32,7 +32,7 @@ from larzeh.network.catalogue.store import Filter, Store
 from larzeh.results import protect_inputs
 from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
 from larzeh.seismology.records import STANDING
-from larzeh.times import NS, iso
+from larzeh.times import iso
 
 PathLike = str | os.PathLike[str]
 
@@ -173,18 +173,21 @@ def _write_report(
     for note, count in tally.unsized.most_common():
         summary.warn(f"{count} of the earthquakes have no magnitude: {note}")
     sized = sum(each.magnitude is not None for each in tally.entries)
-    lines = [f"{len(tally.entries)} earthquakes at {len(setup.sites)} stations, {sized} with a magnitude"]
+    stations = len(setup.sites) if tally.entries else len(stages.coverage)
+    lines = [f"{len(tally.entries)} earthquakes at {stations} stations, {sized} with a magnitude"]
     listed = store.entries(Filter(statuses=STANDING))
     if len(listed) != changes["new"] or changes.total() > changes["new"]:
         outcomes = ", ".join(f"{count} {outcome}" for outcome, count in sorted(changes.items()) if count)
         lines.append(f"the catalogue now holds {len(listed)}: {outcomes or 'none changed'}")
     if stages.is_kept:
         lines.append(f"kept the station corrections that were fitted from {iso(setup.fitted_ns[0])[:16]} on")
-    comparison = None if reference is None else _compared(stages, tally.entries, reference)
-    if comparison:
+    comparison = None
+    if reference is not None:
+        comparison, notes = compare_within(tally.entries, reference, stages.coverage.times)
         tables.write_comparison(folder / "comparison.csv", comparison)
         counts = f"{len(comparison.found)} found, {len(comparison.missed)} missed, {len(comparison.new)} new"
         lines.append(f"against the reference, within {MATCH_S:g} s and {MATCH_KM:g} km: {counts}")
+        lines += notes
     lines += summary.lines() if stages.run.has_read_data else [*summary.warnings, *summary.problems]
     (folder / "run.json").write_text(json.dumps({**setup.provenance, "summary": lines}, indent=2) + "\n")
     tables.write_corrections(folder / "corrections.csv", setup.calibration)
@@ -192,9 +195,3 @@ def _write_report(
     tally.entries = [ListedEvent(each.id, *each[7:12]) for each in listed]
     write_report(folder / "report.html", tally, setup.every_site, setup.calibration, comparison, lines)
     return lines
-
-
-def _compared(stages: Stages, own: Sequence[ListedEvent], reference: Sequence[ListedEvent]) -> Matches:
-    """An earthquake from before the first pick or after the last was not there to be found."""
-    first_ns, last_ns = stages.picked_ns
-    return compare(own, [each for each in reference if first_ns - 60 * NS <= each.time_ns <= last_ns])

@@ -1,5 +1,7 @@
 """Reports as HTML pages that need no other file and no network."""
 
+import base64
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
@@ -9,20 +11,26 @@ from larzeh.reports.charts import HEIGHT, WIDTH, Chart, series_colour
 Rows = Sequence[Mapping[str, str]]
 
 _LINE = 22
+_CARD_ROWS = 12
 _NOTHING = '<p class="note">Nothing to show.</p>'
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'{}">"""
 
 
 def page(title: str, body: str) -> str:
     """A whole page. `title` is text, and `body` is HTML."""
-    style, title = _style(), escape(title)
-    return f"{_HEAD}\n<title>{title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n{body}\n"
+    head, title = _HEAD.format(""), escape(title)
+    if " data-map=" in body:
+        script = _own_file("map.js")
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        head, body = _HEAD.format(f"; script-src 'sha256-{digest}'"), f"{body}\n<script>{script}</script>"
+    style = _own_file("page.css")
+    return f"{head}\n<title>{title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n{body}\n"
 
 
-def _style() -> str:
-    return files(__name__).joinpath("page.css").read_text(encoding="utf-8")
+def _own_file(name: str) -> str:
+    return files(__name__).joinpath(name).read_text(encoding="utf-8")
 
 
 def svg_file(charts: Sequence[Chart], series: Sequence[str]) -> str:
@@ -34,9 +42,8 @@ def svg_file(charts: Sequence[Chart], series: Sequence[str]) -> str:
         key = f'<polyline class="{series_colour(n)}" points="60,-4 90,-4"/><text x="98">{escape(name)}</text>'
         parts.append(f'<g transform="translate(0 {top + n * _LINE})">{key}</g>')
     size = f'width="{width}" height="{top + len(series) * _LINE}"'
-    start = (
-        f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif"><style>{_style()}</style>'
-    )
+    style = _own_file("page.css")
+    start = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif"><style>{style}</style>'
     return f'{start}<rect {size} fill="#fff"/>{"".join(parts)}</svg>\n'
 
 
@@ -51,14 +58,17 @@ def table(rows: Rows) -> str:
         return _NOTHING
     columns = [column for column in rows[0] if any(row[column] for row in rows)]
     head = "".join(f'<th scope="col">{escape(column)}</th>' for column in columns)
+    # On a phone, each row of a short table is a card, whose cells need their headings.
+    is_short = len(rows) <= _CARD_ROWS
+    labels = {column: f' data-label="{escape(column)}"' * is_short for column in columns}
     body = "\n".join(
         f'<tr><th scope="row">{escape(row[columns[0]])}</th>'
-        + "".join(f"<td>{_cell(row[column])}</td>" for column in columns[1:])
+        + "".join(f"<td{labels[column]}>{_cell(row[column])}</td>" for column in columns[1:])
         + "</tr>"
         for row in rows
     )
     whole = f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table>"
-    return f'<div class="scroll" tabindex="0">{whole}</div>'
+    return f'<div class="scroll {"cards" if is_short else "long"}" tabindex="0">{whole}</div>'
 
 
 def _cell(text: str) -> str:

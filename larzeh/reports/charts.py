@@ -1,11 +1,12 @@
 """Small SVG charts. Importing Matplotlib would take longer than cataloguing an hour of a network."""
 
+import json
 import math
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 
 WIDTH, HEIGHT = 560, 400
-_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 545, 12, 352
+_LEFT, _RIGHT, _TOP, _BOTTOM = 74, 545, 12, 352
 _TICKS = 6
 _COLOURS = 7
 
@@ -39,6 +40,8 @@ def round_ticks(low: float, high: float, label: Callable[[float], str] = "{:g}".
 
 
 class Chart:
+    _decimals = 1
+
     def __init__(self, title: str, x: tuple[float, float], y: tuple[float, float]) -> None:
         self._title, self._x, self._y = title, x, y
         self._parts: list[str] = []
@@ -46,6 +49,7 @@ class Chart:
     def axes(
         self, x_label: str, y_label: str, x_ticks: Ticks | None = None, y_ticks: Ticks | None = None
     ) -> None:
+        self._parts.append('<g class="axes">')
         for value, text in round_ticks(*self._x) if x_ticks is None else x_ticks:
             x = self._place(value, 0)[0]
             self._parts.append(f'<path class="grid" d="M{x:.1f} {_TOP}V{_BOTTOM}"/>')
@@ -54,30 +58,25 @@ class Chart:
             y = self._place(0, value)[1]
             self._parts.append(f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>')
             self._text(_LEFT - 5, y + 4, text, 'text-anchor="end"')
+        self._parts.append("</g>")
         self._text((_LEFT + _RIGHT) / 2, HEIGHT - 10, x_label)
         self._text(-(_TOP + _BOTTOM) / 2, 12, y_label, 'text-anchor="middle" transform="rotate(-90)"')
 
     def dot(self, x: float, y: float, radius: float, kind: str, tip: str = "") -> None:
         x, y = self._place(x, y)
         title = f"<title>{escape(tip)}</title>" if tip else ""
-        self._parts.append(
-            f'<circle class="{kind}" cx="{x:.1f}" cy="{y:.1f}" r="{radius:.1f}">{title}</circle>'
-        )
+        place = f'cx="{x:.{self._decimals}f}" cy="{y:.{self._decimals}f}"'
+        self._parts.append(f'<circle class="{kind}" {place} r="{radius:.1f}">{title}</circle>')
 
     def line(self, points: Iterable[tuple[float, float]], kind: str) -> None:
         places = " ".join("{:.1f},{:.1f}".format(*self._place(x, y)) for x, y in points)
         self._parts.append(f'<polyline class="{kind}" points="{places}"/>')
 
-    def station(self, x: float, y: float, name: str) -> None:
-        x, y = self._place(x, y)
-        self._parts.append(
-            f'<path class="station" d="M{x:.1f} {y - 6:.1f}l6 10h-12z"><title>{escape(name)}</title></path>'
-        )
-
-    def html(self) -> str:
+    def html(self, attributes: str = "", tools: str = "") -> str:
         title = escape(self._title)
         start = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}">'
-        return f"<figure><figcaption>{title}</figcaption>{start}{''.join(self._parts)}</svg></figure>"
+        caption = f"<figcaption>{title}{tools}</figcaption>"
+        return f"<figure{attributes}>{caption}{start}{''.join(self._parts)}</svg></figure>"
 
     def svg(self, x: int, y: int) -> str:
         """As a part of a larger picture, with its title above `y`."""
@@ -90,3 +89,22 @@ class Chart:
 
     def _text(self, x: float, y: float, text: str, style: str = 'text-anchor="middle"') -> None:
         self._parts.append(f'<text x="{x:.1f}" y="{y:.1f}" {style}>{escape(text)}</text>')
+
+
+class Map(Chart):
+    """Longitude against latitude. On a page, `map.js` gives it a scale and lets it zoom."""
+
+    _decimals = 3
+
+    def station(self, x: float, y: float, name: str) -> None:
+        x, y = self._place(x, y)
+        label = f'<text x="7" y="4">{escape(name.rpartition(".")[2])}</text><title>{escape(name)}</title>'
+        mark = '<path class="station" d="M0 -6l6 10h-12z"/>'
+        self._parts.append(f'<g class="site" transform="translate({x:.3f} {y:.3f})">{mark}{label}</g>')
+
+    def html(self, attributes: str = "", tools: str = "") -> str:
+        edges = dict(zip(("west", "east", "south", "north"), (*self._x, *self._y), strict=True))
+        facts = json.dumps(edges | {"box": [_LEFT, _TOP, _RIGHT - _LEFT, _BOTTOM - _TOP]})
+        buttons = '<button aria-label="Zoom in">+</button><button aria-label="Zoom out">&minus;</button>'
+        drawn = super().html(f' data-map="{escape(facts)}"', buttons)
+        return drawn.replace("</svg>", '<g class="scale"></g></svg>')

@@ -12,6 +12,8 @@ from obspy.io.quakeml.core import _validate
 
 import larzeh
 from larzeh.cataloguing import stages
+from larzeh.cataloguing.coverage import Times
+from larzeh.cataloguing.reference import compare_within, read_reference
 from larzeh.cli import cli
 from larzeh.network.simulator import Earthquake, scatter_stations, truth, write_swarm
 from larzeh.seismology.geometry import distance_km
@@ -79,6 +81,26 @@ def test_obspy_reads_the_quakeml_and_the_hypodd_file_as_the_tables_have_them(swa
     assert all(event.amplitudes for event in obspy.read_events(swarm.out / "events.xml"))
     report = (swarm.out / "report.html").read_text()
     assert report.count("<svg") == 5 and "http" not in report.replace("http-equiv", "")
+
+
+@pytest.mark.slow
+def test_only_what_happened_within_the_data_can_be_missed(swarm, tmp_path):
+    table, first_ns = pd.read_csv(swarm.folder / "catalog.csv"), swarm.earthquakes[0].time_ns
+    quiet = pd.DataFrame([table.iloc[0]]).assign(time=iso(first_ns - 10 * NS))
+    pd.concat([table, quiet]).to_csv(tmp_path / "listed.csv", index=False)
+    given = *swarm.given, "--reference", tmp_path / "listed.csv", "--end", iso(first_ns - 2 * NS)
+    account = run(*given, "--output", tmp_path / "out").stderr
+    assert "0 earthquakes at 10 stations" in account and "0 found, 1 missed, 0 new" in account
+    assert "8 of the reference's 9 events lie outside" in account
+
+
+@pytest.mark.slow
+def test_a_reference_in_local_time_is_named_as_that(swarm):
+    own = read_reference(swarm.out / "events.csv")
+    times = Times([(swarm.start_ns, own[-1].time_ns + NS)])
+    assert compare_within(own, own, times)[1] == []
+    in_tehran = [each._replace(time_ns=each.time_ns + 12_600 * NS) for each in own]
+    assert "UTC+3.5" in compare_within(own, in_tehran, times)[1][-1]
 
 
 @pytest.mark.slow
