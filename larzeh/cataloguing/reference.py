@@ -41,13 +41,13 @@ def compare(
     within_s: float = MATCH_S,
     within_km: float = MATCH_KM,
 ) -> Matches:
-    """Match earthquakes one to one, the nearest in time first. `own` is in time order."""
+    """Match earthquakes one to one, the nearest in time and place first. `own` is in time order."""
     times_ns, reach_ns = [each.time_ns for each in own], round(within_s * NS)
     options = sorted(
-        (abs(own[i].time_ns - entry.time_ns), i, j)
+        (abs(own[i].time_ns - entry.time_ns) / reach_ns + km / within_km, i, j)
         for j, entry in enumerate(reference)
         for i in range(*(bisect.bisect(times_ns, entry.time_ns + side * reach_ns) for side in (-1, 1)))
-        if apart_km(own[i], entry) <= within_km
+        if (km := apart_km(own[i], entry)) <= within_km
     )
     pairs: dict[int, int] = {}
     taken: set[int] = set()

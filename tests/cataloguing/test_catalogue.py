@@ -13,7 +13,7 @@ from obspy.io.quakeml.core import _validate
 import larzeh
 from larzeh.cataloguing import stages
 from larzeh.cataloguing.coverage import Times
-from larzeh.cataloguing.reference import compare_within, read_reference
+from larzeh.cataloguing.reference import ListedEvent, compare, compare_within, read_reference
 from larzeh.cli import cli
 from larzeh.network.simulator import Earthquake, scatter_stations, truth, write_swarm
 from larzeh.seismology.geometry import distance_km
@@ -101,6 +101,12 @@ def test_a_reference_in_local_time_is_named_as_that(swarm):
     assert compare_within(own, own, times)[1] == []
     in_tehran = [each._replace(time_ns=each.time_ns + 12_600 * NS) for each in own]
     assert "UTC+3.5" in compare_within(own, in_tehran, times)[1][-1]
+
+
+def test_a_listed_earthquake_is_not_matched_to_a_far_one_that_is_a_little_nearer_in_time():
+    listed = ListedEvent("listed", START_NS, 35.7, -117.5, 10, 6.4)
+    true, far = listed._replace(time_ns=START_NS - NS // 2), listed._replace(latitude=35.9)
+    assert compare([true, far], [listed]).found == [(true, listed)]
 
 
 @pytest.mark.slow
