@@ -17,9 +17,8 @@ from larzeh.seismology.conversion import band, filtered
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Block
 
-CLOSE_UP_S = 90
-LEAD_S = 15
-HIGH_PASS_HZ = 1.0
+# These are 90 s, 15 s and 1 Hz at the usual 100 Hz. Data that a picker slows is drawn at its higher rate.
+CLOSE_UP_SAMPLES, LEAD_SAMPLES, HIGH_PASS_SAMPLES = 9000, 1500, 100
 
 _COLOURS = {"P": "#0072b2", "S": "#d55e00", "earthquake": "#8c8c8c"}
 _INK = "#222222"
@@ -62,7 +61,7 @@ def draw_picks(
 
 def _high_passed(block: Block) -> Block:
     # Ocean microseisms would hide small earthquakes. The filter is causal, so no onset moves earlier.
-    sections = band("velocity", "velocity", block.rate_hz, HIGH_PASS_HZ)
+    sections = band("velocity", "velocity", block.rate_hz, block.rate_hz / HIGH_PASS_SAMPLES)
     rows = [filtered(row - row[0], sections).astype(np.float32) for row in block.samples]
     return Block(block.sensor, block.start_ns, block.rate_hz, np.stack(rows))
 
@@ -88,15 +87,17 @@ def _window(segments: Sequence[Segment], start_ns: int, end_ns: int) -> np.ndarr
 
 
 def _close_up(blocks: Sequence[Block], picks: Sequence[Pick], start_ns: int, end_ns: int) -> tuple[int, int]:
-    if end_ns - start_ns <= 1.5 * CLOSE_UP_S * NS:
+    length_ns, lead_ns = CLOSE_UP_SAMPLES * blocks[0].period_ns, LEAD_SAMPLES * blocks[0].period_ns
+    if end_ns - start_ns <= 1.5 * length_ns:
         return start_ns, end_ns
     loudest = max(blocks, key=lambda block: np.ptp(block.samples))
     peak_ns = loudest.start_ns + int(np.abs(loudest.samples).max(axis=0).argmax()) * loudest.period_ns
     nearest_ns = min((pick.time_ns for pick in picks), key=lambda time: abs(time - peak_ns), default=peak_ns)
-    reach_ns = (CLOSE_UP_S - 2 * LEAD_S) * NS
+    reach_ns = length_ns - 2 * lead_ns
     onset_ns = min((p.time_ns for p in picks if 0 <= nearest_ns - p.time_ns <= reach_ns), default=nearest_ns)
-    first_ns = min(max(start_ns, (onset_ns // NS - LEAD_S) * NS), end_ns - CLOSE_UP_S * NS)
-    return first_ns, first_ns + CLOSE_UP_S * NS
+    round_ns = NS if lead_ns > NS else NS // 100
+    first_ns = min(max(start_ns, (onset_ns - lead_ns) // round_ns * round_ns), end_ns - length_ns)
+    return first_ns, first_ns + length_ns
 
 
 def _draw_trace(axis: Axes, samples: np.ndarray, length: float) -> None:
@@ -165,11 +166,12 @@ def _draw_close_up(
         axes["Z"].text(*place, label, transform=axes["Z"].get_xaxis_transform(), **style)
     bottom = list(axes.values())[-1]
     bottom.tick_params(labelbottom=True)
-    bottom.set_xlabel(f"Seconds after {_clock(view[0])}; waveforms above {HIGH_PASS_HZ:g} Hz")
+    low_hz = blocks[0].rate_hz / HIGH_PASS_SAMPLES
+    bottom.set_xlabel(f"Seconds after {_clock(view[0])}; waveforms above {low_hz:g} Hz")
 
 
 def _draw_scalogram(axis: Axes, samples: np.ndarray, rate_hz: float) -> None:
-    frequencies_hz = np.geomspace(HIGH_PASS_HZ, 0.4 * rate_hz, 48)
+    frequencies_hz = np.geomspace(rate_hz / HIGH_PASS_SAMPLES, 0.4 * rate_hz, 48)
     scales = pywt.frequency2scale(_WAVELET, frequencies_hz / rate_hz)
     unit = np.nan_to_num(samples.astype(float))
     unit /= np.abs(unit).max() or 1
@@ -183,7 +185,7 @@ def _draw_scalogram(axis: Axes, samples: np.ndarray, rate_hz: float) -> None:
         times_s, frequencies_hz, level_db, cmap="magma", vmin=floor_db, vmax=0, rasterized=True
     )
     axis.set(yscale="log", ylabel="Scalogram (Hz)")
-    axis.set_yticks([tick for tick in (1, 2, 5, 10, 20, 40) if tick <= frequencies_hz[-1]])
+    axis.set_yticks(np.round(frequencies_hz[0] * np.array([1, 2, 5, 10, 20, 40])))
     axis.yaxis.set_major_formatter(ScalarFormatter())
     axis.minorticks_off()
     axis.figure.colorbar(mesh, cax=axis.inset_axes((1.008, 0, 0.012, 1)), label="Power (dB)")
