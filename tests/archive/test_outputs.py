@@ -72,12 +72,12 @@ def test_nonlinloc_lines_agree_with_obspys_writer(pick, record, expected):
     pick(record, "-o", "picks.obs")
     write_nlloc_obs(obspy.Catalog([obspy.core.event.Event(picks=expected.to_obspy())]), "theirs.obs")
     ours, theirs = (
-        sorted(line.upper().split() for line in Path(name).read_text().splitlines() if "GAU" in line)
+        [line.upper().split() for line in Path(name).read_text().splitlines() if "GAU" in line]
         for name in ("picks.obs", "theirs.obs")
     )
-    assert [(len(row), row[0], *row[4:10]) for row in ours] == [
+    assert sorted((len(row), row[0], *row[4:10]) for row in ours) == sorted(
         (len(row), row[0], *row[4:10]) for row in theirs
-    ]
+    )
 
 
 def test_the_associators_get_their_own_columns_and_a_station_table(pick, record, expected, stations):
