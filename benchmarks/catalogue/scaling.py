@@ -38,11 +38,11 @@ def main():
                 "--stations",
                 folder / "stations.xml",
                 "-o",
-                folder / "out",
+                folder / f"out{days}",
             )
             command = [sys.executable, "-c", _MEASURED, *map(str, words)]
             done = subprocess.run(command, capture_output=True, text=True, check=True)
-            events = len((folder / "out/events.csv").read_text().splitlines()) - 1
+            events = len((folder / f"out{days}/events.csv").read_text().splitlines()) - 1
             print(f"| {days} | {events} | {done.stdout.strip()} |")
 
 

@@ -102,7 +102,7 @@ def shifted_events(picks, stations, folder):
         )
         moved = picks.assign(time=picks.time + pd.to_timedelta(codes.map(shifts_s), "s"))
         moved.to_csv(folder / "shifted.csv", index=False)
-        count += len(larzeh.make_catalogue([], stations, folder / "shifted", picks=folder / "shifted.csv"))
+        count += len(larzeh.make_catalogue([], stations, folder / str(seed), picks=folder / "shifted.csv"))
     return count / SHIFTS
 
 
@@ -139,7 +139,11 @@ def main():
         return phasenet_pipeline(given.recordings, given.phasenet, given.peer_output)
     with tempfile.TemporaryDirectory() as folder:
         entries = [entry for entry in read_index(given.recordings) if entry.kind == "sequence"]
-        rows = [row for entry in entries for row in rows_of(entry, Path(folder), given.model, given.phasenet)]
+        rows = [
+            row
+            for entry in entries
+            for row in rows_of(entry, Path(folder, entry.folder.name), given.model, given.phasenet)
+        ]
     header = "sequence,pipeline,found,twice,not listed,median error (km),magnitude error,by chance,CPU s"
     print("\n".join(table(header.split(","), rows)))
 

@@ -11,6 +11,7 @@ from statistics import median, stdev
 from larzeh.cataloguing.amplitudes import HIDDEN, MAX_S_OVER_P, by_station
 from larzeh.cataloguing.records import Measurement
 from larzeh.picks import Pick
+from larzeh.seismology.ground_motion import NO_DATA
 from larzeh.seismology.joint_magnitude import joint_magnitude
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
@@ -69,16 +70,16 @@ def carried(
 ) -> list[Measurement]:
     """Add the amplitudes of an earlier solution, at the stations whose waveforms are not at hand now."""
     found = {each.station: each for each in own}
-    stored: dict[str, list[StationMagnitude]] = defaultdict(list)
-    for each in earlier.station_magnitudes if earlier else ():
-        stored[each.reading.station] += [each] if each.amplitude else []
+    stored: dict[str, list[tuple[SensorAmplitude, str]]] = defaultdict(list)
+    for reading, amplitude, note in earlier.station_magnitudes if earlier else ():
+        if amplitude and amplitude.rate_hz:
+            stored[reading.station].append((amplitude, note))
     for code, away_km, _ in by_station(earthquake, stations) if stored else ():
         now = found.get(code)
-        if stored[code] and not (now and any(each.rate_hz for each in now.amplitudes)):
-            peaks = [each.amplitude for each in stored[code] if each.amplitude]
-            if not (now and now.amplitudes) or peaks[0].rate_hz:
-                event = earthquake.id, earthquake.origin.time_ns
-                found[code] = Measurement(*event, code, away_km, peaks, stored[code][0].note)
+        is_estimate = now and now.amplitudes and not now.amplitudes[0].rate_hz
+        if code in stored and (now is None or now.note == NO_DATA or is_estimate):
+            event, peaks = (earthquake.id, earthquake.origin.time_ns), [peak for peak, _ in stored[code]]
+            found[code] = Measurement(*event, code, away_km, peaks, stored[code][0][1])
     return sorted(found.values(), key=lambda each: each.station)
 
 

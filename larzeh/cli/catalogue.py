@@ -60,7 +60,7 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, output: Path, **optio
 
     INPUT is a file, a folder, a glob, the root of an SDS tree, or an FDSN service. A run that is stopped
     resumes when the same command is given again. New times are added to the output's catalogue, and times
-    that it has are solved again. A centre's config gives its catalogue, stations and velocity model.
+    that it has are solved again. A centre's config gives its catalogue, archives, stations and model.
     """
     from larzeh.archive.jobs.runner import Executor, Run
     from larzeh.cataloguing.run import chosen_attenuation, chosen_thresholds, kept_corrections, make_catalogue
@@ -70,13 +70,13 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, output: Path, **optio
 
     stations, from_centre = options["stations"], dict[str, Any]()
     if output.is_file():
-        from larzeh.service.config import CentreConfig, is_config, load_config
+        from larzeh.service.config import CentreConfig, find_archives, is_config, load_config
 
         if is_config(output):
             config = load_config(CentreConfig, output)
             settings, stations = config.settings(output), stations or config.stations
             from_centre = {"layers": settings.velocity_model, "attenuation": settings.attenuation}
-            output = config.state_folder
+            inputs, output = inputs or tuple(map(str, find_archives(output))), config.state_folder
     if not stations:
         raise click.UsageError("Missing option '--stations'.")
     plan = Plan(

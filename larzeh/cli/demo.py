@@ -70,9 +70,8 @@ def _catalogue_simulated_swarm(folder: Path) -> None:
     click.echo(
         f"\n$ larzeh catalogue {waveforms} --stations {stations} --reference {truth} --output {results}"
     )
-    for line in make_catalogue(
-        Run(Executor()), Plan(read_stations(stations)), [waveforms], results, (), truth
-    ):
+    plan = Plan(read_stations(stations), station_files=(str(stations),))
+    for line in make_catalogue(Run(Executor()), plan, [waveforms], results, (), truth):
         click.echo(line)
     click.echo(f"\nThe map and the charts are in {results / 'report.html'}\n")
 
