@@ -1,6 +1,7 @@
 """Time is integer nanoseconds since 1970, UTC."""
 
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 NS = 1_000_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -20,4 +21,10 @@ def from_datetime(moment: datetime) -> int:
 
 def iso(time_ns: int) -> str:
     """ISO 8601 with microseconds, such as 2019-12-24T19:03:53.000000Z."""
-    return to_datetime(time_ns).isoformat(timespec="microseconds").replace("+00:00", "Z")
+    minutes, past_us = divmod((int(time_ns) + 500) // 1000, 60_000_000)
+    return f"{_iso_minute(minutes)}:{past_us // 1_000_000:02}.{past_us % 1_000_000:06}Z"
+
+
+@lru_cache(256)
+def _iso_minute(minutes: int) -> str:
+    return (_EPOCH + timedelta(minutes=minutes)).isoformat()[:16]

@@ -16,9 +16,9 @@ import numpy as np
 from larzeh.archive.detect import DETECTIONS, DetectorChoice, DetectTask, run_detection
 from larzeh.archive.inputs.finder import Input
 from larzeh.archive.inputs.selection import Selection, parse_patterns
-from larzeh.archive.jobs.journal import open_journal
+from larzeh.archive.jobs.journal import PICKS, open_journal
 from larzeh.archive.jobs.runner import Executor, Run
-from larzeh.archive.pick import PICKS, PickRun, PickTask
+from larzeh.archive.pick import PickRun, PickTask
 from larzeh.errors import InputError, UsageError
 from larzeh.pickers.choice import PickerChoice
 from larzeh.pickers.detector import DEFAULT_DETECTOR, DEFAULT_OVERLAP

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from larzeh import __version__
 from larzeh.archive.inputs.finder import Input
-from larzeh.archive.jobs.journal import Journal, sensor_codec
+from larzeh.archive.jobs.journal import Journal
 from larzeh.archive.jobs.plan import Job, bundled, sliced
 from larzeh.archive.jobs.runner import Run
 from larzeh.archive.jobs.statistics import feed_job
@@ -36,8 +36,6 @@ from larzeh.waveforms.summary import Summary
 IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 # Jobs are keyed by the oldest release whose picks still stand, so that a run resumes after an upgrade.
 COMPATIBLE_SINCE = "0.1.0"
-
-PICKS = sensor_codec(Pick, lambda pick: (pick.time_ns, pick.id))
 
 
 @dataclass(frozen=True, kw_only=True)

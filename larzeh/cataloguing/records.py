@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from larzeh.archive.jobs.journal import Codec
-from larzeh.archive.pick import PICKS
+from larzeh.archive.jobs.journal import PICKS, Codec
 from larzeh.picks import Sensor
 from larzeh.seismology.magnitudes import SensorAmplitude
 from larzeh.seismology.records import Arrival, Earthquake, Origin, Phase

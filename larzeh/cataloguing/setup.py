@@ -56,6 +56,7 @@ class Setup:
 
     def add_to(self, store: Store) -> int:
         settings = {each.name: getattr(self, each.name) for each in fields(self)}
+        settings |= {"attenuation": asdict(self.attenuation), "thresholds": asdict(self.thresholds)}
         calibration = settings.pop("calibration")
         corrections = [[*key, *each] for key, each in calibration.corrections.items()]
         learned = {name: settings.pop(name) for name in ("sites", "every_site", "terms", "term_counts")}

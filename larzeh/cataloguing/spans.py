@@ -33,8 +33,8 @@ from larzeh.waveforms.summary import Summary
 MARGIN_NS = 900 * NS
 """No pick further than this outside a span has a say in the span's earthquakes."""
 TILE_NS = 60 * NS
-# The first pass goes on until it has seen so many spans and picks, and then takes the best earthquakes.
-_CALIBRATION_SPANS, _CALIBRATION_PICKS = 4, 5000
+# The first pass goes on until it has seen so many spans and picks, or earthquakes, and takes the best.
+_CALIBRATION_SPANS, _CALIBRATION_PICKS, _PLENTY_OF_EARTHQUAKES = 4, 5000, 150
 _CALIBRATION_EARTHQUAKES, _EARLIEST_PICKS = 500, 100
 _SOLVED_PICKS = 10_000
 _USUAL_PROBABILITY, _SURE_QUANTILE = 0.7, 0.9
@@ -92,7 +92,8 @@ class AssociateTask(Task):
             own = [group for group in found if span.start_ns <= 1000 * group.time_us < span.end_ns]
             groups += [group._replace(picks=group.picks + offset) for group in own]
             parts.append(arrays)
-            if len(parts) >= _CALIBRATION_SPANS and offset >= _CALIBRATION_PICKS:
+            has_looked = len(parts) >= _CALIBRATION_SPANS and offset >= _CALIBRATION_PICKS
+            if has_looked or len(groups) >= _PLENTY_OF_EARTHQUAKES:
                 break
         if not groups:
             return self

@@ -16,10 +16,10 @@ from typing import Any
 from larzeh.archive.inputs.bulletins import stream_picks
 from larzeh.archive.inputs.finder import Input
 from larzeh.archive.inputs.selection import Selection
-from larzeh.archive.jobs.journal import Journal, open_journal
+from larzeh.archive.jobs.journal import PICKS, Journal, as_json, open_journal
 from larzeh.archive.jobs.plan import Index, Job
 from larzeh.archive.jobs.runner import KeyedJob, Run
-from larzeh.archive.pick import PICKS, PickRun, PickTask
+from larzeh.archive.pick import PickRun, PickTask
 from larzeh.cataloguing.amplitudes import MAX_WINDOW_S, AmplitudeTask, WindowJob, windows_of
 from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.cataloguing.coverage import PICKS_APART_NS, Coverage, Times
@@ -28,7 +28,6 @@ from larzeh.cataloguing.records import EARTHQUAKES, MEASUREMENTS, Measurement
 from larzeh.cataloguing.setup import Setup
 from larzeh.cataloguing.spans import MARGIN_NS, TILE_NS, AssociateTask, Span, Survey, site_of
 from larzeh.errors import UsageError
-from larzeh.network.catalogue.records import as_json, pick_values
 from larzeh.network.catalogue.store import HOUR_NS, RunPick, Store
 from larzeh.pickers.choice import PickerChoice
 from larzeh.picks import Pick, station_code
@@ -178,10 +177,7 @@ class Stages:
             for shift in range(-5 * TILE_NS, 2 * TILE_NS, TILE_NS)
         }
         spans = (self._span(task, number, span_ns, MARGIN_NS) for number in sorted(numbers))
-        jobs = (
-            (_digest([settings, *each[:2], each.sites], as_json(list(map(pick_values, each.picks)))), each)
-            for each in spans
-        )
+        jobs = ((_digest([settings, _span_stamp(each)]), each) for each in spans)
         self.run.execute(task, jobs, len(numbers), self._events)
 
     def _span(self, task: AssociateTask, number: int, length_ns: int, margin_ns: int) -> Span:
@@ -276,5 +272,9 @@ class Stages:
             )
 
 
-def _digest(values: object, more: bytes = b"") -> str:
-    return hashlib.sha256(ascii(values).encode() + more).hexdigest()
+def _span_stamp(span: Span) -> str:
+    return as_json(span._replace(picks=list(map(PICKS.encode, span.picks))))
+
+
+def _digest(values: object) -> str:
+    return hashlib.sha256(ascii(values).encode()).hexdigest()

@@ -45,11 +45,12 @@ def command(inputs: tuple[str, ...], choice: PickerChoice, **options: Any) -> No
     INPUT is a file, a folder, a glob, the root of an SDS tree, or an FDSN service (its address, or
     fdsn:NAME). A run with --output that is stopped resumes when the same command is given again.
     """
+    from larzeh.archive.jobs.journal import PICKS
     from larzeh.archive.jobs.runner import Executor, Run
     from larzeh.archive.outputs.columns import AMPLITUDE, DETAILS
     from larzeh.archive.outputs.files import Outputs, stamp
     from larzeh.archive.outputs.formats import format_of
-    from larzeh.archive.pick import PICKS, PickRun, PickTask
+    from larzeh.archive.pick import PickRun, PickTask
     from larzeh.waveforms.stations import read_stations, station_files
 
     path = None if options["output"] == Path("-") else options["output"]

@@ -10,11 +10,14 @@ from larzeh.tables.text import plain_digits, shown
 MISSING = frozenset({"", "nan", "none", "null", "na", "n/a", "#n/a", "<na>", "-"})
 
 _WITH_POINT = re.compile(r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[, ']\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_PLAIN = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]*)?(?:e[+-]?[0-9]{1,2})?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 def parse_number(text: str, decimal: str | None = None) -> float:
     """A finite number. `decimal` is the mark that settles a form such as 1,234."""
+    if decimal != "," and _PLAIN.fullmatch(text):
+        return float(text)
     readings = _readings(text)
     if decimal is None and len(readings) > 1 and "," in plain_digits(text):
         raise InputError(f"{shown(text)} could be {readings['.']:g} or {readings[',']:g}; write one of those")

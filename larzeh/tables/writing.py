@@ -18,6 +18,8 @@ def safe_cell(value: Any) -> str:
     """A value's text. None and NaN are empty, and what would run as a formula gets a `'` in front."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
+    if type(value) is int or (type(value) is float and math.isfinite(value)):
+        return str(value)
     text = str(value).replace("\r", "\n").replace("\x00", "")
     return f"'{text}" if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from larzeh.archive.jobs.journal import open_journal
+from larzeh.archive.jobs.journal import PICKS, open_journal
 from larzeh.archive.jobs.runner import Executor, Run
-from larzeh.archive.pick import PICKS, PickRun, PickTask
+from larzeh.archive.pick import PickRun, PickTask
 from larzeh.pickers.choice import PickerChoice
 from larzeh.pickers.devices import CPU_AS_GPU
 from larzeh.pickers.model_file import ModelFile

@@ -9,6 +9,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 from statistics import median
 from typing import NamedTuple
@@ -101,7 +102,12 @@ def read_pick_table(path: str | os.PathLike[str], name: str | None = None) -> It
         waves = _by_wave(table)
         are_codes = are_codes or any(map(_holds_weight_codes, waves.values()))
         # A lone dash is a missing value, unless its column also uses a plus.
-        dash_is_down = any(row.text("polarity") == "+" for each in waves.values() for row in each)
+        dash_is_down = any(
+            row.text("polarity") == "+"
+            for each in waves.values()
+            if "polarity" in each.columns
+            for row in each
+        )
         for rows in zip(*waves.values(), strict=True):
             for own_wave, row in zip(waves, rows, strict=True):
                 if _NO_PICK.fullmatch(row.text("time")) or (own_wave and not row.has("time")):
@@ -133,11 +139,13 @@ def _by_wave(table: Table) -> dict[str, Table]:
     return views
 
 
+@lru_cache(256)
 def direct_wave(name: str | None) -> tuple[Phase, str | None] | None:
     """The phase and branch of a name such as Pg, Sn or iP. Depth phases, and all later ones, give None."""
     return _PHASES.get(plain_code(name or ""))
 
 
+@lru_cache(256)
 def is_deleted(*words: str | None) -> bool:
     """Whether a type or a status says that an event or a pick is not real, or is listed twice."""
     return any((word or "").lower().replace("_", " ") in _DELETED for word in words)
@@ -154,6 +162,7 @@ def warn_of_other_phases(path: str | os.PathLike[str], counts: Counter[str]) -> 
         log.warning("%s: left out phases other than direct P and S: %s", path, listed)
 
 
+@lru_cache(8192)
 def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor:
     """The sensor that codes name. `station` may hold them all, as NET.STA or NET.STA.LOC.CHA."""
     network, station, location, channel = map(plain_code, (network, station, location, channel))
@@ -165,6 +174,7 @@ def sensor_of(network: str, station: str, location: str, channel: str) -> Sensor
     return Sensor(network, station, location.zfill(2) if location.isdigit() else location, channel[:2])
 
 
+@lru_cache(256)
 def component_code(channel: str) -> str | None:
     """A channel's code, if it is whole."""
     return plain_code(channel) if re.fullmatch(r"[A-Za-z0-9]{3}", channel) else None
@@ -206,8 +216,8 @@ def _listed(
 
 def event_id(row: Row, column: str) -> str:
     """The id, or nothing where it is missing. Associators write -1 for none, and pandas 7.0 for 7."""
-    text = re.sub(r"^(-?\d+)\.0$", r"\1", row.text(column))
-    return text if row.has(column) and text != "-1" else ""
+    text = re.sub(r"^(-?\d+)\.0$", r"\1", row.text(column)) if row.has(column) else ""
+    return "" if text == "-1" else text
 
 
 def positive(value: float | None) -> float | None:
@@ -244,7 +254,7 @@ def _weight(row: Row, are_codes: bool) -> float | None:
 
 
 def _optional(row: Row, column: str) -> float | None:
-    return row.number(column) if row.has(column) else None
+    return row.number(column) if column in row.table.columns and row.has(column) else None
 
 
 def _polarity(row: Row, dash_is_down: bool) -> Polarity | None:

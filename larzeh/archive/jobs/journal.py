@@ -7,11 +7,13 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from functools import lru_cache
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from larzeh.errors import InputError, UsageError
-from larzeh.picks import Sensor
+from larzeh.picks import Pick, Sensor
 
 RecordT = TypeVar("RecordT")
 
@@ -25,6 +27,9 @@ _SCHEMA = f"""
     CREATE TEMP TABLE wanted (key TEXT PRIMARY KEY);
     PRAGMA user_version = {FORMAT_VERSION};
 """
+# A plug-in may give NumPy's numbers.
+as_json = json.JSONEncoder(separators=(",", ":"), check_circular=False, default=lambda n: n.item()).encode
+_sensor = lru_cache(4096)(Sensor)
 
 
 @dataclass(frozen=True)
@@ -39,12 +44,21 @@ class Codec(Generic[RecordT]):
 
 def sensor_codec(kind: type[RecordT], order: Callable[[RecordT], tuple[int, str]]) -> Codec[RecordT]:
     """The codec of a dataclass of plain values and a `sensor`."""
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return Codec(
-        order,
-        lambda record: {name: getattr(record, name) for name in names},
-        lambda values: kind(**values | {"sensor": Sensor(*values["sensor"])}),
-    )
+    defaults = {field.name: field.default for field in fields(kind)}  # type: ignore[arg-type]
+    values_of = attrgetter(*defaults)
+
+    def encode(record: RecordT) -> dict[str, Any]:
+        values = zip(defaults.items(), values_of(record), strict=True)
+        return {name: value for (name, default), value in values if value is not None or default is not None}
+
+    def decode(values: dict[str, Any]) -> RecordT:
+        values["sensor"] = _sensor(*values["sensor"])
+        return kind(**values)
+
+    return Codec(order, encode, decode)
+
+
+PICKS = sensor_codec(Pick, lambda pick: (pick.time_ns, pick.id))
 
 
 @contextmanager
@@ -128,6 +142,4 @@ class Journal(Generic[RecordT]):
 
     def _row(self, record: RecordT) -> tuple[int, str, str]:
         time_ns, name = self._codec.order(record)
-        # A plug-in may give NumPy's numbers.
-        text = json.dumps(self._codec.encode(record), default=lambda number: number.item())
-        return int(time_ns) // 1000, ascii(name), text
+        return int(time_ns) // 1000, ascii(name), as_json(self._codec.encode(record))

@@ -12,6 +12,7 @@ from larzeh.cataloguing.association.candidates import FROM_FIT, FROM_GRID, Candi
 from larzeh.cataloguing.association.grid import Grid, Seeds
 from larzeh.cataloguing.association.network import Indices, Network
 from larzeh.cataloguing.association.picks import US, PickArrays, PickPool, microseconds
+from larzeh.seismology.geometry import EARTH_RADIUS_KM
 from larzeh.seismology.least_squares import Floats, arcs_km
 from larzeh.seismology.likelihoods import density
 
@@ -22,6 +23,8 @@ _CODA_SIGMAS = 3.0
 _MAX_OVERLAP = 0.3
 # Two origins are one within the distance to the fourth station, and this time for each km of it.
 _ECHO_S_KM = 0.02
+# So many seeds are fitted within so many grid cells. Each is compared with so many before and after it.
+_SAME_SEEDS, _SAME_SEED_CELLS, _SEED_NEIGHBOURS = 2, 3.0, 32
 
 
 class Group(NamedTuple):
@@ -55,7 +58,8 @@ def associate(network: Network, grid: Grid, picks: PickArrays) -> list[Group]:
     for _ in range(limits.max_rounds):
         score, seeds = grid.search(pool, anchors)
         is_hopeful[anchors] = is_good = score >= limits.min_grid_score
-        found = _accept(pool, _claims(network, pool, _winners(network, pool, _part(seeds, is_good))))
+        seeds = _distinct(network, _part(seeds, is_good), score[is_good])
+        found = _accept(pool, _claims(network, pool, _winners(network, pool, seeds)))
         groups += found
         if not found or pool.is_free.sum() < limits.min_picks:
             break
@@ -78,6 +82,25 @@ def _without_echoes(network: Network, groups: list[Group]) -> list[Group]:
             if apart_km < scale_km and group.score > 2 * abs(other.score):
                 echoes.add(at)
     return [group for at, group in enumerate(groups) if at not in echoes]
+
+
+def _distinct(network: Network, seeds: Seeds, score: Floats) -> Seeds:
+    """Each pick of an earthquake gives much the same seed, so only the best few of those are fitted."""
+    time_us = seeds.reference_us + microseconds(seeds.time_s)
+    order = np.argsort(time_us, kind="stable")
+    seeds, score, time_us = _part(seeds, order), score[order], time_us[order]
+    scale_km = network.scale_km(network.nearest(seeds.vectors, 1)[1], seeds.depth_km)
+    reach_km = _SAME_SEED_CELLS * network.thresholds.grid_spacing * scale_km
+    # An origin time counts as the distance that P covers in it.
+    points_km = seeds.vectors * (EARTH_RADIUS_KM - seeds.depth_km[:, None])
+    betters, km_per_us = np.zeros(len(score), int), 1 / (US * network.travel.top_s_km[0])
+    for step in range(1, min(_SEED_NEIGHBOURS, len(score))):
+        squares = ((points_km[step:] - points_km[:-step]) ** 2).sum(axis=1)
+        squares += (km_per_us * (time_us[step:] - time_us[:-step])) ** 2
+        is_same, is_later_better = squares < reach_km[step:] * reach_km[:-step], score[step:] > score[:-step]
+        betters[:-step] += is_same & is_later_better
+        betters[step:] += is_same & ~is_later_better
+    return _part(seeds, betters < _SAME_SEEDS)
 
 
 def _part(seeds: Seeds, chosen: np.ndarray | slice) -> Seeds:

@@ -6,7 +6,14 @@ from larzeh.cataloguing.association.grid import Seeds
 from larzeh.cataloguing.association.network import Network
 from larzeh.cataloguing.association.picks import US, PickPool, microseconds
 from larzeh.seismology.least_squares import Floats
-from larzeh.seismology.likelihoods import DEPTH_SPREAD_KM, USUAL_DEPTH_KM, density, depth_prior, fit_plane_wave, robust_weight
+from larzeh.seismology.likelihoods import (
+    DEPTH_SPREAD_KM,
+    USUAL_DEPTH_KM,
+    density,
+    depth_prior,
+    fit_plane_wave,
+    robust_weight,
+)
 from larzeh.seismology.velocity_model import VP_OVER_VS
 
 # The extra error allowed at each step, as a share of the time to cross a grid cell. It shrinks, so that a

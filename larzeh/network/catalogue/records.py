@@ -1,23 +1,19 @@
 """An earthquake as the catalogue stores it: a row of the list, and a JSON document with all the rest."""
 
+import json
 from collections.abc import Sequence
-from dataclasses import fields
 from math import isnan, nan
-from operator import attrgetter
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
-from pydantic_core import from_json, to_json
-
+from larzeh.archive.jobs.journal import PICKS, as_json
 from larzeh.network.messages.event import Arrival, Event
-from larzeh.picks import Phase, Pick, Sensor, station_code
+from larzeh.picks import Phase, Sensor, station_code
 from larzeh.seismology import records
 from larzeh.seismology.magnitudes import Scale, ScaleReading, SensorAmplitude
 from larzeh.seismology.records import Earthquake, Revision, Source, Status
 
 MAGNITUDE_TYPE = "Mpd"
 """The type of a centre's magnitude that states none."""
-_PICK_FIELDS = [field.name for field in fields(Pick)]
-_pick_values = attrgetter(*_PICK_FIELDS)
 
 
 class Entry(NamedTuple):
@@ -107,34 +103,18 @@ def arrivals_of(earthquake: Earthquake) -> list[Arrival]:
     ]
 
 
-def pick_values(pick: Pick) -> dict[str, Any]:
-    return {
-        name: value for name, value in zip(_PICK_FIELDS, _pick_values(pick), strict=True) if value is not None
-    }
-
-
-def pick_of(values: dict[str, Any]) -> Pick:
-    values["sensor"] = Sensor._make(values["sensor"])
-    return Pick(**values)
-
-
-def as_json(values: Any) -> bytes:
-    # A plug-in may give NumPy's numbers.
-    return to_json(values, fallback=lambda number: number.item())
-
-
 def encode_solution(earthquake: Earthquake) -> bytes:
     """The tuples are stored in the order of their fields, so a new field goes last and has a default."""
-    phases = [(pick_values(pick), station, arrival) for pick, station, arrival in earthquake.phases]
+    phases = [(PICKS.encode(pick), station, arrival) for pick, station, arrival in earthquake.phases]
     sizes = earthquake.magnitudes, earthquake.station_magnitudes, earthquake.magnitude_note
-    return as_json([earthquake.origin, phases, *sizes])
+    return as_json([earthquake.origin, phases, *sizes]).encode()
 
 
 def decode_solution(body: bytes, revision: Revision) -> Earthquake:
-    origin, phases, magnitudes, readings, note = from_json(body)
+    origin, phases, magnitudes, readings, note = json.loads(body)
     return Earthquake(
         records.Origin(*origin),
-        [records.Phase(pick_of(pick), station, records.Arrival(*fit)) for pick, station, fit in phases],
+        [records.Phase(PICKS.decode(pick), station, records.Arrival(*fit)) for pick, station, fit in phases],
         tuple(records.NetworkMagnitude(*each) for each in magnitudes),
         tuple(
             records.StationMagnitude(

@@ -1,6 +1,7 @@
 """The earthquakes of a catalogue with their histories, whether a centre, a run or an analyst gave them."""
 
 import itertools
+import json
 import sqlite3
 import time
 import zlib
@@ -10,8 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from pydantic_core import from_json
-
+from larzeh.archive.jobs.journal import PICKS, as_json
 from larzeh.errors import InputError, UsageError
 from larzeh.network.catalogue import records
 from larzeh.network.catalogue.live import Database, Live, span
@@ -214,9 +214,9 @@ class Store:
         first_ns, stop_ns = span(start_ns, end_ns)
         query = "SELECT body FROM run_picks WHERE hour BETWEEN ? AND ? ORDER BY hour"
         return [
-            RunPick(records.pick_of(values), is_weak)
+            RunPick(PICKS.decode(values), is_weak)
             for (body,) in self._db.rows(query, first_ns // HOUR_NS, (stop_ns - 1) // HOUR_NS)
-            for values, is_weak in from_json(zlib.decompress(body))
+            for values, is_weak in json.loads(zlib.decompress(body))
             if first_ns <= values["time_ns"] < stop_ns
         ]
 
@@ -226,7 +226,7 @@ class Store:
         new = {each.pick.id for each in picks} if kept else set()
         every = [each for each in kept if each.pick.id not in new] + list(picks)
         every.sort(key=lambda each: (each.pick.time_ns // 1000, each.pick.id))
-        body = zlib.compress(records.as_json([(records.pick_values(p), weak) for p, weak in every]), 1)
+        body = zlib.compress(as_json([(PICKS.encode(p), weak) for p, weak in every]).encode(), 1)
         with self._writing():
             self._db.rows("REPLACE INTO run_picks VALUES (?, ?, ?)", hour, zlib.crc32(body), body)
 
@@ -258,7 +258,7 @@ class Store:
     def add_run(self, settings: Any, calibration: Any) -> int:
         """Keep what a run went by, as plain values, and give its number."""
         with self._writing():
-            bodies = records.as_json(settings), records.as_json(calibration)
+            bodies = as_json(settings), as_json(calibration)
             self._db.rows("INSERT INTO runs VALUES (NULL, ?, ?, ?)", time.time_ns(), *bodies)
             return int(self._db.rows("SELECT last_insert_rowid()")[0][0])
 
@@ -266,12 +266,12 @@ class Store:
         """The settings and the calibration of a run, or of the last."""
         last = "(SELECT max(number) FROM runs)"
         query = f"SELECT settings, calibration FROM runs WHERE number = coalesce(?, {last})"
-        return next(((from_json(a), from_json(b)) for a, b in self._db.rows(query, number)), None)
+        return next(((json.loads(a), json.loads(b)) for a, b in self._db.rows(query, number)), None)
 
     def run_settings(self) -> list[Any]:
         """Those of every run, newest first."""
         return [
-            from_json(body) for (body,) in self._db.rows("SELECT settings FROM runs ORDER BY number DESC")
+            json.loads(body) for (body,) in self._db.rows("SELECT settings FROM runs ORDER BY number DESC")
         ]
 
     @property
@@ -282,7 +282,7 @@ class Store:
     def agency(self) -> str | None:
         """Whose catalogue it is, if a run has said."""
         last = self._db.rows("SELECT settings FROM runs ORDER BY number DESC LIMIT 1")
-        return from_json(last[0][0]).get("agency") if last else None
+        return json.loads(last[0][0]).get("agency") if last else None
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
