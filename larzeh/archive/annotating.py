@@ -67,7 +67,7 @@ def annotate(
         return as_stream(curves)
     *batch, count = np.shape(data)
     values = np.full((int(np.prod(batch[:-1])), 3, count), np.nan, np.float32)
-    times_s = np.arange(count) / rate_hz  # type: ignore[operator]
+    times_s = np.arange(count) / rate_hz
     for each in curves:
         own_s = each.start_ns / NS + np.arange(each.values.shape[1] + 1) / each.rate_hz
         inside = slice(*times_s.searchsorted(own_s[[0, -1]] - 1e-9))
@@ -144,5 +144,5 @@ def plot(picks: Sequence[Pick], data: Any, rate_hz: float | None, station: str |
     if model:
         own = [each for each in packets if each.station.upper() == sensor.station.upper()]
         curves = [each for each in picks_and_curves(load_picker(model), own)[1] if each.sensor == sensor]
-    own_blocks, own_picks = ([each for each in items if each.sensor == sensor] for items in (blocks, picks))
-    return draw_picks(pyplot.figure(), own_blocks, own_picks, curves, name)
+    blocks, picks = [b for b in blocks if b.sensor == sensor], [p for p in picks if p.sensor == sensor]
+    return draw_picks(pyplot.figure(), blocks, picks, curves, name)

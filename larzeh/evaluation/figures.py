@@ -17,7 +17,7 @@ from larzeh.reports.charts import Chart, series_colour
 FIGURES = "precision_recall", "residuals", "signal_to_noise", "distance", "worst_errors"
 _SHARE = 0.0, 1.02
 _WORST_OF_A_KIND = 3
-_AROUND_ERROR_S = 10
+_AROUND_S = 10
 _COLUMNS = 250
 
 
@@ -75,7 +75,7 @@ def worst_errors(outcomes: Mapping[str, pd.DataFrame], records: Dataset) -> Iter
 
 def _record(title: str, samples: Any, arrivals_s: Any, error_s: float) -> Chart:
     """The waveforms around an error, or all of them if it has no time. Differencing hides the microseism."""
-    around_s = np.nan_to_num(error_s + np.array([-1, 1]) * _AROUND_ERROR_S, nan=np.array([0, 1e9]))
+    around_s = np.array([0, np.inf] if math.isnan(error_s) else [error_s - _AROUND_S, error_s + _AROUND_S])
     first, stop = (around_s * RATE_HZ).clip([0, 2], [samples.shape[1] - 2, samples.shape[1]]).astype(int)
     slopes = np.diff(samples[:, first:stop])
     starts = np.arange(0, slopes.shape[1], math.ceil(slopes.shape[1] / _COLUMNS))

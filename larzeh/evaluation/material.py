@@ -66,7 +66,7 @@ class Material:
 
     def describe(self) -> dict[str, Any]:
         table = self.test.metadata
-        facts = {
+        facts: dict[str, Any] = {
             "dataset": self.test.name,
             "split": self.split,
             "sha256": self.sha256,

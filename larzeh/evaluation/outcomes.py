@@ -1,6 +1,6 @@
 """Every hit, miss and false pick of a model, and the differences between models that follow from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -9,20 +9,10 @@ import pandas as pd
 
 from larzeh.evaluation.material import Material
 from larzeh.evaluation.records import PHASES, Labels, Predictions
-from larzeh.evaluation.scoring import MIN_EVENTS, THRESHOLDS, drawn_f1, match
+from larzeh.evaluation.scoring import MIN_EVENTS, THRESHOLDS, RecordPicks, drawn_f1, match
+from larzeh.picks import Phase
 
-COLUMNS = (
-    "task",
-    "row",
-    "record",
-    "station",
-    "event",
-    "outcome",
-    "label_s",
-    "pick_s",
-    "residual_s",
-    "probability",
-)
+_FOUND = "task", "row", "outcome", "label_s", "pick_s", "probability"
 # On fewer events, a paired bootstrap too often calls chance a difference.
 WINNER_EVENTS = 10
 
@@ -32,50 +22,31 @@ def outcome_table(outputs: Predictions, material: Material, thresholds: Mapping[
     labels = Labels.of(material.test)
     found = outputs.matches("event", labels, thresholds["detection"] or THRESHOLDS[0])
     (rows,) = np.nonzero(found.labels | (found.picks > 0))
-    outcome = np.select([found.hits, found.labels], ["hit", "miss"], "false")[rows]
-    parts = [
-        {"task": "detection", "row": rows, "outcome": outcome, "probability": outputs.event_probability[rows]}
-    ]
+    kinds = np.select([found.hits, found.labels], ["hit", "miss"], "false")[rows]
+    parts = [_rows("detection", rows, kinds, np.nan, np.nan, outputs.event_probability[rows])]
     for phase in (phase for phase in PHASES if phase in thresholds):
-        picks, label_s = outputs.picks[phase].above(thresholds[phase] or 0), labels.every_s[phase]
-        found = match(picks, label_s, labels.is_noise)
-        is_false = (found.picks[picks.record] > 0) & ~np.isin(np.arange(len(picks.record)), found.pick_number)
-        false = picks.select(is_false)
-        nearest = match(false, np.where(found.hits, np.nan, label_s), labels.is_noise, np.inf)
-        for outcome, where, among, by in (
-            ("hit", found.hits, picks, found),
-            ("miss", found.labels & ~found.hits, false, nearest),
-        ):
-            # The number -1, for no pick, finds the NaN.
-            probability = np.append(among.probability, np.nan)[np.asarray(by.pick_number)[where]]
-            times = {"label_s": label_s[where], "pick_s": (label_s - by.residual_s)[where]}
-            parts += [
-                {
-                    "task": phase,
-                    "row": where.nonzero()[0],
-                    "outcome": outcome,
-                    "probability": probability,
-                    **times,
-                }
-            ]
-        parts += [
-            {
-                "task": phase,
-                "row": false.record,
-                "outcome": "false",
-                "probability": false.probability,
-                "pick_s": false.time_s,
-            }
-        ]
-    table = (
-        pd.concat(map(pd.DataFrame, parts))
-        .reindex(columns=COLUMNS)
-        .sort_values(["task", "row"], kind="stable")
-    )
-    facts = material.test.metadata.iloc[table["row"]]
-    names = {"record": facts["name"], "station": facts["station"], "event": facts["event"]}
-    residual_s = table["label_s"] - table["pick_s"]
-    return table.assign(residual_s=residual_s, **{key: each.to_numpy(str) for key, each in names.items()})
+        parts += _pick_rows(phase, outputs.picks[phase].above(thresholds[phase] or 0), labels)
+    table = pd.concat(parts).sort_values(["task", "row"], kind="stable")
+    facts = material.test.metadata[["name", "station", "event"]].to_numpy(str)[table["row"]]
+    table[["record", "station", "event"]] = facts
+    return table.assign(residual_s=table["label_s"] - table["pick_s"])
+
+
+def _pick_rows(phase: Phase, picks: RecordPicks, labels: Labels) -> Iterator[pd.DataFrame]:
+    label_s = labels.every_s[phase]
+    found = match(picks, label_s, labels.is_noise)
+    is_hit = np.isin(np.arange(len(picks.record)), found.pick_number)
+    false = picks.select((found.picks[picks.record] > 0) & ~is_hit)
+    nearest = match(false, np.where(found.hits, np.nan, label_s), labels.is_noise, np.inf)
+    for kind, where, among, by in ("hit", found.hits, picks, found), ("miss", nearest.labels, false, nearest):
+        # The number -1, for no pick, finds the NaN.
+        pick = (np.append(each, np.nan)[by.pick_number[where]] for each in (among.time_s, among.probability))
+        yield _rows(phase, where.nonzero()[0], kind, label_s[where], *pick)
+    yield _rows(phase, false.record, "false", np.nan, false.time_s, false.probability)
+
+
+def _rows(*columns: Any) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(_FOUND, columns, strict=True)))
 
 
 def differences(outcomes: Mapping[str, pd.DataFrame], material: Material) -> list[dict[str, Any]]:
@@ -89,7 +60,7 @@ def differences(outcomes: Mapping[str, pd.DataFrame], material: Material) -> lis
                 totals = np.column_stack(
                     [np.bincount(groups[own["row"]], each, groups.max() + 1) for each in kinds]
                 )
-                f1[model], events = drawn_f1(totals), np.count_nonzero(totals[:, 2])
+                f1[model], events = drawn_f1(totals), int(np.count_nonzero(totals[:, 2]))
         ranked = sorted(f1, key=lambda model: -f1[model][0]) if events else []
         for better, worse in combinations(ranked, 2):
             gain = f1[better] - f1[worse]

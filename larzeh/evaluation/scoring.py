@@ -75,7 +75,7 @@ class Matches:
     labels: Mask
     residual_s: Floats
     """Label less pick, or NaN."""
-    pick_number: NDArray[np.intp] | None = None
+    pick_number: NDArray[np.intp]
     """Which of the picks hit each label, or -1."""
 
     def counts(self) -> Floats:
@@ -109,7 +109,8 @@ def match(picks: RecordPicks, label_s: Floats, is_noise: Mask, tolerance_s: floa
 def match_detections(probability: Floats, is_noise: Mask, threshold: float) -> Matches:
     """Whole records as earthquake or noise, from each one's highest probability."""
     called = probability >= np.float32(threshold)
-    return Matches(called & ~is_noise, called.astype(np.intp), ~is_noise, np.full(len(called), np.nan))
+    none = np.full(len(called), -1)
+    return Matches(called & ~is_noise, called.astype(np.intp), ~is_noise, none * np.nan, none)
 
 
 def ratios(counts: Floats) -> Floats:
@@ -137,14 +138,14 @@ def best_of(scores: list[Score]) -> tuple[float, Score]:
     return THRESHOLDS[best], scores[best]
 
 
-def resampled(totals: Floats, seed: int = 0) -> Floats:
+def resampled(totals: NDArray[Any], seed: int = 0) -> Floats:
     """(RESAMPLES, columns): the sum of the events' `totals` in each draw of them, with replacement."""
     generator, size = np.random.default_rng(seed), len(totals)
     draws = (np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES))
     return np.array([draw @ totals for draw in draws])
 
 
-def drawn_f1(totals: Floats) -> Floats:
+def drawn_f1(totals: NDArray[Any]) -> Floats:
     """F1 from the events' hits, picks and labels, and then in each draw. Every model meets the same draws."""
     hits, picks, labels = np.vstack([totals.sum(axis=0), resampled(totals)]).T
     return 2 * hits / np.where(labels > 0, picks + labels, np.nan)

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from larzeh.evaluation.measures import Result
-from larzeh.evaluation.outcomes import COLUMNS
 from larzeh.tables.writing import write_csv
 
 _MODEL_COLUMNS = (
@@ -111,7 +110,7 @@ def write_tables(results: Result, outcomes: Mapping[str, pd.DataFrame], folder: 
     _write(folder / "curves.csv", curves)
     _write(folder / "differences.csv", results["differences"])
     rows = ((model, *row) for model, table in outcomes.items() for row in table.itertuples(index=False))
-    write_csv(folder / "outcomes.csv", ["model", *COLUMNS], rows)
+    write_csv(folder / "outcomes.csv", ["model", *next(iter(outcomes.values()))], rows)
 
 
 def _write(path: Path, rows: list[dict[str, Any]]) -> None:

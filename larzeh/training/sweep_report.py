@@ -55,7 +55,7 @@ def _figure(runs: Sequence[Run], swept: pd.DataFrame) -> Figure:
     for place, name in enumerate(panels, 1):
         axes = figure.add_subplot(-(-len(panels) // 2), 2, place)
         for index, run in finished.items():
-            style = {"color": f"C{colours[index]}", "linestyle": _DASHES[dashes[index] % len(_DASHES)]}
+            style: Any = {"color": f"C{colours[index]}", "linestyle": _DASHES[dashes[index] % len(_DASHES)]}
             if name == "test":
                 points = run["test"].get("curve", [[], []])
             else:

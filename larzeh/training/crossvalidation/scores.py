@@ -42,7 +42,7 @@ def held_out_scores(
         prefixes = {phase: f"{phase.lower()}_" for phase in PHASES}
         prefixes |= {} if dev is None else {"event": "detection_"}
     outputs, labels = _predictions(model, records, workers), Labels.of(records)
-    metrics, intervals = {}, {}
+    metrics, intervals = dict[str, float](), dict[str, float]()
     for task, prefix in prefixes.items():
         threshold = thresholds.get(task, THRESHOLDS[0])
         matches = outputs.matches(task, labels, threshold)
