@@ -1,16 +1,24 @@
 site_name: Larzeh
 site_description: Wavelet deep-learning earthquake pickers, and an early-warning network that runs them
 theme:
-  name: readthedocs
-  highlightjs: false
-use_directory_urls: false
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+extra:
+  polyfills: [iframe-worker.js, flags.js]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
 validation:
   omitted_files: warn
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:=()\[\]"`/]+|\.(?!\d)'
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -35,6 +43,7 @@ nav:
       - guides/waveforms.md
       - guides/datasets.md
       - guides/training.md
+      - guides/experiments.md
       - guides/benchmarking.md
       - guides/seisbench.md
       - guides/early-warning.md
