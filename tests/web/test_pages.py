@@ -94,6 +94,12 @@ def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browse
             len(drill.catalogue.arrivals(drill.catalogue.events()[0].id))
         )
 
+        page.set_viewport_size({"width": 360, "height": 640})
+        expect(page.locator("#active")).to_contain_text(re.compile(r"M\d\.\d.*km east of Tehran"))
+        expect(page.locator("#active .danger")).to_be_in_viewport(ratio=1)
+        expect(page.locator("#stations .level:visible").first).to_have_text(re.compile("^[IVX]+$"))
+        expect(page.locator("#waveforms .ytick").first).to_contain_text("m/s²")
+
         for button in (row.get_by_role("button"), page.locator("#events .danger")):
             button.click()
             page.fill("#action-operator", "Sara")
@@ -153,19 +159,6 @@ def test_the_alarm_fits_the_place_and_the_earthquake_has_a_page_afterwards(brows
         expect(page.locator("#measured tbody tr")).to_have_count(8)
         expect(page.locator("#headline")).to_contain_text(re.compile(r"Magnitude (5\.[89]|6\.\d) ±"))
         expect(page.locator("#story")).to_contain_text("The first alert went out")
-
-
-def test_on_a_phone_an_operator_can_cancel_from_the_first_screen(browser, tmp_path):
-    drill = Drill(tmp_path)
-    drill.play_to(12)
-    with (
-        drill,
-        opened(browser, drill.url, f"operator#token={TOKEN}", viewport={"width": 360, "height": 640}) as page,
-    ):
-        expect(page.locator("#active")).to_contain_text(re.compile(r"M\d\.\d.*km east of Tehran"))
-        expect(page.locator("#active .danger")).to_be_in_viewport(ratio=1)
-        expect(page.locator("#stations .level:visible").first).to_have_text(re.compile("^[IVX]+$"))
-        expect(page.locator("#waveforms .ytick").first).to_contain_text("m/s²")
 
 
 def test_a_replay_is_served_after_it_ends_and_its_countdown_runs_on(browser, tmp_path):
