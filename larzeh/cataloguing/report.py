@@ -164,7 +164,7 @@ def _comparison(comparison: Matches) -> Iterator[str]:
     if comparison.found:
         usual_km = median(apart_km(*pair) for pair in comparison.found)
         yield f"<p>Epicentres lie a median of {usual_km:.1f} km apart.</p>"
-    groups = {
+    groups: dict[str, list[tuple[ListedEvent, dict[str, str]]]] = {
         "Found": [(own, _differences(own, listed)) for own, listed in comparison.found],
         "Missed": [(each, {}) for each in comparison.missed],
         "New": [(each, {}) for each in comparison.new],

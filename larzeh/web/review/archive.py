@@ -59,10 +59,12 @@ class Archive:
                 self._kept.append(window)
         if missing := [code for code in codes if code not in window.packets]:
             with self._lock:
-                window.packets.update(self._load(stations, missing, window.start_ns, window.end_ns))
+                window.packets.update(self._load(stations, missing, window[:2]))
         return [packet for code in codes for packet in window.packets[code]]
 
-    def _load(self, stations: Stations, codes: list[str], *span_ns: int) -> dict[str, list[Packet]]:
+    def _load(
+        self, stations: Stations, codes: list[str], span_ns: tuple[int, int]
+    ) -> dict[str, list[Packet]]:
         found: dict[str, list[Packet]] = {code: [] for code in codes}
         wanted = [each for each in self._files.stations if _code(stations, *each) in found]
         packets = self._files.read(*span_ns, wanted)

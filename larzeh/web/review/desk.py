@@ -67,6 +67,8 @@ class Desk(Served):
     def layout(self, earthquake: Earthquake) -> Layout:
         origin, picked = earthquake.origin, {each.station for each in earthquake.phases}
         nearest = self.nearest(origin.latitude, origin.longitude, origin.time_ns)
+        if not nearest or (picked and picked.isdisjoint(each.code for each in nearest)):
+            raise InputError(f"{earthquake.id}: the station file has none of its stations; check --stations")
         reach = max((rank for rank, each in enumerate(nearest) if each.code in picked), default=0)
         unpicked = [each for each in nearest[: reach + 1 + UNPICKED_STATIONS] if each.code not in picked]
         shown = picked | {each.code for each in unpicked[:MAX_UNPICKED_STATIONS]}

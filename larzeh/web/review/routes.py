@@ -143,7 +143,10 @@ def traces(desk: TheDesk, span: Span) -> Response:
     if not 0 < span.end_ms - span.start_ms <= MAX_SPAN_MS:
         raise InputError(f"traces are given for up to {MAX_SPAN_MS // 1000} s at a time")
     span_ns = to_ns(span.start_ms), to_ns(span.end_ms)
+    known = len(desk.archive.summary.problems)
     packets = desk.archive.read(desk.stations, span.stations, *span_ns)
-    problems = [] if packets else ["there are no waveforms of this time; name them with --waveforms"]
+    problems = desk.archive.summary.problems[known:]
+    if not packets:
+        problems.append("there are no waveforms of this time; name them with --waveforms")
     body = packed_traces(packets, span_ns, desk.stations, desk.setup.components, problems)
     return Response(body, media_type="application/octet-stream")

@@ -43,7 +43,7 @@ def open_desk(source: Path, waveforms: Sequence[str] = (), stations: Sequence[Pa
         config = load_config(CentreConfig, source)
         settings = config.settings(source)
         usual = Setup(settings.velocity_model, settings.attenuation)
-        stations, tiles = stations or config.stations, config.web and config.web.tiles
+        stations, tiles = stations or config.stations, config.web.tiles if config.web else None
         inputs += find_archives(source)
     if not (stations := stations or [Path(each) for each in (Setup.of(store) or usual).station_files]):
         raise UsageError(f"{source}: does not say where its station file is; give it with --stations")
