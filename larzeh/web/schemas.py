@@ -120,6 +120,8 @@ class AlertView(OriginView):
     sites: list[SiteForecast]
     curve_km: list[float]
     curve_intensity: list[float]
+    rupture: list[Place] = Field([], description="The two ends of a great earthquake's rupture")
+    rupture_intensity: list[float] = Field([], description="The forecast at each `curve_km` from the rupture")
     observations: list[ObservationView]
     profile: Profile
 

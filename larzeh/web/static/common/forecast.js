@@ -1,6 +1,6 @@
-// An alert's forecast for any place, worked out as larzeh.alerts.forecast does it.
+// An alert's forecast for any place, worked out as larzeh.network.alerts.forecast does it.
 
-import { distanceKm, interpolate } from "./geography.js";
+import { distanceKm, fromLineKm, interpolate } from "./geography.js";
 
 const CORRECTION_KM = 20;
 export const NEARBY_KM = 30;
@@ -14,8 +14,10 @@ export const level = (intensity) => (intensity == null ? null : Math.min(10, Mat
 
 // Null where the alert has no forecast, as far from the stations of one that rests on shaking alone.
 export function intensityAt(place, alert) {
-  const { curve_km: distances, curve_intensity: levels } = alert;
-  let value = levels.length ? interpolate(distanceKm(alert, place), distances, levels) : null;
+  const [sourceKm, levels] = alert.rupture?.length
+    ? [fromLineKm(alert.rupture, place), alert.rupture_intensity]
+    : [distanceKm(alert, place), alert.curve_intensity];
+  let value = levels.length ? interpolate(sourceKm, alert.curve_km, levels) : null;
   let least = null;
   for (const observation of alert.observations) {
     const km = distanceKm(observation, place);

@@ -13,11 +13,19 @@ export function distanceKm(from, to) {
   return 2 * EARTH_RADIUS_KM * Math.asin(Math.min(1, Math.sqrt(chord)));
 }
 
-function compassPoint(from, to) {
+function bearing(from, to) {
   const [a, b, across] = [from.latitude, to.latitude, to.longitude - from.longitude].map((d) => d * RADIANS);
   const northward = Math.cos(a) * Math.sin(b) - Math.sin(a) * Math.cos(b) * Math.cos(across);
-  const eighths = Math.atan2(Math.sin(across) * Math.cos(b), northward) / (Math.PI / 4);
-  return COMPASS[(Math.round(eighths) + 8) % 8];
+  return Math.atan2(Math.sin(across) * Math.cos(b), northward);
+}
+
+const compassPoint = (from, to) => COMPASS[(Math.round(bearing(from, to) / (Math.PI / 4)) + 8) % 8];
+
+// From the nearest point of the line between two ends, on a plane about the first.
+export function fromLineKm([start, end], place) {
+  const [km, turn] = [distanceKm(start, place), bearing(start, place) - bearing(start, end)];
+  const [along, across] = [km * Math.cos(turn), km * Math.sin(turn)];
+  return Math.hypot(along - Math.min(Math.max(along, 0), distanceKm(start, end)), across);
 }
 
 // An earthquake is placed by the nearest site or town. The better known a place is, the farther it reaches.

@@ -1,4 +1,4 @@
-// What the maps draw under their markers: the forecast shaking, and the names of towns.
+// What the maps draw under their markers: the forecast shaking, ruptures, and the names of towns.
 
 import { element } from "./dom.js";
 import { getJson } from "./feed.js";
@@ -8,13 +8,14 @@ const CELL_PX = 6;
 const LEAST_DRAWN = 3;
 const LABEL_PX = { across: 45, down: 24 };
 const MOST_LABELS = 40;
+const RUPTURE = { color: "#14212b", weight: 5, interactive: false, className: "rupture" };
 
 export class ShakingOverlay {
   #alerts = [];
   #image = null;
 
   constructor(map) {
-    this.map = map.leaflet;
+    Object.assign(this, { map: map.leaflet, ruptures: map.layer(), point: (place) => map.point(place) });
     this.map.createPane("shaking").style.zIndex = 250;
     this.map.on("moveend resize", () => this.#draw());
   }
@@ -22,6 +23,10 @@ export class ShakingOverlay {
   show(alerts) {
     if (alerts.length === this.#alerts.length && alerts.every((alert, index) => alert === this.#alerts[index])) return;
     this.#alerts = alerts;
+    this.ruptures.clearLayers();
+    for (const { rupture } of alerts.filter((alert) => alert.rupture?.length)) {
+      this.ruptures.addLayer(L.polyline(rupture.map(this.point), RUPTURE));
+    }
     this.#draw();
   }
 

@@ -67,6 +67,7 @@ function show({ event, alert, first_issued: firstIssued, stations }) {
   const seconds = number((Date.parse(firstIssued) - Date.parse(event.time)) / 1000, 1);
   setText("story", withdrawn ? say("wasWithdrawn") : firstIssued ? say("alertedAfter", { seconds }) : say("noAlertSent"));
   overlay.show(alert && !withdrawn ? [alert] : []);
+  byId("rupture-key").hidden = withdrawn || !alert?.rupture?.length;
   markers.clearLayers();
   for (const station of stations.toReversed()) {
     const style = { radius: 7, color: "#14212b", weight: 1, fillColor: COLOURS[level(station.intensity)], fillOpacity: 1 };

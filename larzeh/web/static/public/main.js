@@ -105,6 +105,7 @@ function show() {
   showCancelled(cancelled, places);
   map.drawFronts(active.filter((each) => each === shown || !each.isOver).map(({ alert }) => alert), nowMs);
   overlay.show(active.map(({ alert }) => alert));
+  byId("rupture-key").hidden = !active.some(({ alert }) => alert.rupture?.length);
   if (hasNews) scrollTo(0, 0);
 }
 
