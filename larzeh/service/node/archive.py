@@ -189,13 +189,18 @@ def _unseen(records: Iterable[_Record], spans: list[list[int]]) -> Iterator[byte
 
 
 def _append_whole(path: Path, data: bytes) -> None:
-    with path.open("ab", buffering=0) as file:
-        end, written = file.tell(), 0
-        try:
-            while written < len(data):  # A disk that fills takes a part, and then refuses the rest.
-                written += file.write(data[written:])
-        except OSError:
-            file.truncate(end)
-            if not end:
-                path.unlink()
-            raise
+    # A file object would double the cost, for each of thousands of channels.
+    file, written = (
+        os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666),
+        0,
+    )
+    try:
+        while written < len(data):  # A disk that fills takes a part, and then refuses the rest.
+            written += os.write(file, data[written:])
+    except OSError:
+        os.ftruncate(file, size := os.fstat(file).st_size - written)
+        if not size:
+            path.unlink()
+        raise
+    finally:
+        os.close(file)
