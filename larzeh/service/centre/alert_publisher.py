@@ -33,6 +33,8 @@ _PATIENCE_S = 0.6
 """How long the stream may take to store a version, before it goes out unstored."""
 _TURN_S = 0.5
 """Without the stream, each centre waits this much longer than the one before it."""
+_LISTENING_S = 0.15
+"""Of a longer round only this much counts, since a busy centre has not read what the others said."""
 _LOOK_BACK_NS = 3600 * NS
 _WRONG_SEQUENCE = (10071, 10164)
 _LAST_DELIVERIES_S = 5.0
@@ -59,7 +61,8 @@ class AlertPublisher:
         """The stream's last, while this centre has read up to it."""
         self._read, self._news = asyncio.Event(), asyncio.Event()
         self._since_ns = time.time_ns() - _LOOK_BACK_NS
-        self._waiting_s: dict[tuple[str, int], float] = {}
+        self._waiting_s: dict[tuple[str, int], tuple[float, float]] = {}
+        """For each version that waits for its turn, when it last asked and how long it has listened."""
         self._unstored: deque[Entry] = deque(maxlen=1000)
         self._for_bus: deque[Entry] = deque()
         self._error: str | None = None
@@ -144,8 +147,11 @@ class AlertPublisher:
         if self._client is None:
             # Nobody can be asked, and an update is not worth the risk of a double.
             return len(living) == 1 or (rank == 0 and entry.alert.kind != "update")
-        since_s = self._waiting_s.setdefault((entry.event, entry.alert.version), time.monotonic())
-        return len(living) == 1 or time.monotonic() - since_s >= rank * _TURN_S
+        version, now_s = (entry.event, entry.alert.version), time.monotonic()
+        asked_s, listened_s = self._waiting_s.get(version, (now_s, 0.0))
+        listened_s += min(now_s - asked_s, _LISTENING_S)
+        self._waiting_s[version] = now_s, listened_s
+        return len(living) == 1 or listened_s >= rank * _TURN_S
 
     def _failed(self, cause: str) -> None:
         self._error = cause
