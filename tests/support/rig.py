@@ -41,12 +41,11 @@ def _is_free(port):
 
 
 def wait_until(condition, what, seconds=PATIENCE_S):
-    deadline, pause_s = time.monotonic() + seconds, 0.01
+    deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds} s for {what}")
-        time.sleep(pause_s)
-        pause_s = min(1.5 * pause_s, 0.1)
+        time.sleep(0.1)
     return value
 
 

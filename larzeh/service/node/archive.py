@@ -21,7 +21,7 @@ from larzeh.waveforms.formats.miniseed import mended_tail
 
 log = logging.getLogger(__name__)
 
-_WRITE_S = 10.0
+_WRITE_S, _RETRY_S = 10.0, 2.0
 _HELD_NS = 20 * NS
 """A node that was killed asks again for more than this, so what was only in memory is not lost."""
 _MAX_HELD_RECORDS = 200_000
@@ -84,7 +84,10 @@ class Archive:
 
         def keep_writing() -> None:
             while not ending.is_set():
-                (ending if self._failure else self._due).wait(_WRITE_S)
+                if self._failure:
+                    ending.wait(_RETRY_S)
+                else:
+                    self._due.wait(_WRITE_S)
                 self._due.clear()
                 self.write()
             self.write()
