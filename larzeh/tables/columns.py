@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 # A name after `?` is vague: the first of those is used, and only if no column has a better name.
 _NAMES = {
-    "network": "net network_code",
+    "network": "net network_code station_network_code",
     "station": "sta stn code station_code ?station_id ?trace_id ?seed_id ?waveform_id ?id ?station_name",
     "location": "loc location_code",
     "channel": "cha chan chn channel_code ?instrument_type",
@@ -43,7 +43,7 @@ _NAMES = {
     "polarity": "?phase_polarity ?first_motion",
     "uncertainty_s": "uncertainty time_error time_error_s time_uncertainty pick_error ?error_s ?error "
     "?sigma_s ?sigma",
-    "weight": "time_weight pick_weight",
+    "weight": "time_weight pick_weight ?wt ?wgt ?wght",
     # GaMMA defines these as peak velocities in m/s. A plain `amplitude` may be anything, and needs a unit.
     "amplitude_m_s": "?phase_amplitude ?phase_amp ?amp",
 }
@@ -62,6 +62,7 @@ def aliases_of(names: str, subjects: Sequence[str] = ()) -> dict[str, list[str]]
     aliases = {}
     for name in names.split():
         others = _NAMES.get(name, "").split()
-        prefixed = [f"{subject}_{each.lstrip('?')}" for subject in subjects for each in (name, *others)]
-        aliases[name] = [*others, *(f"?{each}" for each in prefixed)]
+        # In a table of picks, `event_lat` is the event's, whatever `latitude` is.
+        marked = (("?", each[1:]) if each[0] == "?" else ("!", each) for each in (name, *others))
+        aliases[name] = others + [f"{mark}{subject}_{each}" for mark, each in marked for subject in subjects]
     return aliases

@@ -18,9 +18,9 @@ _ISC_HEADER = re.compile(r"(?i)\W*EVENTID\b.*\bAUTHOR\b.*\bTYPE\W+MAG\b")
 _MEASURE = re.compile(r"(.*?)(?:_km_s|_m_s|_km|_m|_s|_hz)|(l\w+itude|gain)")
 
 Aliases = Mapping[str, Iterable[str]]
-"""Each column's other names. Of those that start with `?`, the first serves if there is no better."""
+"""Each column's other names. One after `!` beats its own, and those after `?` serve if there is no better."""
 # Of the columns that mean the same, the one with the lowest rank is used.
-_PROPER, _ALIAS, _CONVERTED, _FALLBACK = range(4)
+_EXACT, _PROPER, _ALIAS, _CONVERTED, _FALLBACK = range(5)
 _Spellings = Mapping[str, tuple[int, str]]
 
 
@@ -49,7 +49,7 @@ def find_header(text: str, path: str, required: Sequence[str], aliases: Aliases)
     """
     choices = [each.split("|") for each in required]
     spellings = [(name, _PROPER, name) for name in (*aliases, *chain(*choices))] + [
-        (each.lstrip("?"), _FALLBACK + place if each[0] == "?" else _ALIAS, name)
+        (each.lstrip("!?"), {"!": _EXACT, "?": _FALLBACK + place}.get(each[0], _ALIAS), name)
         for name, others in aliases.items()
         for place, each in enumerate(others)
     ]
@@ -89,6 +89,12 @@ def find_header(text: str, path: str, required: Sequence[str], aliases: Aliases)
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":  # In `depth (km)  vp (km/s)`, each unit belongs to the name before it.
         line = re.sub(r"^ *# +|(?<=[^\s)\]]) (?=[(\[][^ ]+[)\]])", "", line.rstrip())
+    if _ISC_HEADER.match(line):  # An arrival's date, time and place come before its origin's.
+        line = re.sub(
+            r"(?i)(?<=AUTHOR).*",
+            lambda rest: re.sub(r"(?i)\b(?=DATE|TIME|LAT|LON)", "origin_", rest[0]),
+            line,
+        )
     line = re.sub(r"(?i)(?<=\bhh)(\W+)mm\b", r"\1minute", line)
     return [tidy(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
@@ -119,6 +125,8 @@ def _header(number: int, delimiter: str, typed: list[str], whole: _Spellings, st
     for place, (rank, name, scale) in meanings.items():
         if chosen[name] == (rank, scale):
             columns[place] = name
+        elif columns[place] == name:
+            columns[place] = f"other_{name}"
     return Header(number, delimiter, columns, typed, {name: scale for name, (_, scale) in chosen.items()})
 
 
@@ -126,9 +134,9 @@ def _meaning(key: str, whole: _Spellings, stems: _Spellings) -> tuple[int, str, 
     """The rank, proper name and scale of a column whose name is known as a whole, or up to a unit."""
     words = key.split("_")
     if known := whole.get("".join(words)):
-        return _PROPER if key == known[1] else max(known[0], _ALIAS), known[1], 1.0
+        return _ALIAS if known[0] == _PROPER and key != known[1] else known[0], known[1], 1.0
     for count in range(1, min(len(words), _MAX_UNIT_WORDS + 1)):
         known = stems.get("".join(words[:-count]))
         if known and (scale := scale_of("".join(words[-count:]), known[1])):
-            return max(known[0], _CONVERTED), known[1], scale
+            return _EXACT if known[0] == _EXACT else max(known[0], _CONVERTED), known[1], scale
     return None

@@ -133,9 +133,13 @@ def test_a_reference_may_be_any_bulletin_packed_in_a_folder(catalogue, form, tmp
         "7,2024-03-20 10:00:00,35,52,8,2.5\n",
         "<HTML><pre>\nISC Bulletin\n  EVENTID,TYPE,AUTHOR,DATE,TIME,LAT,LON,DEPTH,DEPFIX,AUTHOR,TYPE,MAG\n"
         "7,ke,ISC,2024-03-20,10:00:00.00,35.0000,52.0000,8.0,,TEH,ML,2.5,IDC,mb,3.1\n\nSTOP\n</pre>\n",
+        "EVENTID,TYPE,REPORTER,STA,LAT,LON,ISCPHASE,DATE,TIME,AUTHOR,DATE,TIME,LAT,LON,DEPTH,AUTHOR,TYPE,MAG\n"
+        + "7,ke,TEH,A,36,53,Pn,2024-03-20,10:00:21.00,ISC,2024-03-20,10:00:00.00,35,52,8,ISC,mb,2.5\n" * 2,
+        "event_id,origin_id,phase,time,lat,lon,origin_time,event_lat,event_lon,depth,mag\n"
+        "7,70,P,2024-03-20T10:00:21,36,53,2024-03-20T10:00:00,35,52,8,2.5\n",
         " 7 35.0 52.0 8.0 1.0 2.0 3.0 9.0 9.0 9.0 2024 3 20 10 0 0.00 2.5 0 0 9 9 -9.0 0.1 1\n",
     ],
-    ids=["GeoNet", "USGS", "FDSN", "parts", "SeisBench", "ISC", "hypoDD"],
+    ids=["GeoNet", "USGS", "FDSN", "parts", "SeisBench", "ISC", "ISC's arrivals", "picks", "hypoDD"],
 )
 def test_agencies_lists_of_events_are_read_whole(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
@@ -146,3 +150,15 @@ def test_a_column_that_may_be_the_magnitude_is_named(tmp_path, caplog):
     (tmp_path / "a.csv").write_text("time,lat,lon,Size\n2024-03-20T10:00:00,35,52,2.5\n")
     assert read_events([tmp_path / "a.csv"])[0].magnitude is None
     assert "'Size'" in caplog.text and "no magnitudes" in caplog.text
+
+
+def test_picks_and_their_stations_are_not_taken_for_events(tmp_path):
+    (tmp_path / "a.csv").write_text("station,phase,time,lat,lon\nA,P,2024-03-20T10:00:00,35,52\n")
+    with pytest.raises(InputError, match="lists picks"):
+        read_events([tmp_path / "a.csv"])
+
+
+@pytest.mark.parametrize("ending", ["5.00e-02 -1 -1 -1 0", "9.99e+03 -1 -1 -1"])
+def test_an_observation_that_is_switched_off_has_no_weight(tmp_path, ending):
+    (tmp_path / "a.obs").write_text(f"A ? Z ? P U 20090824 0020 7.7000 GAU {ending}\n")
+    assert [pick.weight for pick in stream_picks([tmp_path / "a.obs"])] == [0]

@@ -99,6 +99,11 @@ def test_each_pick_of_a_row_has_its_own_probability_and_no_error_from_eqtransfor
     assert [(p.probability, p.uncertainty_s) for p, *_ in read(text)] == [(0.8, None), (0.7, None)]
 
 
+def test_a_column_that_only_looks_like_an_s_time_does_not_change_the_phases(read):
+    with pytest.raises(InputError, match="no column named time"):
+        read("station,phase,ts\nA,P,1562383193\n")
+
+
 def test_picks_get_the_codes_of_the_station_that_their_label_means(tmp_path):
     stations = Stations(Station(code, 0, 0) for code in ("CI.CCC", "NC.TWO", "BK.TWO"))
     meant = dict.fromkeys(["CCC", "CI_CCC", "CICCC", "IR.CCC"], ("CI", "CCC"))

@@ -48,6 +48,8 @@ from larzeh.waveforms.reading import find_files
 from larzeh.waveforms.stations import Stations
 
 _SHOWN_STRAYS = 5
+_UNUSED_ERROR_S = 999
+"""An error by which NonLinLoc's users switch a pick off."""
 _NOT_OBSERVATIONS = re.compile(r"\s*(?:$|[#!]|(?:PUBLIC_ID|QUALITY|PHASE|END_PHASE|FOCALMECH|END_NLLOC)\b)")
 _OBSERVATION = re.compile(
     r"(?m)^ *(?P<station>[^#\s]\S*) +\S+ +(?P<channel>\S+) +\S+ +(?P<phase>\S+) +(?P<motion>\S+)"
@@ -226,6 +228,8 @@ def _observations(text: str, name: str, left_out: Counter[str]) -> Iterator[List
             )
         except InputError as error:
             raise InputError(f"{name}, line {number}: {error}") from error
+        if error_s >= _UNUSED_ERROR_S:
+            weight = 0.0
         if wave := direct_wave(parts["phase"]):
             sensor = sensor_of("", parts["station"], "", parts["channel"])
             polarity = POLARITIES.get(parts["motion"].lower()) if wave[0] == "P" else None

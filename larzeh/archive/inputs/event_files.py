@@ -34,8 +34,8 @@ _TEXT_FORMATS = {
 _OPTIONS = {"IMS10BULLETIN": {"skip_orphan": False, "origin_specific_to_comments": True}}
 _MADE_UP_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _MAGNITUDES = ("magnitude", "mw", "ml", "mlv", "mb", "ms", "md", "mc")
-_ALIASES = aliases_of(
-    f"event event_type evaluation_status {TIME} {PLACE} depth_km {' '.join(_MAGNITUDES)}",
+_ALIASES = aliases_of("event event_type evaluation_status") | aliases_of(
+    f"{TIME} {PLACE} depth_km {' '.join(_MAGNITUDES)}",
     ["origin", "event", "source", "source_origin", "ev"],
 )
 _ALIASES["time"] += ["?origin", "?ot", "?dt"]
@@ -101,6 +101,8 @@ def read_event_file(path: Path, name: str) -> list[ListedEvent]:
 def _from_table(path: Path, name: str) -> list[ListedEvent]:
     required = ["time|hour", "latitude", "longitude"]
     table = read_table(path, required, _ALIASES, name=name, headerless=_HEADERLESS)
+    if table.unknown.keys() & {"phase", "phase_type"} and "origin" not in table.typed.get("time", "").lower():
+        raise WrongFileError(f"{name}: lists picks, with no origin_time; give a list of their events")
     sizes = [each for each in _MAGNITUDES if each in table.columns]
     lacking = {"event": "the events have no ids", "depth_km": "the events have no depths"}
     lacking |= {} if sizes else {"magnitude": "the events have no magnitudes"}

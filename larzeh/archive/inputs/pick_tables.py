@@ -42,7 +42,9 @@ _ALIASES = aliases_of(
     "mode author pick_id declared model probability snr_db uncertainty_s weight weight_code residual_s "
     "branch polarity amplitude_m_s evaluation_status"
 ) | {
-    f"{wave}_{name}": [f"?{each}" for word in words for each in (f"{wave}_{word}", f"{word}_{wave}")]
+    f"{wave}_{name}": [
+        f"?{each}" for word in words for each in (f"{wave}_{word}", f"{word}_{wave}", f"trace_{wave}_{word}")
+    ]
     for wave in _WAVES
     for name, words in _OF_A_WAVE.items()
 }
@@ -127,9 +129,9 @@ def _by_wave(table: Table) -> dict[str, Table]:
     """A table with several picks in a row, as one of single picks for each wave. Any other is under ""."""
     names = table.columns.keys()
     waves = [wave for wave in _WAVES if f"{wave}_time" in names]
-    if not waves or (
-        "phase" in names and names & {"time", "hour"} and table.typed["phase"].lower() != "type"
-    ):
+    if not waves or any(direct_wave(row.text("phase")) for row in islice(table, 100)):
+        if not names & {"time", "hour"}:
+            raise InputError(f"{table.source}: no column named time; add it to the header")
         return {"": table}
     views = {}
     for wave in waves:

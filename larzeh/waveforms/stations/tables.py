@@ -32,7 +32,7 @@ USUAL_DAMPING = 0.707
 _ALIASES = aliases_of(
     "network station location channel gain unit start end name dip azimuth corner_hz period_s damping "
     "site_term magnitude_term"
-) | aliases_of(f"network {PLACE} elevation_m depth_m", ["station", "sta", "st"])
+) | aliases_of(f"{PLACE} elevation_m depth_m", ["station", "sta", "st"])
 _ANGLE = r"[-+]?\d+[.:][\d.:]+"
 _HEADERLESS = {  # As hypoDD and NonLinLoc list stations.
     rf"\w\S* {_ANGLE} {_ANGLE}( -?[\d.]+)?": "station latitude longitude elevation_m",
