@@ -44,6 +44,7 @@ nav:
       - guides/datasets.md
       - guides/training.md
       - guides/experiments.md
+      - guides/experiments.md
       - guides/benchmarking.md
       - guides/seisbench.md
       - guides/early-warning.md
