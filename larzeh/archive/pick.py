@@ -131,8 +131,9 @@ class PickTask(ModelTask):
     def _draw(self, packets: list[Packet], picks: list[Pick], curves: list[Curves], path: Path) -> None:
         from larzeh.archive.outputs.plot import plot_picks
 
-        if blocks := segments(packets, components=self.components, stations=self.stations):
-            plot_picks(blocks, picks, curves, self.picker().name, path)
+        picker = self.picker()
+        if blocks := segments(packets, picker.rate_hz, components=self.components, stations=self.stations):
+            plot_picks(blocks, picks, curves, picker.name, path)
 
 
 class PickRun:
