@@ -28,7 +28,7 @@ _CUT_SHARE = 0.3
 class SecondLookTask(PickingTask):
     def __init__(self, pickers: Sequence[str], kept: float, **windows: Any) -> None:
         """The threshold keeps the share `kept` of the arrivals on dev that `pickers` find."""
-        super().__init__(**windows)
+        super().__init__(loss=None, **windows)
         self._pickers, self._kept = [load_checkpoint(each)[0] for each in pickers], kept
 
     def training_examples(
