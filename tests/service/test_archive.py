@@ -5,6 +5,7 @@ import resource
 import signal
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -118,6 +119,12 @@ def test_a_day_too_large_for_the_bound_is_a_problem(start, tmp_path):
     write(archive, ITEMS[30:40])
     write(archive, ITEMS[40:])
     assert files(tmp_path)[0].stat().st_size == 10 * 512 and "raise archive.gb" in archive.problems()[0]
+
+
+def test_the_last_of_a_disk_is_left_for_the_spool(start, tmp_path, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=1e9, free=4e7))
+    write(archive := start(), ITEMS)
+    assert not files(tmp_path) and "its disk is nearly full" in archive.problems()[0]
 
 
 def test_a_disk_that_hangs_holds_up_nobody_and_memory_is_bounded(start, monkeypatch):

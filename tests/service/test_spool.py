@@ -1,10 +1,14 @@
+import ast
 import asyncio
 import logging
+import re
 import sqlite3
 import time
+from pathlib import Path
 
 import pytest
 
+import larzeh
 from larzeh.errors import UsageError
 from larzeh.service.bus import subjects
 from larzeh.service.bus.streams import ensure_streams
@@ -91,3 +95,16 @@ def test_a_restart_goes_back_far_enough_to_warm_the_picker_up():
     assert settled_ns == 180 * NS - 1
     assert 147 <= position.sequence <= 149 and position.time_ns == (position.sequence + 1) * NS - 1
     assert positions.current("XX.A").sequence == 199
+
+
+@pytest.mark.slow
+def test_no_statement_needs_a_newer_sqlite_than_station_computers_have():
+    """What SQLite's release notes list after 3.34, which RHEL 9 has."""
+    newer = re.compile(
+        r"\bRETURNING\b|ON CONFLICT\s+DO UPDATE|DROP COLUMN|\bMATERIALIZED\b|\)\s*STRICT\b|->>|unixepoch\("
+        r"|(RIGHT|FULL)( OUTER)? JOIN|DISTINCT FROM|string_agg\(|octet_length\("
+    )
+    sources = (path.read_text() for path in Path(larzeh.__file__).parent.rglob("*.py"))
+    trees = [ast.parse(source) for source in sources if re.search("SELECT|INSERT|CREATE TABLE", source)]
+    texts = [str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    assert len(trees) >= 3 and not [text for text in texts if newer.search(text)]

@@ -104,8 +104,11 @@ def _from_table(path: Path, name: str) -> list[ListedEvent]:
     if table.unknown.keys() & {"phase", "phase_type"} and "origin" not in table.typed.get("time", "").lower():
         raise WrongFileError(f"{name}: lists picks, with no origin_time; give a list of their events")
     sizes = [each for each in _MAGNITUDES if each in table.columns]
-    lacking = {"event": "the events have no ids", "depth_km": "the events have no depths"}
-    lacking |= {} if sizes else {"magnitude": "the events have no magnitudes"}
+    lacking = {"depth_km": "the events have no depths"}
+    if not sizes:
+        lacking["magnitude"] = "the events have no magnitudes"
+    if any(re.search("id|no|num|index|name|code", name) for name in table.unknown):
+        lacking["event"] = "the events have no ids"
     if not lacking.keys() <= table.columns.keys():
         table.warn_of_unknown(**lacking)
     return [

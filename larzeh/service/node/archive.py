@@ -117,7 +117,7 @@ class Archive:
             except OSError as error:
                 failure, failed[key] = error, records
                 self._files.pop(key, None)
-        self._failure = failure and (failure.strerror or str(failure))
+        self._failure = (failure.strerror or str(failure)) if failure else None
         for key, records in failed.items():
             with self._lock:
                 if self._count + len(records) > _MAX_HELD_RECORDS // 2:

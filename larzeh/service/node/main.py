@@ -49,7 +49,7 @@ class NodeService:
         selections = [select_codes(stations, source.stations) for source in config.sources]
         self._codes = sorted(set().union(*selections))
         self._bus = BusConnection(config.bus, config.name)
-        self._archive = config.archive and Archive(config.archive, config.name)
+        self._archive = Archive(config.archive, config.name) if config.archive else None
         self._spool = Spool(config.state_folder / "spool.sqlite", round(config.spool_mb * 1e6))
         self._publisher = Publisher(self._spool, in_order=config.send == "waveforms", drill=config.drill)
         saved = self._resumable(self._publisher.restore())
