@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -74,7 +74,7 @@ def _checksum(values: object) -> int:
     return zlib.crc32(ascii(values).encode())
 
 
-def _copied(files: list[IO[bytes]], listed: Any, stamp: int) -> list[bytes] | None:
+def _copied(files: Sequence[IO[bytes]], listed: Any, stamp: int) -> list[bytes] | None:
     if not listed or listed[0] != stamp or len(files) < len(_BY_HOUR):
         return None
     parts = []

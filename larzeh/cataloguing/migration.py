@@ -97,7 +97,8 @@ def _import_picks(folder: Path, store: Store, ids: dict[Any, str]) -> dict[str, 
         for pick, row in own:
             picks.append(RunPick(pick, is_weak=False))
             if row["event_id"]:
-                fit = Arrival(0, *(_number(row, name) for name in Arrival._fields[1:7]), pick.branch or "")  # type: ignore[arg-type]
+                numbers = (_number(row, name) for name in Arrival._fields[1:7])
+                fit = Arrival._make([0, *numbers, pick.branch or "", ""])
                 phases[row["event_id"]].append(Phase(pick, station_code(pick.sensor), fit))
         store.replace_picks(hour, picks, lambda _: False)
     return phases
@@ -105,7 +106,8 @@ def _import_picks(folder: Path, store: Store, ids: dict[Any, str]) -> dict[str, 
 
 def _pick(row: Row, ids: dict[Any, str]) -> Pick:
     sensor = Sensor(*(row[name] or "" for name in Sensor._fields))
-    stated = {name: row[name] and float(row[name]) for name in ("probability", "snr_db", "uncertainty_s")}
+    numbers = "probability", "snr_db", "uncertainty_s"
+    stated: dict[str, Any] = {name: row[name] and float(row[name]) for name in numbers}
     stated |= {name: row[name] for name in ("polarity", "branch", "mode", "author")}
     stated["public_id"] = ids.get((sensor[:3], row["phase"], row["time"]))
     times_ns = parse_time(row["time"]), parse_time(row["declared"])

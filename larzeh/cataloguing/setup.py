@@ -71,16 +71,13 @@ class Setup:
         settings, (fit, learned) = stored
         fit["corrections"] = {(code, phase): Correction(*rest) for code, phase, *rest in fit["corrections"]}
         fit["hypocentres"], fit["slowing"] = list(map(tuple, fit["hypocentres"])), Slowing(*fit["slowing"])
-        return cls(
-            **_tuples(settings | learned)
-            | {
-                "layers": tuple(Layer(*each) for each in settings["layers"]),
-                "attenuation": Attenuation(**settings["attenuation"]),
-                "thresholds": thresholds_of(settings["thresholds"]),
-                **{name: tuple(map(SensorSite._make, learned[name])) for name in ("sites", "every_site")},
-                "calibration": Calibration(**fit),
-            }
-        )
+        values = _tuples(settings | learned)
+        values["layers"] = tuple(Layer(*each) for each in values["layers"])
+        values["attenuation"] = Attenuation(**values["attenuation"])
+        values["thresholds"] = thresholds_of(values["thresholds"])
+        for name in "sites", "every_site":
+            values[name] = tuple(map(SensorSite._make, values[name]))
+        return cls(**values, calibration=Calibration(**fit))
 
     @staticmethod
     def all_waveforms(store: Store) -> list[str]:

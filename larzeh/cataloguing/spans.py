@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -180,7 +180,7 @@ class Survey:
         self._probabilities: Counter[float | None] = Counter()
         self._known: dict[tuple[Sensor, int], SensorSite | None] = {}
         epochs = stations.epochs()
-        places = [*epochs, *(position for epoch in epochs for position in epoch.positions)]
+        places: list[Any] = [*epochs, *(position for epoch in epochs for position in epoch.positions)]
         self._changes_ns = sorted({time_ns for each in places for time_ns in (each.start_ns, each.end_ns)})
 
     def add(self, picks: Iterable[Pick]) -> None:
@@ -222,7 +222,7 @@ class Survey:
 @lru_cache(1)
 def _numbered(sites: tuple[SensorSite, ...]) -> tuple[dict[SensorSite, int], dict[SensorSite, SensorSite]]:
     """A station's sensors are one witness, unless they lie as far apart as those of a mine's borehole."""
-    near_km, witnesses = _SAME_PLACE_SHARE * width_km(sites), {}
+    near_km, witnesses = _SAME_PLACE_SHARE * width_km(sites), dict[SensorSite, SensorSite]()
     for _, group in itertools.groupby(sites, lambda site: site.code):
         own = list(group)
         witnesses |= {a: next(b for b in own if b is a or width_km([a, b]) <= near_km) for a in own}

@@ -68,6 +68,18 @@ def test_quakeml_is_valid_and_obspy_reads_it_back(pick, record, expected, statio
 
 
 @pytest.mark.filterwarnings("ignore:Writing pick without time uncertainty")
+def test_quakeml_names_the_channels_that_were_read_and_other_data_gets_another_id(pick, record):
+    stream = obspy.read(record)
+    for trace, code in zip(stream.sort(), ("EH2", "EH1", "EHZ"), strict=True):
+        trace.stats.channel, trace.stats.starttime = code, trace.stats.starttime + 86_400
+    stream.write("later.mseed")
+    pick(record, "-o", "first.xml")
+    pick("later.mseed", "-o", "later.xml")
+    (first,), (later,) = obspy.read_events("first.xml"), obspy.read_events("later.xml")
+    assert {(p.phase_hint, p.waveform_id.channel_code) for p in later.picks} == {("P", "EHZ"), ("S", "EH1")}
+    assert first.resource_id != later.resource_id
+
+
 def test_nonlinloc_lines_agree_with_obspys_writer(pick, record, expected):
     pick(record, "-o", "picks.obs")
     write_nlloc_obs(obspy.Catalog([obspy.core.event.Event(picks=expected.to_obspy())]), "theirs.obs")

@@ -61,13 +61,10 @@ def entry_of(earthquake: Earthquake, revision: Revision, picks: int) -> Entry:
     # Each part reaches about 1 for an earthquake that was barely found.
     doubt = 5 / max(picks, stations, 5) + (origin.gap_deg / 360) ** 2 + min(origin.rms_s, 1)
     doubt += 4 / max(score or 8, 4)
-    return Entry(
-        *revision[:7],
-        *origin[:4],
-        *((size.value, size.type) if size else (None, None)),
-        *(stations, picks, origin.rms_s, origin.gap_deg, origin.major_error_km, score),
-        doubt=0 if revision.status in ("confirmed", "rejected") else min(doubt / 4, 1),
-    )
+    doubt = 0 if revision.status in ("confirmed", "rejected") else min(doubt / 4, 1)
+    quality = stations, picks, origin.rms_s, origin.gap_deg, origin.major_error_km, score, doubt
+    sizes = earthquake.magnitude, size.type if size else None
+    return Entry._make([*revision[:7], *origin[:4], *sizes, *quality, None])
 
 
 def of_centre(event: Event, arrivals: Sequence[Arrival]) -> Earthquake:
