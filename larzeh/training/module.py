@@ -16,6 +16,7 @@ from larzeh.errors import UsageError
 from larzeh.export.checkpoint import DESCRIPTION_KEY, Description
 from larzeh.training import optimizers
 from larzeh.training.cuda_graph import GraphedLoss
+from larzeh.training.finetuning.start import HeldTask
 from larzeh.training.task import TrainingTask
 from larzeh.training.windows.feed import (
     Batch,
@@ -128,8 +129,13 @@ class Learner(pl.LightningModule):
     def _suits_a_graph(self) -> bool:
         """A user's code may branch on its data, and float16 needs its loss scaled before the gradients."""
         parts = map(type, (*self.modules(), self.task))
-        is_ours = all(each.__module__.startswith(("larzeh.", "torch.")) for each in parts)
-        is_ours &= not isinstance(self.criterion, nn.Module)
+        known = (
+            "larzeh.",
+            "torch.",
+            *["seisbench."] * (type(self.model).__module__ == "larzeh.models.peers"),
+        )
+        is_ours = all(each.__module__.startswith(known) for each in parts)
+        is_ours &= not isinstance(self.criterion, nn.Module) and not isinstance(self.task, HeldTask)
         is_plain = not self._compiled and self.trainer.precision != "16-mixed"
         return self.device.type == "cuda" and self.trainer.world_size == 1 and is_ours and is_plain
 

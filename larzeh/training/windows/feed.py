@@ -1,5 +1,6 @@
 """Batches on the training device, from blocks of windows that the host reads."""
 
+import gc
 import itertools
 import math
 import multiprocessing
@@ -112,6 +113,9 @@ class Blocks(torch.utils.data.Dataset[Any]):
 
 def in_workers(items: Any, keys: Iterable[Any], workers: int, pin_memory: bool = False) -> Iterable[Any]:
     """`items[key]` for each key in turn, worked out ahead by other processes."""
+    if workers:
+        # A forked worker would die in collecting what an earlier run has left on the GPU.
+        gc.collect()
     return DataLoader(
         items,
         batch_size=None,
