@@ -32,8 +32,9 @@ def write_records(records: Dataset, path: Path) -> None:
     obspy.Stream(traces).write(str(path), "MSEED")
 
 
-def picked(source: Path, model: str) -> pd.DataFrame:
+def picked(source: Path, model: str, settings: list[str]) -> pd.DataFrame:
     command = [sys.executable, "-m", "larzeh", "pick", source, "--model", model]
+    command += [f"--set={each}" for each in settings]
     return pd.read_csv(io.BytesIO(subprocess.run(command, check=True, capture_output=True).stdout))
 
 
@@ -44,20 +45,27 @@ def main() -> None:
     parser.add_argument("--dataset", default=data / "corpus")
     parser.add_argument("--collection", action="append", help="score only these")
     parser.add_argument("--noise", type=Path, default=data / "noise/test")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
     options = parser.parse_args()
     records = open_dataset(options.dataset, collections=options.collection).split("test")
     labels, hours = Labels.of(records), ContinuousNoise.read([options.noise]).hours
-    print("| model | P F1 | S F1 | P error, s | S error, s | false an hour |\n|---|---|---|---|---|---|")
+    print("| model | P F1 | S F1 | P F1 near | S F1 near | P error, s | S error, s | false an hour |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as folder:
         write_records(records, Path(folder) / "records.mseed")
         for model in options.models:
-            picks, scores = picked(Path(folder) / "records.mseed", model), []
+            picks, scores = picked(Path(folder) / "records.mseed", model, options.set), []
             picks["time_s"] = (pd.to_datetime(picks["time"]) - pd.Timestamp(START)).dt.total_seconds()
             for phase in PHASES:
                 rows = picks.loc[picks["phase"] == phase, ["station", "time_s", "probability"]].to_numpy()
-                scores.append(match(RecordPicks.of(rows), labels.time_s[phase], labels.is_noise).score())
-            cells = [f"{getattr(score, name):.3f}" for name in ("f1", "mae_s") for score in scores]
-            print(f"| {model} | {' | '.join(cells)} | {len(picked(options.noise, model)) / hours:.1f} |")
+                whole, near = (
+                    match(each, labels.time_s[phase], labels.is_noise).score()
+                    for each in (RecordPicks.of(rows), labels.near(RecordPicks.of(rows)))
+                )
+                scores.append((whole.f1, near.f1, whole.mae_s))
+            cells = [f"{value:.3f}" for pair in zip(*scores, strict=True) for value in pair]
+            false = len(picked(options.noise, model, options.set)) / hours
+            print(f"| {model} | {' | '.join(cells)} | {false:.2f} |")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ task:
   augmentation:
     noise: 0.7
 data:
-  batch_size: 256
+  batch_size: 384
   steps_per_epoch: 500
 trainer:
   max_epochs: 4

@@ -47,6 +47,7 @@ class PickTask(ModelTask):
     amplitudes: bool = False
     details: bool = True
     """Whether a network's picks get their SNR, uncertainty and polarity."""
+    second_look: bool = True
     curves: Path | None = None
     plot: Path | None = None
     """A folder for a picture of every sensor-day, or an image file for that of the busiest."""
@@ -92,6 +93,7 @@ class PickTask(ModelTask):
             reorder_s=0,
             filler=_fill if self.fill_gaps_s else None,
             stations=self.stations,
+            second_look=self.second_look,
         )
         picks = feed_job(pipeline, packets, job, summary, self.chunk_s)
         if self.amplitudes or self.curves or self.plot:

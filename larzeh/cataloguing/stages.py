@@ -99,7 +99,8 @@ class Stages:
         usual = self._usual_thresholds = getattr(choice.load(), "thresholds", None) or {}
         weak = {f"{key.lower()}_threshold": min(WEAK_PROBABILITY, usual[key]) for key in "PS" if key in usual}
         choice = replace(choice, parameters=weak | choice.parameters)
-        task = PickTask(choice, plan.selection, plan.components, plan.stations)
+        # Other stations judge a weak pick better than a second look at its own can.
+        task = PickTask(choice, plan.selection, plan.components, plan.stations, second_look=False)
         picking = PickRun(self.run, inputs, task, outputs)
         self._index, self.provenance = picking.index, picking.provenance
         codes = {".".join(code) for job in picking.jobs for code in job.stations}

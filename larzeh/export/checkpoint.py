@@ -132,6 +132,8 @@ def export_checkpoint(
     since another picker may be meant for signals that it would take for noise.
     """
     model, spec = _described(source)
+    if second_look is None and checkpoint_path(source).parent == WEIGHTS:
+        second_look = "second-look"
     inner = {}
     if spec.kind in ("stream", "window") and spec.rate_hz == RATE_HZ:
         for kind, part in (("polarity", polarity), ("second_look", second_look)):

@@ -191,11 +191,17 @@ def record_packets(
 
 
 def pick_array(
-    picker: Picker, samples_zne: ArrayLike, rate_hz: float, *, start_ns: int = 0, chunk_s: float | None = None
+    picker: Picker,
+    samples_zne: ArrayLike,
+    rate_hz: float,
+    *,
+    start_ns: int = 0,
+    chunk_s: float | None = None,
+    second_look: bool = True,
 ) -> list[Pick]:
     """Give the confirmed picks of a record of shape (3, n), fed whole or `chunk_s` at a time as if live."""
     packets = record_packets(samples_zne, rate_hz, start_ns)
-    pipeline = Pipeline(picker, live=chunk_s is not None, max_wait_s=0, reorder_s=0, second_look=True)
+    pipeline = Pipeline(picker, live=chunk_s is not None, max_wait_s=0, reorder_s=0, second_look=second_look)
     chunks = [packets] if chunk_s is None else in_chunks(packets, chunk_s)
     picks = [pick for chunk in chunks for pick in pipeline.feed(chunk)] + pipeline.flush()
     return [pick for pick in picks if pick.status == "confirmed"]

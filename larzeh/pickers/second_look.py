@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,13 @@ from larzeh.waveforms.blocks import Block
 if TYPE_CHECKING:
     from larzeh.pickers.model_file import ModelFile
 
-# The higher a pick's own probability, the less it needs of the second look, and from here on nothing.
 SURE_PROBABILITY = 0.85
 _BATCH_PICKS = 16
+
+
+def needed(threshold: float, probability: Any) -> Any:
+    """The least answer that keeps a pick. It falls as the pick's probability rises, to 0 at a sure one."""
+    return threshold * (1 - probability / SURE_PROBABILITY)
 
 
 @dataclass(slots=True)
@@ -97,5 +101,5 @@ class SecondLook:
         return [
             pick
             for pick, answer in zip(picks, answers, strict=True)
-            if answer[pick.phase == "S"] < self._threshold * (1 - (pick.probability or 0) / SURE_PROBABILITY)
+            if answer[pick.phase == "S"] < needed(self._threshold, pick.probability or 0)
         ]

@@ -107,7 +107,12 @@ def crossvalidate(
 
 
 def export_model(
-    source: PathLike, output: PathLike, *, quantise: bool = True, polarity: PathLike = "polarity"
+    source: PathLike,
+    output: PathLike,
+    *,
+    quantise: bool = True,
+    polarity: PathLike = "polarity",
+    second_look: PathLike | None = None,
 ) -> Path:
     """Write a model as one self-describing ONNX file, and return its path.
 
@@ -116,6 +121,7 @@ def export_model(
         output: The file to write.
         quantise: Whether a streaming picker's layers become 8-bit integers.
         polarity: The checkpoint of the network that tells first motions.
+        second_look: That of the one that judges picks. Ours is `second-look`, which shipped pickers have.
 
     Examples:
         >>> picks = larzeh.pick(obspy.read(), model=larzeh.export_model("multitask", "mine.onnx"))
@@ -131,7 +137,7 @@ def export_model(
 
         export_seisbench(source, path)
     else:
-        export_checkpoint(source, path, quantise=quantise, polarity=polarity)
+        export_checkpoint(source, path, quantise=quantise, polarity=polarity, second_look=second_look)
     return path
 
 

@@ -99,7 +99,7 @@ class Labeller:
         picks = [
             [
                 (_CURVES[pick.phase], pick.time_ns / NS * RATE_HZ, pick.probability or 0)
-                for pick in pick_array(picker, samples, RATE_HZ)
+                for pick in pick_array(picker, samples, RATE_HZ, second_look=False)
             ]
             for picker in self._pickers()
         ]

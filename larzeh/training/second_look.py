@@ -11,8 +11,8 @@ from torch.nn import functional
 
 from larzeh.datasets.labels import P
 from larzeh.datasets.records import Dataset
-from larzeh.evaluation.scoring import THRESHOLDS
 from larzeh.export.checkpoint import load_checkpoint
+from larzeh.pickers.second_look import needed
 from larzeh.training.picking import PickingTask
 from larzeh.training.windows.feed import Batch
 from larzeh.training.windows.picker import PickerDevWindows, PickerWindows
@@ -26,10 +26,9 @@ _CUT_SHARE = 0.3
 
 
 class SecondLookTask(PickingTask):
-    def __init__(self, pickers: Sequence[str], kept: float, **windows: Any) -> None:
-        """The threshold keeps the share `kept` of the arrivals on dev that `pickers` find."""
+    def __init__(self, pickers: Sequence[str], threshold: float, **windows: Any) -> None:
         super().__init__(loss=None, **windows)
-        self._pickers, self._kept = [load_checkpoint(each)[0] for each in pickers], kept
+        self._pickers, self._threshold = [load_checkpoint(each)[0] for each in pickers], threshold
 
     def training_examples(
         self, dataset: Dataset, model: Any, noise: Sequence[NDArray[Any]], seed: int
@@ -44,21 +43,21 @@ class SecondLookTask(PickingTask):
 
     def validate(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         logits, is_real, heights = self._judged(model, batch)
-        passes = logits.sigmoid().cpu().flatten() >= torch.tensor([0, *THRESHOLDS])[:, None]
-        kinds = torch.stack([is_real * (heights >= _PICKED), (1 - is_real) * (heights >= _PICKED)])
-        return _balanced_entropy(logits, is_real, heights), passes.float() @ kinds.flatten(1).T.cpu()
+        is_picked, is_kept = heights >= _PICKED, logits.sigmoid() >= needed(self._threshold, heights)
+        counts = [
+            (kind * each).sum()
+            for kind in (is_real, 1 - is_real)
+            for each in (is_picked, is_picked & is_kept)
+        ]
+        return _balanced_entropy(logits, is_real, heights), torch.stack(counts)
 
     def summarise(
         self, counts: NDArray[Any], fixed: Mapping[str, float] | None = None
     ) -> tuple[dict[str, float], dict[str, float]]:
-        real, false = counts[1:].T
-        best = max(int((real >= self._kept * counts[0, 0]).sum()) - 1, 0)
-        metrics = {
-            "real_kept": real[best] / max(counts[0, 0], 1),
-            "false_kept": false[best] / max(counts[0, 1], 1),
-            "f1": 2 * real[best] / max(real[best] + false[best] + counts[0, 0], 1),
-        }
-        return metrics, {"second_look": THRESHOLDS[best], **(fixed or {})}
+        real, real_kept, false, false_kept = counts
+        metrics = {"real_kept": real_kept / max(real, 1), "false_kept": false_kept / max(false, 1)}
+        f1 = 2 * real_kept / max(real + real_kept + false_kept, 1)
+        return metrics | {"f1": f1}, {"second_look": self._threshold}
 
     def _judged(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """For a P and an S in each window, (windows, 2): the logit, whether it is real, and its height."""

@@ -21,7 +21,7 @@ def test_the_streaming_picker_learns_simulated_earthquakes(tmp_path):
     assert scores["P"]["f1"] > 0.8 and scores["S"]["f1"] > 0.6
 
 
-@pytest.mark.parametrize("name", ["stream", "multitask"])
+@pytest.mark.parametrize("name", ["stream", "multitask", "second-look"])
 def test_a_shipped_model_was_trained_by_its_recipe(name, monkeypatch):
     monkeypatch.setenv("LARZEH_DATA", "data")
     recipe = plain_settings(compose([f"experiment={name}", "data.source=corpus", "data.noise=train"]))
