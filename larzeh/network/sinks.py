@@ -35,7 +35,7 @@ _MIN_SECRET_BYTES = 16
 _INTENSITY_STEP = 1.0
 _MOVE_KM = 50.0
 """A text message is also corrected for this change at a site, or this move of the epicentre."""
-_TARGET_LISTS = re.compile(r"targets|target_\w+|channels|rooms|topics|devices|phone")
+_TARGET_LISTS = re.compile(r"targets|target_\w+|channels|rooms|topics|devices|groups|phone")
 """Where Apprise's services keep their numbers and addresses."""
 
 
@@ -225,6 +225,8 @@ def _singly(service: Any) -> list[tuple[Any, str]]:
         for name, targets in vars(service).items()
         if _TARGET_LISTS.fullmatch(name) and isinstance(targets, list)
     }
+    if "targets" in lists:
+        lists.pop("channels", None)  # These are then ways of reaching them, such as SMS.
     copies = []
     for name, targets in lists.items():
         for target in targets:
@@ -232,8 +234,9 @@ def _singly(service: Any) -> list[tuple[Any, str]]:
             vars(single).update({each: [] for each in lists} | {name: [target]})
             phone = re.search(r"(?<![^'])\+?\d{5,11}(\d{4})(?![^'])", str(target))
             copies.append((single, f"(...{phone[1]})" if phone else ""))
-    # A service that counts more than one in a copy has targets elsewhere too, which would get every copy.
-    return copies if len(copies) > 1 and all(len(each) == 1 for each, _ in copies) else [(service, "")]
+    # If the service counts otherwise, these were not its targets, or not all of them.
+    are_all = len(copies) == len(service) or getattr(service, "batch", False)
+    return copies if copies and are_all and all(len(each) == 1 for each, _ in copies) else [(service, "")]
 
 
 def _differs(value: float | None, before: float | None, step: float) -> bool:
