@@ -163,9 +163,9 @@ class Table(Sequence["Row"]):
         """What the column's numbers show the mark to be, or else what the whole table's do."""
         if column not in self._marks:
             own = self.cells(column)[:_ROWS_OF_EVIDENCE]
-            every = (cell for _, cells in self._records[:_ROWS_OF_EVIDENCE] for cell in cells)
+            every = [cell for _, cells in self._records[:_ROWS_OF_EVIDENCE] for cell in cells]
             # Spreadsheets separate with semicolons where the comma is the decimal mark.
-            usual = "," if self._delimiter == ";" and "," in "".join(own) else None
+            usual = "," if self._delimiter == ";" and re.search(r"\d,\d", " ".join(every)) else None
             self._marks[column] = decimal_mark(own) or decimal_mark(every) or usual
         return self._marks[column]
 

@@ -140,6 +140,11 @@ def test_a_time_is_never_completed_by_a_guess(saved, text, message):
         read_table(saved(text), ["time|hour"], aliases_of(f"{TIME} latitude"))[0].time_ns("time")
 
 
+def test_a_point_marks_thousands_where_semicolons_part_numbers_with_commas(saved):
+    (row,) = read_table(saved("latitude;elevation_m\n35,712;1.250\n"), ["latitude", "elevation_m"])
+    assert (row.number("latitude"), row.number("elevation_m")) == (35.712, 1250)
+
+
 def test_a_row_that_is_commented_out_is_left_out(saved):
     assert values(saved(CLEAN.replace("CM,", "#CM,"))) == VALUES[:1]
 
