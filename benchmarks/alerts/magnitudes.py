@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, play_node, read_index, table
-from larzeh.network.association import estimator
 from larzeh.network.centre import Centre
+from larzeh.network.magnitude import estimator
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
 from larzeh.seismology.joint_magnitude import CALIBRATION, SCALES, ScaleCurves, joint_magnitude
@@ -25,8 +25,8 @@ from larzeh.waveforms.stations import read_stations
 from tests.support.recordings import read_earthquakes
 
 # The fit starts from the published relations with no correction, and is held near them where data is lacking.
-PUBLISHED = ScaleCurves(5.0, 2.0, *[0] * 10)
-PRIOR_WIDTHS = np.array([2, 1, 1, 1, 3, 1, 3, 1, 1, 1, 1, 100])
+PUBLISHED = ScaleCurves(5.0, 2.0, *[0] * 12)
+PRIOR_WIDTHS = np.array([2, 1, 1, 1, 3, 1, 1, 3, 1, 1, 1, 1, 1, 100])
 SMALL = 4.0
 
 
@@ -35,16 +35,23 @@ def played(entry, model, cache):
     behind, found = {}, []
     end_ns = np.inf if entry.kind == "sequence" else read_earthquakes(entry.folder)[0].time_ns + 250 * NS
 
-    def watched(readings, left_out):
-        result = joint_magnitude(readings, left_out)
-        behind[result.value and round(result.value, 2)] = readings
+    def watched(readings, left_out=(), **prior):
+        behind[None] = readings
+        return joint_magnitude(readings, left_out, **prior)
+
+    def estimate(self, event, others, unwatched=estimator.MagnitudeEstimator.estimate):
+        result = unwatched(self, event, others)
+        behind[result.value and round(result.value, 2)] = behind[None]
         return result
 
     centre = Centre(read_stations(entry.folder / "stations.xml"))
-    with mock.patch.object(estimator, "joint_magnitude", watched):
+    with (
+        mock.patch.object(estimator, "joint_magnitude", watched),
+        mock.patch.object(estimator.MagnitudeEstimator, "estimate", estimate),
+    ):
         for now_ns, sent in play_node(entry, model, None, cache).rounds:
             for news in centre.handle(sent, now_ns) if now_ns < end_ns else ():
-                if isinstance(news, Alert | Event) and news.magnitude is not None:
+                if isinstance(news, Alert | Event) and news.magnitude in behind.keys() - {None}:
                     found.append((news, behind[news.magnitude]))
     return found
 

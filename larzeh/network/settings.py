@@ -21,6 +21,7 @@ from larzeh.network.alerts.forecast import Site
 from larzeh.network.alerts.policy import Policy
 from larzeh.network.alerts.sites import MAX_SITES, read_sites
 from larzeh.network.association.thresholds import MIN_P_STATIONS, Thresholds
+from larzeh.network.locating.octree import OctreeLocator
 from larzeh.network.magnitude import Relation
 from larzeh.network.plugin_options import Choice, make_plugin
 from larzeh.seismology.magnitudes import ATTENUATION_RANGES, Attenuation
@@ -32,6 +33,7 @@ from larzeh.tables.schema import (
     Section,
     between,
     folder_of,
+    plain_keys,
     section_of,
     validated,
 )
@@ -84,7 +86,7 @@ class Settings:
             raise UsageError(f"{where}: two have the same name; give each its own")
         return replace(settings, receivers=tuple(destinations), sender=sender)
 
-    def make_locator(self, travel: TravelTimes) -> locating.Locator:
+    def make_locator(self, travel: TravelTimes) -> locating.Locator | OctreeLocator:
         return make_plugin("locator", locating.ENTRY_POINT_GROUP, locating.LOCATORS, self.locator, travel)
 
     def make_relation(self) -> Relation:
@@ -151,7 +153,22 @@ _Chosen = Annotated[
     AfterValidator(lambda given: Choice(given.name, given.model_extra)),
 ]
 _Policy: Any = section_of(Policy, _POLICY_RANGES)
-_Thresholds: Any = section_of(Thresholds, {"*": (1e-6, 10_000)})
+_THRESHOLD_RANGES = {"*": (1e-6, 10_000), "detection": (0.1, 0.99)} | dict.fromkeys(
+    ("event_odds", "aftershock_odds", "distant_odds", "declare_odds", "withdraw_odds"), (-100, 100)
+)
+
+
+def _only_thresholds(given: Any) -> Any:
+    names = [each.name for each in fields(Thresholds)]
+    for key in plain_keys(given) if isinstance(given, Mapping) else ():
+        if key not in names:
+            raise ValueError(
+                f"delete {key[:60]!r}, which is no setting of the associator; it has {', '.join(names)}"
+            )
+    return given
+
+
+_Thresholds: Any = Annotated[section_of(Thresholds, _THRESHOLD_RANGES), BeforeValidator(_only_thresholds)]
 _Attenuation: Any = section_of(Attenuation, ATTENUATION_RANGES)
 _UNSET: Any = None
 

@@ -79,7 +79,14 @@ def truth(earthquake: Earthquake, station: Station, travel: TravelTimes | None =
     )
     p_s, s_s = (float(travel.seconds(phase, away_km, earthquake.depth_km)) for phase in ("P", "S"))
     # P is as weak far off, and saturates as soon, as the magnitude expects of real earthquakes.
-    whole = ScaleReading("", "Mpd", 0, math.hypot(away_km, earthquake.depth_km), relation.window_s)
+    whole = ScaleReading(
+        "",
+        "Mpd",
+        0,
+        math.hypot(away_km, earthquake.depth_km),
+        relation.window_s,
+        depth_km=earthquake.depth_km,
+    )
     reading = float(CALIBRATION.expected([whole], earthquake.magnitude)[0])
     exponent = (reading - relation.magnitude(1, away_km, earthquake.depth_km)) / relation.a
     return Truth(

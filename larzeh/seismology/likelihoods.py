@@ -31,6 +31,12 @@ def log_bell(sigmas: Any) -> Any:
     return -(_FREEDOM + 1) / 2 * np.log1p(sigmas * sigmas / _FREEDOM)
 
 
+@register_jitable(error_model="numpy")
+def step(sigmas: Any) -> Any:
+    """Rise smoothly from 0 to 1, as the share of a bell with long tails does."""
+    return 0.5 + 0.5 * sigmas / np.sqrt(1 + sigmas * sigmas)
+
+
 def density(residual_s: Any, sigma_s: Any) -> Any:
     """The probability of a residual, per second."""
     return PEAK_DENSITY * bell((residual_s / sigma_s) ** 2) / sigma_s

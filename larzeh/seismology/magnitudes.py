@@ -81,6 +81,7 @@ class ScaleReading(NamedTuple):
     bound: Bound | None = None
     """Lower if the sensor clipped or the strongest waves were missed, and upper if others may hide them."""
     highpass_hz: float = 0.0
+    depth_km: float = 0.0
 
 
 class Swing(NamedTuple):

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 CRUSTAL_P_KM_S, CRUSTAL_S_KM_S = 5.9, 3.4
 """Beyond about 100 km the strongest waves are guided by the crust at these speeds, and are not the first."""
+RUPTURE_KM_S = 3.0
 FADING_S = 3.5
 """How long even the smallest earthquake's waves are scattered strongly enough to make a peak."""
 
@@ -17,6 +19,17 @@ _RUPTURES = 4.0
 def rupture_s(magnitude: float | None) -> float:
     """Give about how long a rupture lasts: a second at M5, and ten times as long for each two units."""
     return 10 ** ((min(magnitude or 0, 9) - 5) / 2)
+
+
+def rupture_km(magnitude: Any) -> Any:
+    """Give a rupture's usual length, after Wells and Coppersmith (1994)."""
+    return 10 ** (0.59 * magnitude - 2.44)
+
+
+@register_jitable(error_model="numpy")
+def crustal_share(depth_km: Any) -> Any:
+    """Give the chance that a source lies in the crust, which is thicker in some places than in others."""
+    return 1 / (1 + (depth_km / 50) ** 4)
 
 
 def peak_s(s_s: Any, hypocentral_km: Any) -> Any:

@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from larzeh.network.centre import Centre
 from larzeh.network.messages import time_of
 from larzeh.network.messages.event import Event
-from larzeh.network.messages.station import Heartbeat, Motion, station_of
+from larzeh.network.messages.station import Heartbeat, Motion, Shaking, station_of
 from larzeh.network.settings import Settings
 from larzeh.network.simulator import scatter_stations, truth
-from larzeh.picks import Pick
-from larzeh.seismology.geometry import to_plane_km
+from larzeh.picks import Pick, Sensor
+from larzeh.seismology.geometry import from_plane, to_plane_km
 from larzeh.seismology.travel_times import Layer, TravelTimes
 from larzeh.times import NS
+from larzeh.waveforms.stations import Station, Stations
 from tests.support.drills import (
     MIDDLE,
     START_NS,
@@ -201,6 +202,110 @@ def test_silent_neighbours_refute_four_scattered_picks_and_dead_ones_do_not():
     sent = picks({station: (truth(source, station).p_ns - START_NS) / NS for station in outer})
     assert run(sent + messages([], stations=stations), stations) == ([], [])
     assert len(run(sent, stations)[0]) == 1
+
+
+def p_times_s(source, stations):
+    return {station: (truth(source, station).p_ns - START_NS) / NS for station in stations}
+
+
+def in_a_row(north_km, easts_km, name="R"):
+    return [Station(f"XX.{name}{n}", *from_plane(*MIDDLE, east, north_km)) for n, east in enumerate(easts_km)]
+
+
+def only_p(sent):
+    return [(t, m) for t, m in without_s(sent) if not isinstance(m, Heartbeat)]
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_silent_stations_tell_a_source_from_its_mirror_image(side):
+    row, quiet = in_a_row(0, (0, 15, -20, 35)), in_a_row(-15 * side, (-10, 0, 10), "Q")
+    sent = only_p(messages([earthquake(0, 20 * side)], 20, Stations(row)))
+    _, issued = run(sent + messages([], 18, Stations(quiet)), Stations(row + quiet))
+    assert side * (issued[0].latitude - MIDDLE[0]) > 0.05
+
+
+def test_while_two_places_fit_the_radius_holds_both():
+    stations = Stations(in_a_row(0, (0, 25, -30, 60, -70)))
+    (event,), _ = run(messages([earthquake(0, 70)], 45, stations), stations)
+    assert max(error_km(event, earthquake(0, north_km)) for north_km in (70, -70)) < 2 * event.uncertainty_km
+
+
+def test_a_magnitude_is_less_sure_while_the_distance_is():
+    stations = scatter_stations(6, *MIDDLE, 20)
+    sent = messages([earthquake(0, 140, magnitude=5)], 65, stations)
+    (rough,), (known,) = (run(each, stations)[0] for each in (without_s(sent), sent))
+    assert rough.magnitude_uncertainty > known.magnitude_uncertainty + 0.05
+    assert rough.magnitude < known.magnitude
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("depth_km", [300, 600])
+def test_a_source_deep_in_a_slab_is_found_there(depth_km):
+    stations = scatter_stations(16, *MIDDLE, 400)
+    (event,), _ = run(messages([earthquake(magnitude=7, depth_km=depth_km)], 150, stations), stations)
+    assert event.depth_km == pytest.approx(depth_km, abs=50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_storm_of_weak_picks_at_neighbours_raises_no_alert(seed):
+    stations, rng = scatter_stations(30, *MIDDLE, 160), np.random.default_rng(seed)
+    sent = messages([], 130, stations)
+    for station in list(stations)[:10]:
+        for time_s, snr in rng.uniform((5, 2), (125, 9), (6, 2)):
+            sent += picks({station: time_s}, 1e-6 * snr, snr)
+    assert run(sent, stations)[1] == []
+
+
+def test_shaking_stands_in_for_the_picks_that_stations_missed():
+    source = earthquake(magnitude=6)
+    times_s = sorted(p_times_s(source, STATIONS).items(), key=lambda item: item[1])[:6]
+    sent = picks(dict(times_s[:3]))
+    shaking = [
+        (
+            at(time_s + 1),
+            Shaking(Sensor(*station.code.split("."), "", "HN"), at(int(time_s)), 0.05, 1e-4, 1.0),
+        )
+        for station, time_s in times_s[3:]
+    ]
+    assert run(sent)[0] == []
+    (event,), _ = run(sent + shaking)
+    assert event.stations == 3 and error_km(event, source) < 15
+
+
+def test_strong_signals_that_stay_as_simple_as_an_instruments_make_no_earthquake():
+    sent = picks(dict(sorted(p_times_s(earthquake(), STATIONS).items(), key=lambda item: item[1])[:5]))
+    whole = [(at(20), message) for _, message in sent]
+    assert len(run(whole)[0]) == 1
+    assert run([(t, replace(m, undecided=True) if isinstance(m, Motion) else m) for t, m in whole])[0] == []
+
+
+def test_faint_picks_make_an_event_only_where_an_earthquake_has_just_been():
+    times_s = sorted(p_times_s(earthquake(seconds=150), STATIONS).items(), key=lambda item: item[1])
+    faint = picks(dict(times_s[:4]), 1e-6, 2)
+    noisy = Settings.from_mapping({"association": {"false_picks_per_hour": 100}})
+    assert run(faint, chosen=noisy)[0] == []
+    assert len(run(messages([earthquake(magnitude=6)]) + faint, chosen=noisy)[0]) == 2
+
+
+@pytest.mark.slow
+def test_later_parts_of_a_great_rupture_are_its_own():
+    later = picks(p_times_s(earthquake(25, 10, seconds=18), STATIONS), 3e-3, 6)
+    for magnitude, count in (7.5, 1), (3.5, 2):
+        assert len(run(messages([earthquake(magnitude=magnitude)]) + later)[0]) == count
+
+
+@pytest.mark.slow
+def test_the_last_solutions_do_not_depend_on_how_often_the_centre_is_called():
+    sent = messages([earthquake(), earthquake(12, 8, 32, 4.5)], 130)
+    found = []
+    for tick_ns in NS // 50, 5 * NS, 200 * NS:
+        play(centre := Centre(STATIONS), sent, tick_ns)
+        found.append(centre.catalogue.events())
+    for events in found[1:]:
+        for event, expected in zip(events, found[0], strict=True):
+            assert error_km(event, expected) < 0.5 and event.stations == expected.stations
+            assert event.magnitude == pytest.approx(expected.magnitude, abs=0.05)
 
 
 def test_a_first_alert_is_not_issued_for_old_news():

@@ -6,6 +6,7 @@ import pytest
 from larzeh.network.centre import Centre
 from larzeh.network.magnitude import KuyukAllen
 from larzeh.network.magnitude.readings import p_reading
+from larzeh.network.messages import Alert, Event
 from larzeh.network.messages.station import Motion, Shaking
 from larzeh.network.settings import Settings
 from larzeh.network.simulator import scatter_stations, simulate_packets
@@ -98,6 +99,43 @@ def test_a_gain_that_is_off_by_a_hundred_hardly_moves_the_last_magnitude():
         )[1]
         assert issued[-1].magnitude == pytest.approx(right.magnitude, abs=0.3)
         assert max(alert.magnitude or 0 for alert in issued) < 5.7
+
+
+@pytest.mark.slow
+def test_an_alerts_magnitude_does_not_dip_while_the_earthquake_may_still_grow():
+    rounds = node_rounds(
+        Recording(
+            simulate_packets(STATIONS, [earthquake(seconds=12, magnitude=6.5)], START_NS, 75), STATIONS, []
+        ),
+        load_picker(),
+        1.0,
+    )
+
+    def weaker(m):
+        return (
+            replace(
+                m,
+                wood_anderson_m=m.wood_anderson_m / 6,
+                displacement_m=m.displacement_m / 6,
+                wood_anderson_horizontals_m=None,
+            )
+            if isinstance(m, Shaking)
+            else m
+        )
+
+    centre = Centre(STATIONS)
+    news = [each for now_ns, sent in rounds for each in centre.handle(map(weaker, sent), now_ns)]
+    early = [
+        each
+        for each in news
+        if getattr(each, "issued_ns", getattr(each, "updated_ns", 0)) < START_NS + 35 * 10**9
+    ]
+    told, known = (
+        [each.magnitude for each in early if isinstance(each, kind) and each.magnitude]
+        for kind in (Alert, Event)
+    )
+    assert max(told) - told[-1] < max(known) - known[-1] - 0.2
+    assert alerts(news)[-1].magnitude == pytest.approx(centre.catalogue.events()[0].magnitude, abs=0.1)
 
 
 def test_a_foreshock_does_not_take_the_main_shocks_shaking():

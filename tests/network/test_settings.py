@@ -98,3 +98,9 @@ def test_a_region_replaces_the_crust_the_relation_and_the_sites(tmp_path):
 def test_wrong_settings_name_the_remedy(values, reason):
     with pytest.raises(UsageError, match=reason):
         Settings.from_mapping(values).make_relation()
+
+
+def test_a_setting_that_the_associator_no_longer_has_is_to_be_deleted():
+    assert Settings.from_mapping({"association": {"Event-Odds": 19}}).association.event_odds == 19
+    with pytest.raises(UsageError, match=r"association: delete 'widening_km'.*p_model_error"):
+        Settings.from_mapping({"association": {"widening_km": 5}})

@@ -5,8 +5,7 @@ from obspy.geodetics import gps2dist_azimuth
 
 from larzeh.network.alerts.intensity import intensity
 from larzeh.network.association.paths import paths
-from larzeh.network.locating import Hypocentre, Reading, Silence
-from larzeh.network.locating.octree import OctreeLocator
+from larzeh.network.locating import Hypocentre
 from larzeh.network.magnitude import KuyukAllen, WuZhao
 from larzeh.seismology.geometry import azimuth_deg, distance_km, from_plane, to_plane_km
 from larzeh.seismology.travel_times import Layer, TravelTimes
@@ -44,18 +43,6 @@ def test_the_associators_paths_are_the_travel_times(depth_km):
         assert away_km == pytest.approx(distance_km(*origin[1:3], station.latitude, station.longitude))
         due_s = [100 + CRUST.seconds(phase, away_km, depth_km, station.elevation_m) for phase in "PS"]
         assert times_s == pytest.approx(due_s, abs=1e-9)
-
-
-def test_silent_stations_tell_a_source_from_its_mirror_image():
-    line = [Station(f"XX.{n}", *from_plane(0, 0, east_km, 0)) for n, east_km in enumerate((0, 15, -20, 35))]
-    source = from_plane(0, 0, 0, 20)
-    readings = [
-        Reading(s, "P", float(CRUST.seconds("P", distance_km(*source, s.latitude, s.longitude), 10)), 0.1)
-        for s in line
-    ]
-    for side in (1, -1):
-        quiet = [Silence(Station("XX.Q", *from_plane(0, 0, east, -15 * side)), 7) for east in (-10, 0, 10)]
-        assert side * OctreeLocator(CRUST).locate(readings, quiet).latitude > 0.05
 
 
 def test_the_relations_give_their_published_values():

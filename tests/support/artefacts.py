@@ -6,7 +6,7 @@ import numpy as np
 
 from larzeh.times import NS
 
-KINDS = "sine", "sweep", "ringing", "step"
+KINDS = "sine", "sweep", "ringing", "step", "ringing on a step"
 SECONDS, START_S = 45, 20
 
 
@@ -22,6 +22,9 @@ def artefact(kind, after_s, rng):
         return on * np.sin(2 * np.pi * elapsed_s * (hz + (last_hz - hz) * elapsed_s / length_s / 2))
     if kind == "ringing":
         return np.sin(2 * np.pi * hz * elapsed_s) * np.exp(-4 * elapsed_s / length_s)
+    if kind == "ringing on a step":
+        ringing = np.sin(2 * np.pi * hz * elapsed_s) * np.exp(-4 * elapsed_s / length_s)
+        return (after_s >= 0) * (ringing + rng.uniform(0.2, 1) * np.exp(-elapsed_s / rng.uniform(3, 30)))
     return on * np.exp(-elapsed_s / rng.choice([1, 10, 1000]))
 
 

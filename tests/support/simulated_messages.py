@@ -38,34 +38,46 @@ def simulate_messages(
     sent: list[tuple[int, StationMessage]] = []
     for station in stations:
         network, _, code = station.code.partition(".")
-        waves: list[tuple[Phase, int, float]] = [
-            ("P", start_ns + round(rng.uniform(0, seconds) * NS), _NOISE_M * rng.uniform(2, 10))
+        waves: list[tuple[Phase, int, float, float]] = [
+            ("P", start_ns + round(rng.uniform(0, seconds) * NS), _NOISE_M * rng.uniform(2, 10), 0)
             for _ in range(rng.poisson(false_per_hour * seconds / 3600))
         ]
         for earthquake in earthquakes:
             p_ns, s_ns, peak_m = truth(earthquake, station, travel)
             if peak_m > 3 * _NOISE_M:
-                waves += [("P", p_ns, peak_m * 10 ** rng.normal(0, 0.15)), ("S", s_ns, 3 * peak_m)]
-        for phase, time_ns, peak_m in waves:
+                growth = min(max(0.8 * (earthquake.magnitude - 5.3), 0), 1.3)
+                waves += [("P", p_ns, peak_m * 10 ** rng.normal(0, 0.15), growth), ("S", s_ns, 3 * peak_m, 0)]
+        for phase, time_ns, peak_m, growth in waves:
             label: Phase = "P" if (phase == "P") != (rng.random() < swapped) else "S"
             time_ns += round(rng.normal(0, error_s * (1 if phase == "P" else 2)) * NS)
             if rng.random() >= missed:
                 snr = min(peak_m / _NOISE_M, 1000) if phase == "P" else 3
-                sent += pick_messages(Sensor(network, code, "", "HN"), label, time_ns, peak_m, snr)
+                sent += pick_messages(
+                    Sensor(network, code, "", "HN"), label, time_ns, peak_m, snr, growth=growth
+                )
         for time_ns in range(start_ns, start_ns + round(seconds * NS), NS):
             sent.append((time_ns, Heartbeat(network, code, time_ns, start_ns, time_ns - NS // 2)))
     return sorted((item for item in sent if item[0] <= start_ns + seconds * NS), key=lambda item: item[0])
 
 
 def pick_messages(
-    sensor: Sensor, phase: Phase, time_ns: int, peak_m: float, snr: float, frequency_hz: float = 6.0
+    sensor: Sensor,
+    phase: Phase,
+    time_ns: int,
+    peak_m: float,
+    snr: float,
+    frequency_hz: float = 6.0,
+    growth: float = 0.0,
 ) -> Iterator[tuple[int, StationMessage]]:
-    """One pick's messages and their times: a P is announced after 0.5 s, any pick confirmed after 2.5 s."""
+    """One pick's messages and their times: a P is announced after 0.5 s, any pick confirmed after 2.5 s.
+
+    A large earthquake's P wave goes on growing, as the time to the power `growth`.
+    """
     announced_ns, confirmed_ns = time_ns + NS // 2, time_ns + 5 * NS // 2
     pick = Pick(sensor, phase, time_ns, announced_ns if phase == "P" else confirmed_ns, "simulated", 0.9)
     if phase == "P":
         yield announced_ns, replace(pick, status="provisional")
-        peaks_m = tuple(peak_m * min(0.3 + step / 20, 1) for step in range(40))
+        peaks_m = tuple(peak_m * min(0.3 + step / 20, ((step + 1) / 40) ** growth) for step in range(40))
         for window_s in (0.5, 1.5, 2.5, 4.0):
             so_far = peaks_m[: round(window_s / MOTION_STEP_S)]
             motion = Motion(sensor, pick.id, time_ns, window_s, snr, frequency_hz, displacements_m=so_far)

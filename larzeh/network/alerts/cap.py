@@ -88,6 +88,9 @@ def to_cap(alert: Alert, earlier: Sequence[Alert] = (), sender: str | None = Non
     _add(info, senderName=alert.centre, headline=headline(alert), description=description(alert))
     _add(info, instruction=None if alert.kind == "cancel" else _INSTRUCTION)
     _add_parameters(info, {"time": iso(alert.time_ns)} | {name: getattr(alert, name) for name in _PARAMETERS})
+    _add_parameters(
+        info, {"rupture": " ".join(f"{end.latitude},{end.longitude}" for end in alert.rupture) or None}
+    )
     # A cancel must reach everybody who was warned.
     warned = [alert, *earlier] if alert.kind == "cancel" else [alert]
     circles = [circle for each in warned for circle in _felt_area(each)]

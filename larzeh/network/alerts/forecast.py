@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from larzeh.network.alerts.intensity import MAX_INTENSITY, MIN_INTENSITY, intensity
-from larzeh.network.messages.alert import Alert, Forecast, Observation
-from larzeh.seismology.geometry import distance_km
+from larzeh.network.messages.alert import Alert, Forecast, Observation, Place
+from larzeh.seismology.geometry import distance_km, from_plane, to_plane_km
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.times import NS
 
@@ -20,6 +20,7 @@ CORRECTION_KM = 20.0
 """A station's correction falls by a factor of e over this distance. It is part of the alert format."""
 NEARBY_KM = 30.0
 """How far an observation's `nearby` intensity reaches, as in PLUM. It is part of the alert format."""
+_MAX_STEPS = 8
 
 
 class Site(NamedTuple):
@@ -46,12 +47,29 @@ def curve(alert: Alert) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return CURVE_KM, tuple(intensity(alert.magnitude, np.hypot(CURVE_KM, alert.depth_km)).tolist())
 
 
+def from_line_km(ends: Sequence[Any], latitudes: Any, longitudes: Any) -> Any:
+    """The distance from a place, or from the nearest point of the line between two."""
+    start = ends[0].latitude, ends[0].longitude
+    if len(ends) == 1:
+        return distance_km(*start, latitudes, longitudes)
+    east_km, north_km = to_plane_km(*start, latitudes, longitudes)
+    end_east_km, end_north_km = to_plane_km(*start, ends[1].latitude, ends[1].longitude)
+    along = (east_km * end_east_km + north_km * end_north_km) / (end_east_km**2 + end_north_km**2 + 1e-9)
+    share = np.clip(along, 0, 1)
+    return np.hypot(east_km - share * end_east_km, north_km - share * end_north_km)
+
+
 def intensities(alert: Alert, latitudes: Any, longitudes: Any) -> Any:
     """The forecast on average ground at each place of two arrays, and NaN where the alert has none."""
     latitudes, longitudes = np.asarray(latitudes, float), np.asarray(longitudes, float)
-    distances_km, levels = curve(alert)
-    away_km = distance_km(alert.latitude, alert.longitude, latitudes, longitudes)
-    values = np.interp(away_km, distances_km, levels) if levels else np.full(away_km.shape, np.nan)
+    ends, distances_km, levels = _source(alert)
+    away_km = from_line_km(ends, latitudes, longitudes)
+    values = np.full(away_km.shape, np.nan)
+    if levels:
+        values = np.interp(away_km, distances_km, levels)
+        if len(levels) > 1:
+            slope = (levels[-1] - levels[-2]) / (distances_km[-1] - distances_km[-2])
+            values = values + slope * np.maximum(away_km - distances_km[-1], 0)
     if alert.observations:
         table = np.array(
             [(o.latitude, o.longitude, o.correction, o.nearby) for o in alert.observations], float
@@ -80,9 +98,9 @@ def area(alert: Alert, least: float) -> list[Circle]:
     """Circles that together cover the places where the forecast reaches the intensity `least`."""
     radii_km = np.concatenate([np.arange(0, 100, 2.0), np.geomspace(100, CURVE_KM[-1], 60)])
     circles = []
-    distances_km, levels = curve(alert)
+    ends, distances_km, levels = _source(alert)
     if levels and (reached := radii_km[np.interp(radii_km, distances_km, levels) >= least]).size:
-        circles.append(Circle(alert.latitude, alert.longitude, round(float(reached.max()) + 2, 1)))
+        circles += _along(ends, float(reached.max()) + 2)
     latitudes, longitudes = (values[1:] for values in _peaks(alert))
     for latitude, longitude, value in zip(
         latitudes, longitudes, intensities(alert, latitudes, longitudes), strict=True
@@ -113,6 +131,27 @@ def forecasts(sites: Sequence[Site], alert: Alert, travel: TravelTimes, now_ns: 
         )
         for site, km, at_ns, level in zip(sites, away_km.tolist(), arrivals_ns, levels, strict=True)
     )
+
+
+def _source(alert: Alert) -> tuple[Sequence[Alert | Place], Sequence[float], Sequence[float]]:
+    """The rupture's ends or the epicentre, with distances from there and the intensity at each."""
+    return (
+        (alert.rupture, alert.curve_km, alert.rupture_intensity)
+        if alert.rupture
+        else ((alert,), *curve(alert))
+    )
+
+
+def _along(ends: Sequence[Alert | Place], reach_km: float) -> list[Circle]:
+    """Circles that cover all that lies within a distance of a place or a line."""
+    start = ends[0].latitude, ends[0].longitude
+    east_km, north_km = to_plane_km(*start, ends[-1].latitude, ends[-1].longitude)
+    steps = min(math.ceil(math.hypot(east_km, north_km) / reach_km), _MAX_STEPS)
+    if not steps:
+        return [Circle(*start, round(reach_km, 1))]
+    radius_km = round(math.hypot(reach_km, math.hypot(east_km, north_km) / steps / 2), 1)
+    shares = np.linspace(0, 1, steps + 1)
+    return [Circle(*from_plane(*start, share * east_km, share * north_km), radius_km) for share in shares]
 
 
 def _peaks(alert: Alert) -> tuple[list[float], list[float]]:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 from larzeh.network.alerts.forecast import CURVE_KM, Site, forecasts, max_intensity
 from larzeh.network.alerts.policy import Policy
 from larzeh.network.alerts.shaking import plum
-from larzeh.network.alerts.shaking.correction import correct, measurement, thinned
+from larzeh.network.alerts.shaking.correction import MeasuredPeak, correct, measurement, thinned
 from larzeh.network.alerts.shaking.footprint import STRONG_MAGNITUDE, Footprint, PointSource
 from larzeh.network.alerts.shaking.log import KEPT_S, Peak, ShakingLog
+from larzeh.network.alerts.shaking.rupture import Rupture, fit_rupture
 from larzeh.network.association.builder import Solution
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.messages.alert import Alert, Forecast, Observation
@@ -51,6 +52,7 @@ class Draft(NamedTuple):
     is_strong_without_gains: bool = False
     takes_over: tuple[str, ...] = ()
     """The ids of earlier drafts, from shaking alone, that turned out to be this event."""
+    least_length_km: float = 0.0
 
 
 @dataclass(eq=False)
@@ -67,6 +69,7 @@ class _Earthquake:
     confirmed: dict[str, float] = field(default_factory=dict)
     takes_over: tuple[str, ...] = ()
     footprint: Footprint | None = None
+    rupture: Rupture | None = None
     reviewed_s: float = 0.0
     due_s: float = 0.0
     drafted: Alert | None = None
@@ -99,6 +102,10 @@ class Issuer:
             self.log, self._threshold, policy.max_age_s, lambda *cell: bool(self._owners(*cell))
         )
         self._earthquakes: dict[str, _Earthquake] = {}
+        # Compiling must not wait for the first earthquake.
+        fit_rupture(
+            PointSource(0, 0, 0, 0, STRONG_MAGNITUDE, 0), [MeasuredPeak(0, 0, 0, False, False)] * 3, 0
+        )
 
     def add(self, message: StationMessage, station: Station) -> None:
         """Takes each station message that is news to the centre."""
@@ -215,7 +222,7 @@ class Issuer:
         if earthquake.confirmed and not earthquake.evidence:
             strong = [peak for peak in earthquake.peaks if peak.station.code in earthquake.confirmed]
             earthquake.evidence = tuple((peak.row, peak.second) for peak in strong)
-        last_s = max([footprint.felt_until_s, *(peak.second for peak in earthquake.peaks)])
+        last_s = max([footprint.felt_until_s, footprint.sized_s, *(peak.second for peak in earthquake.peaks)])
         earthquake.reviewed_s = now_s
         earthquake.due_s = now_s + (earthquake.rest_s(_REVIEW_S) if now_s < last_s + _LATE_S else KEPT_S)
 
@@ -225,6 +232,8 @@ class Issuer:
             alert = replace(
                 self._of_event(solution, now_ns), basis="both" if earthquake.confirmed else "source"
             )
+            if last and now_ns < self._footprint(earthquake).sized_s * NS:
+                alert = _steadied(alert, last)
         elif earthquake.confirmed:
             alert = self._of_shaking(earthquake, now_ns)
         elif not all(self.log.intensity(*cell) for cell in earthquake.evidence):
@@ -240,7 +249,10 @@ class Issuer:
         alert = replace(alert, sites=self.forecasts(alert))
         if solution is None:
             return Draft(alert)
-        return Draft(alert, _first_arrivals(solution), solution.is_strong_without_gains, takes_over)
+        length_km = earthquake.rupture.least_km if earthquake.rupture else 0.0
+        return Draft(
+            alert, _first_arrivals(solution), solution.is_strong_without_gains, takes_over, length_km
+        )
 
     def _cancel(self, withdrawn: Solution, now_ns: int) -> Draft:
         return Draft(replace(self._of_event(withdrawn, now_ns), kind="cancel"), _first_arrivals(withdrawn))
@@ -301,6 +313,10 @@ class Issuer:
             measured = [measurement(peak, footprint, self._status, now_s) for peak in peaks]
             curve, local = correct(earthquake.source, measured)
             alert = replace(alert, curve_km=CURVE_KM, curve_intensity=curve)
+            earthquake.rupture = rupture = fit_rupture(earthquake.source, measured, now_s)
+            if rupture:
+                curve, local = correct(earthquake.source, measured, rupture)
+                alert = replace(alert, rupture=rupture.ends, rupture_intensity=curve)
         observations = tuple(
             _observation(peak, correction, nearby.get(peak.station.code))
             for peak, correction in zip(peaks, local, strict=True)
@@ -308,6 +324,14 @@ class Issuer:
         )
         alert = replace(alert, observations=observations)
         return replace(alert, max_intensity=max_intensity(alert))
+
+
+def _steadied(alert: Alert, last: Alert) -> Alert:
+    """While an earthquake may still grow, its magnitude comes down only as far as the data rules out."""
+    if alert.magnitude is None or last.magnitude is None or last.magnitude <= alert.magnitude:
+        return alert
+    highest = round(alert.magnitude + (alert.magnitude_uncertainty or 0), 2)
+    return replace(alert, magnitude=min(last.magnitude, highest))
 
 
 def _source_of(solution: Solution) -> PointSource:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from larzeh.network.association.associator import Associator
-from larzeh.network.association.estimator import MagnitudeEstimator
-from larzeh.network.association.state import OpenArrival, OpenEvent, PickStore, StationPick
+from larzeh.network.association.state import ONSET, OpenArrival, OpenEvent, PickStore, StationPick
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import Thresholds
 from larzeh.network.locating import Hypocentre, Locator
+from larzeh.network.locating.octree import OctreeLocator
 from larzeh.network.magnitude import Relation
+from larzeh.network.magnitude.estimator import MagnitudeEstimator
 from larzeh.network.messages import time_of
 from larzeh.network.messages.event import Arrival, Event
 from larzeh.network.messages.station import Motion, Shaking
@@ -26,6 +27,8 @@ from larzeh.times import NS
 from larzeh.waveforms.stations import Station
 
 MAX_PICKS_A_MINUTE = 120
+_FELT_M_S2, _QUIET_S = 0.01, 10
+"""Shaking that passes this after so long under it may stand in for a pick that the station missed."""
 
 
 class Solution(NamedTuple):
@@ -46,7 +49,7 @@ class EventBuilder:
         self,
         status: StationStatus,
         travel: TravelTimes,
-        locator: Locator,
+        locator: Locator | OctreeLocator,
         relation: Relation,
         attenuation: Attenuation,
         min_stations: int,
@@ -54,7 +57,7 @@ class EventBuilder:
         known_id: Callable[[Event], str | None] = lambda _: None,
     ) -> None:
         """`known_id` gives the id that a new event already has, from its shaking."""
-        self._status, self._limits = status, limits
+        self._status = status
         self._picks = picks = PickStore()
         self._associator = Associator(
             picks,
@@ -68,7 +71,6 @@ class EventBuilder:
         )
         self._events = self._associator.events
         self._picked: list[StationPick] = []
-        self._measured: list[StationPick] = []
         self._shaken_s: set[int] = set()
 
     def __contains__(self, event_id: str) -> bool:
@@ -89,9 +91,11 @@ class EventBuilder:
             if pick and not restored:
                 self._picked.append(pick)
         elif isinstance(message, Motion):
-            is_news = self._picks.add_motion(message)
-            if is_news and not restored and (pick := self._picks.get(message.pick_id)):
-                self._measured.append(pick)
+            pick = self._picks.get(message.pick_id)
+            before, is_news = pick and pick.character, self._picks.add_motion(message)
+            if is_news and pick and not restored:
+                self._shaken_s.add(time_ns // NS)
+                self._picked += [pick] * (pick.character != before)
         else:
             is_news = self._add_shaking(message, station, restored)
         if not is_news:
@@ -102,13 +106,17 @@ class EventBuilder:
         """Associates what was added, and gives the events that changed."""
         for time_s in self._shaken_s:
             self._associator.mark_stale(time_s)
-        revised = self._associator.update(self._picked, self._measured, now_ns / NS) if associate else []
-        self._picked, self._measured, self._shaken_s = [], [], set()
+        revised = self._associator.update(self._picked, now_ns / NS) if associate else []
+        self._picked, self._shaken_s = [], set()
         return [solution for event in revised for solution in self._revision(event, now_ns)]
 
-    def is_standing(self, event_id: str) -> bool:
-        event = self._events.get(event_id)
-        return bool(event and event.active and not event.cancelled)
+    def reconsider(self) -> None:
+        self._associator.reconsider()
+
+    def set_length(self, event_id: str, length_km: float) -> None:
+        """Take the least length of an event's rupture, which bears on its magnitude and later picks."""
+        if (event := self._events.get(event_id)) and event.length_km != length_km:
+            event.length_km, event.is_stale = length_km, True
 
     def cancel(self, event_id: str, now_ns: int) -> list[Solution]:
         """Withdraws an event for good. It keeps its picks, or they would make the same event again."""
@@ -155,16 +163,17 @@ class EventBuilder:
         self._status.shaking.keep(picks_at)
 
     def _add_shaking(self, shaking: Shaking, station: Station, restored: bool) -> bool:
-        store, felt_m_s2, second = self._status.shaking, self._limits.felt_m_s2, shaking.start_ns // NS
-        turns_felt = not shaking.fault and shaking.acceleration_m_s2 >= felt_m_s2
-        if turns_felt and (before := store.strongest(station.code, second - 1, second)):
-            turns_felt = before[-1].acceleration_m_s2 < felt_m_s2
-        is_news = store.add(station.code, shaking)
-        if is_news and not restored:
+        store, second = self._status.shaking, shaking.start_ns // NS
+        if not store.add(station.code, shaking):
+            return False
+        if not restored:
             self._shaken_s.add(shaking.time_ns // NS)
-            if turns_felt:
-                self._measured += self._associator.awaiting_witness(station, shaking.time_ns / NS)
-        return is_news
+        if not shaking.fault and shaking.acceleration_m_s2 >= _FELT_M_S2:
+            before = store.has_reached(station.code, range(second - 1, second - 1 - _QUIET_S, -1), _FELT_M_S2)
+            onset = Pick(shaking.sensor, "P", shaking.start_ns + NS // 2, shaking.time_ns, ONSET)
+            if not before and (pick := self._picks.add_pick(onset, station)) and not restored:
+                self._picked.append(pick)
+        return True
 
     def _is_flood(self, pick: Pick, station: Station) -> bool:
         time_s = pick.time_ns / NS
@@ -173,17 +182,17 @@ class EventBuilder:
 
     def _revision(self, event: OpenEvent, now_ns: int) -> list[Solution]:
         """The event's next revision, or nothing if it stands as last reported."""
-        solution, picks = _as_message(event), frozenset(arrival.pick for arrival in event.arrivals)
+        solution, picks = _as_message(event), frozenset(arrival.pick for arrival in event.picked)
         if solution == event.solution and picks == event.reported:
             return []
         event.solution = replace(solution, revision=solution.revision + 1, updated_ns=now_ns)
         event.reported = picks
-        is_strong = event.magnitude is None and event.is_strong_without_gains(self._limits.strong_snr)
+        is_strong = event.magnitude is None and event.is_strong_without_gains()
         return [Solution(event.solution, _arrivals(event), event.reason, is_strong)]
 
 
 def _as_message(event: OpenEvent) -> Event:
-    origin, last, arrivals = event.origin, event.solution, event.arrivals
+    origin, last, arrivals = event.origin, event.solution, event.picked
     if last and (event.cancelled or not event.active):
         return replace(last, status="withdrawn", alert_id=event.alert_id)
     return Event(
@@ -210,7 +219,7 @@ def _rounded(magnitude: float | None) -> float | None:
 
 
 def _bearings(event: OpenEvent) -> tuple[Sequence[float], Sequence[float]]:
-    places = tuple((each.pick.station.latitude, each.pick.station.longitude) for each in event.arrivals)
+    places = tuple((each.pick.station.latitude, each.pick.station.longitude) for each in event.picked)
     return _bearings_from(event.origin.latitude, event.origin.longitude, places)
 
 
@@ -234,6 +243,6 @@ def _arrivals(event: OpenEvent) -> list[Arrival]:
             magnitudes.get((pick.station.code, phase)),
         )
         for (pick, phase, residual_s, _), away_km, bearing in zip(
-            event.arrivals, *_bearings(event), strict=True
+            event.picked, *_bearings(event), strict=True
         )
     ]

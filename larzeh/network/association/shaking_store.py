@@ -1,7 +1,6 @@
 """The centre's store of each sensor's loud seconds."""
 
 from collections.abc import Callable, Mapping
-from operator import attrgetter
 
 from larzeh.network.messages.station import Shaking
 from larzeh.picks import Sensor
@@ -36,11 +35,7 @@ class ShakingStore:
         """The reports of each of a station's sensors, by second since 1970."""
         return [seconds for _, seconds in sorted(self._stations.get(station, {}).items())]
 
-    def strongest(self, station: str, from_s: float, to_s: float) -> list[Shaking]:
-        """The station's strongest sound report of each second that overlaps that time."""
-        sensors = self._stations.get(station, {}).values()
-        found = []
-        for second in range(int(from_s), int(to_s) + 1) if sensors else ():
-            if sound := [each[second] for each in sensors if second in each and not each[second].fault]:
-                found.append(max(sound, key=attrgetter("acceleration_m_s2")))
-        return found
+    def has_reached(self, station: str, seconds: range, acceleration_m_s2: float) -> bool:
+        sensors = self._stations[station].values()
+        reports = (each[second] for second in seconds for each in sensors if second in each)
+        return any(report.acceleration_m_s2 >= acceleration_m_s2 for report in reports)

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left, insort
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
 
-from larzeh.network.association.thresholds import MIN_P_STATIONS, Thresholds
+from larzeh.network.association.thresholds import MIN_P_STATIONS
 from larzeh.network.locating import Hypocentre
-from larzeh.network.magnitude import KuyukAllen
 from larzeh.network.messages.event import Event
 from larzeh.network.messages.station import Motion
 from larzeh.picks import Phase, Pick, Sensor
+from larzeh.seismology.wave_trains import RUPTURE_KM_S, rupture_s
 from larzeh.times import NS
 from larzeh.waveforms.stations import Station
 
 _TIME = attrgetter("time_s")
-_RELATION = KuyukAllen()
+ONSET = "shaking"
+"""The model of a pick that the centre made itself, where a station began to shake."""
+_SHARP_RISE_S, _LONGEST_RISE_S = 0.3, 2.0
+_WHOLE_WINDOW_S, _GROWTH, _LEVEL_ERROR = 4.0, 0.6, 0.3
+"""A P wave's peak grows as the length of its window to that power, and scatters so between stations."""
+_STRONG_SNR = 10.0
+_OWNED_RUPTURES = 5
 _RANKS = {"provisional": 0, "confirmed": 1, "withdrawn": 2}
 
 
@@ -32,17 +39,27 @@ class StationPick:
     event: OpenEvent | None = None
     event_odds: float = 0.0
     """How well it fits that earthquake. Another takes it only by fitting it better."""
-    is_waiting: bool = False
-    """Whether it is part of a backlog whose earlier picks are still being associated."""
     time_s: float = field(init=False)
     order: tuple[float, Sensor, str] = field(init=False)
     motion: Motion | None = field(init=False)
     """That of the sensor that made the pick."""
     snr: float | None = field(init=False)
     is_artefact: bool = field(init=False)
+    is_onset: bool = field(init=False)
+    rise_s: float = field(init=False)
+    """How early it may be: a P that is slow to rise may be a small shock just before the large one."""
+    level: float = field(init=False)
+    """log10 of the peak acceleration that its P wave is expected to reach, or NaN."""
+    level_error: float = field(init=False)
 
     def __post_init__(self) -> None:
         self.refresh()
+
+    @property
+    def character(self) -> tuple[object, ...]:
+        """What a new measurement must change for the pick to be weighed again."""
+        is_undecided = self.motion and self.motion.undecided
+        return self.is_artefact, is_undecided, self.snr and round(math.log(self.snr)), round(2 * self.rise_s)
 
     def refresh(self) -> None:
         """Derives the fields that follow from its message and motions. They are read far more than set."""
@@ -52,6 +69,18 @@ class StationPick:
         self.motion = motion = self.motions.get(message.sensor)
         self.snr = motion.snr if motion else None
         self.is_artefact = bool(motion and (motion.spike or motion.artefact))
+        self.is_onset = message.model == ONSET
+        self.rise_s = min(max(motion.rise_s - _SHARP_RISE_S, 0), _LONGEST_RISE_S) if motion else 0.0
+        sound = (
+            m
+            for _, m in sorted(self.motions.items())
+            if m.acceleration_m_s2 and not (m.clipped or m.artefact)
+        )
+        measured = motion if motion and motion.acceleration_m_s2 and not motion.clipped else next(sound, None)
+        window_s = (measured or motion).window_s if measured or motion else _WHOLE_WINDOW_S
+        to_come = _GROWTH * math.log10(max(_WHOLE_WINDOW_S / window_s, 1))
+        self.level = math.log10(measured.acceleration_m_s2 or 1) + to_come if measured else math.nan
+        self.level_error = _LEVEL_ERROR + to_come / 2
 
 
 class OpenArrival(NamedTuple):
@@ -75,6 +104,12 @@ class OpenEvent:
     active: bool = True
     cancelled: bool = False
     reason: str = ""
+    size: float = 0.0
+    """log10 of its P wave's peak acceleration at 1 km."""
+    range_error: float = 0.0
+    """The standard deviation of log10 of its distance from the stations."""
+    length_km: float = 0.0
+    """The least length of its rupture, as its shaking shows it."""
     magnitude: float | None = None
     magnitude_uncertainty: float | None = None
     magnitude_type: str | None = None
@@ -85,7 +120,11 @@ class OpenEvent:
     revised_s: float = 0.0
     is_stale: bool = False
     """Whether it has had data since it was last revised."""
-    needs_locating: bool = False
+    fades_s: float = math.inf
+    """From when its stations' shaking says no more of its magnitude."""
+    solved_s: float = 0.0
+    has_new_picks: bool = False
+    """Whether its picks, or those around it, have changed since it was last solved."""
     doubted_s: float | None = None
     """Since when there has been a reason to withdraw it."""
     has_judged_stations: bool = False
@@ -96,65 +135,51 @@ class OpenEvent:
         """Keep these picks from other earthquakes, in place of those it had."""
         self.release()
         self.arrivals = arrivals
-        self._take(arrivals)
-
-    def exchange(self, old: list[OpenArrival], new: list[OpenArrival]) -> None:
-        """Hold some picks in place of some that it had."""
-        if old == new:
-            return
-        gone = {arrival.pick for arrival in old}
-        for pick in gone:
-            pick.event = None if pick.event is self else pick.event
-        kept = [each for each in self.arrivals if each.pick not in gone] if gone else self.arrivals
-        self.arrivals = sorted(kept + new, key=attrgetter("pick.time_s"))
-        self._take(new)
-
-    def _take(self, arrivals: list[OpenArrival]) -> None:
         for arrival in arrivals:
             pick, holder = arrival.pick, arrival.pick.event
             if holder is not None and holder is not self:
                 holder.arrivals = [each for each in holder.arrivals if each.pick is not pick]
-                holder.is_stale = holder.needs_locating = True
+                holder.is_stale = holder.has_new_picks = True
             pick.event, pick.event_odds = self, arrival.odds
 
     def release(self) -> None:
         for arrival in self.arrivals:
             if arrival.pick.event is self:
-                arrival.pick.event = None
+                arrival.pick.event, arrival.pick.event_odds = None, 0.0
 
     def of_phase(self, phase: Phase) -> dict[str, StationPick]:
         """The first pick of that phase at each station, in time order."""
         if self._indexed is not self.arrivals:
             self._indexed, self._firsts = self.arrivals, {"P": {}, "S": {}}
             for pick, own_phase, _, _ in self.arrivals:
-                self._firsts[own_phase].setdefault(pick.station.code, pick)
+                if not pick.is_onset:
+                    self._firsts[own_phase].setdefault(pick.station.code, pick)
         return self._firsts[phase]
+
+    @property
+    def picked(self) -> list[OpenArrival]:
+        """The arrivals that a picker made."""
+        return [arrival for arrival in self.arrivals if not arrival.pick.is_onset]
+
+    @property
+    def lasts_s(self) -> float:
+        """How long its rupture goes on."""
+        return max(rupture_s(self.magnitude), self.length_km / RUPTURE_KM_S)
+
+    @property
+    def owns_s(self) -> float:
+        """For how long a new source nearby is rather a part of its rupture, which may still be growing."""
+        return _OWNED_RUPTURES * self.lasts_s
 
     @property
     def first_s(self) -> float:
         return self.arrivals[0].pick.time_s if self.arrivals else self.origin.time_s
 
-    def is_strong_without_gains(self, snr: float) -> bool:
-        """Whether no station has measured it in physical units, but three have it at least at that SNR."""
+    def is_strong_without_gains(self) -> bool:
+        """Whether no station has measured it in physical units, but three have it far above their noise."""
         motions = [motion for arrival in self.arrivals for motion in arrival.pick.motions.values()]
-        strong = {motion.sensor[:2] for motion in motions if motion.snr >= snr}
+        strong = {motion.sensor[:2] for motion in motions if motion.snr >= _STRONG_SNR}
         return len(strong) >= MIN_P_STATIONS and not any(motion.displacements_m for motion in motions)
-
-
-def outshines(pick: StationPick, event: OpenEvent, away_km: float, phase: Phase, limits: Thresholds) -> bool:
-    """Whether a pick is far too large to be that wave of a small earthquake whose size has settled."""
-    if pick.time_s - event.first_s < limits.settled_s or (event.magnitude or 10) > limits.settled_magnitude:
-        return False
-    motion = pick.motion
-    if (
-        not motion
-        or motion.snr < limits.clear_snr
-        or not motion.displacements_m
-        or not motion.displacements_m[-1]
-    ):
-        return False
-    size = _RELATION.magnitude(100 * motion.displacements_m[-1], away_km, event.origin.depth_km)
-    return size - (event.magnitude or 0) > (limits.p_excess if phase == "P" else limits.s_excess)
 
 
 class PickStore:

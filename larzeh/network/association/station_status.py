@@ -1,9 +1,8 @@
 """Which stations are live, muted or suspect, when each was listening, and when it shook."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,14 +76,6 @@ class StationStatus:
         """The stations that have been heard and are not muted, each with its distance, nearest first."""
         ranked = zip(*self._ranked(latitude, longitude), strict=True)
         return (near for near in ranked if near[0].code not in self.muted) if self.muted else ranked
-
-    def among_nearest(
-        self, latitude: float, longitude: float, count: int, codes: Collection[str]
-    ) -> list[Station]:
-        """Those of some stations that are among the `count` nearest."""
-        if count >= len(self._heard):
-            return [self._heard[code].station for code in sorted(codes) if code not in self.muted]
-        return [each for each, _ in islice(self.nearest(latitude, longitude), count) if each.code in codes]
 
     def _rank(self, latitude: float, longitude: float) -> tuple[list[Station], list[float]]:
         if self._places is None:

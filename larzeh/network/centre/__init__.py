@@ -218,6 +218,7 @@ class Centre:
         self._note_action(action)
         self.catalogue.stage(action)
         if action.kind != "cancel":
+            self._builder.reconsider()
             return []
         self._memory.recall_event(self.agreement.own_id(action.target))
         own_id = self.agreement.own_id(action.target)
@@ -241,7 +242,8 @@ class Centre:
 
     def _propose(self, solutions: Sequence[Solution], received_ns: int | None = None) -> None:
         name = self.agreement.name
-        for alert, arrivals, is_strong, takes_over in self._issuer.drafts(solutions, self.now_ns):
+        for alert, arrivals, is_strong, takes_over, length_km in self._issuer.drafts(solutions, self.now_ns):
+            self._builder.set_length(alert.id, length_km)
             for own_id in takes_over:
                 self.agreement.hand_over(own_id, alert.id)
             if alert.kind == "cancel" or self.agreement.agreed_id(alert.id) not in self._memory.cancelled:

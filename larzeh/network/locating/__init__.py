@@ -9,11 +9,6 @@ from larzeh.waveforms.stations import Station
 ENTRY_POINT_GROUP = "larzeh.locators"
 LOCATORS = {"octree": "larzeh.network.locating.octree:OctreeLocator"}
 
-AMPLITUDE_DECAY = 2.3
-"""The P wave's peak acceleration falls as the distance to this power."""
-NEAR_FIELD_KM = 8.0
-"""Within this distance it levels off."""
-
 
 class Reading(NamedTuple):
     """A pick, which may be false or carry the wrong phase."""

@@ -1,6 +1,10 @@
-"""How probable it is that a source lies in each cell of the locator's grid.
+"""One likelihood for a source, from the stations' times, silences and amplitudes, against stray picks.
 
-Every innermost loop runs over the cells, so that the processor takes several at once. No sum is reordered
+No pick is assigned to a wave beforehand. A station's factor is the chance that it missed the wave, plus, for
+each of its picks, how much likelier that pick is as the wave than as a stray. A source beyond the locator's
+reach is scored in the same way, and is the rival that a local one must beat.
+
+Every innermost loop runs over the sources, so that the processor takes several at once. No sum is reordered
 for that, and so the width of its registers changes no result.
 """
 
@@ -10,201 +14,250 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.network.locating import AMPLITUDE_DECAY, NEAR_FIELD_KM
-from larzeh.seismology.likelihoods import bell, depth_prior
+from larzeh.seismology.likelihoods import PEAK_DENSITY, bell, step
 from larzeh.seismology.travel_times import TravelTimes
+from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, CRUSTAL_S_KM_S, crustal_share
 from larzeh.signal.compiled import compiled
 
-# A cell is (asinh(distance / scale), bearing, asinh(depth / scale), size), so that one grid fits any network.
-DISTANCE_SCALE_KM = 4.0
-DEPTH_SCALE_KM = 8.0
-EAST, NORTH, DEPTH, ORIGIN, DENSITY, MASS = range(6)
-"""The rows of the scores. The density and the probability share an unknown factor."""
+SITE = np.dtype(
+    [
+        (name, "f8")
+        for name in ("east", "north", "span_km", "until_s", "detection", "p_model_error", "s_model_error")
+    ]
+)
+"""A station on the map. It has announced its picks up to `until_s`, and its network is `span_km` wide."""
+PICK = np.dtype(
+    [("site", "i8"), ("is_anchor", "i8")]
+    + [(name, "f8") for name in ("time_s", "early_s", "late_s", "level", "level_error", "snr_level")]
+    + [(name, "f8", 2) for name in ("error_s", "weight")]
+)
+"""A pick's `weight` as P and as S is the chance of its label, over the rate of stray picks like it.
 
-# Likelihoods, against 1 for a pick that fits exactly.
-_FALSE_PICK = 0.03
-_WRONG_PHASE = 0.05
-_MISSED_PICK = 0.2
-_WRONG_GAIN = 0.03
-_SLOW_DECAY = 1.4
-"""The power of distance by which amplitudes fall where the crust absorbs little."""
-_SLOW_DECAY_SHARE = 0.25
-_SWARM_KM = 25.0
-_SWARM_WEIGHT = 60.0
-"""How much likelier a source is at a recent epicentre than under the first station."""
-_ANCHORS = 5
-_LEAST_DENSITY = 1e-300
+It may be `early_s` early or `late_s` late, besides its error. `level` is log10 of the peak acceleration, and
+`snr_level` what that would be at the network's usual noise. An anchor is tried as the source's P.
+"""
+EAST, NORTH, DEPTH, BLUR, SLOWNESS, ORIGIN, SIZE, RANGE, ODDS = range(9)
+"""The rows of a table of sources. The first five are given, and only a distant source has a slowness.
+
+BLUR is how many km of sources a column stands for. SIZE is its P's level at 1 km, and RANGE the mean log10 of
+the distance to the stations that have it. ODDS are the log odds against no source, summed over origin times.
+"""
+
+AMPLITUDE_DECAY = 2.3
+"""The P wave's peak acceleration falls as the distance to this power."""
+NEAR_FIELD_KM, _FAR_FIELD_KM = 8.0, 1200.0
+"""It levels off within the first distance and beyond the second."""
+_DECAY_ERROR = 0.5
+_LEVELS = 2.5
+"""Over how many powers of ten the amplitudes of P waves are spread."""
+_WRONG_GAIN, _WRONG_SIZE = 0.05, 0.01
+_NOISE_SPREAD = 0.7
+"""Of log10 of the noise, between stations."""
+_S_DETECTION, _S_DELAY_S = 0.6, 5.0
+"""The share of stations with a clear P that also pick S, and how much longer they take to announce it."""
+_S_FADES_S = 70.0
+"""An S wave that has travelled for this long is picked half as often."""
+_DEAF_NETWORK, _DEAF_DETECTION = 0.1, 0.4
+"""How often many stations miss a wave together, and the share of their usual picks that they then make."""
+_LEVELLING_S = 60.0
+"""The model's error levels off over this time, since far waves all travel in the mantle."""
+_CRUSTAL_PICKS = 0.05, 0.35
+"""How late a P and an S pick may be, as a share of the time from the first wave to the crust's."""
+_BLUR_S_KM = 0.03
+_NEVER_S = 1e4
 
 
 class Observations(NamedTuple):
-    """What is known of a source, on a map around the first station.
+    """What is known around a first P, on a map about its station and in seconds after it."""
 
-    A station's row holds east, north, what `TravelTimes.sensors` gives, and seconds after the first pick.
-    Then a pick has its sigma and 1 for S, and a peak has its size and error.
-    """
-
-    picks: NDArray[np.float64]
-    silences: NDArray[np.float64]
-    peaks: NDArray[np.float64]
-    swarms: NDArray[np.float64]
-    """East and north."""
-
-
-def score(cells: Any, steps: Any, seen: Observations, travel: TravelTimes) -> Any:
-    """Give a column of scores for each cell. `steps` are the sides of a cell of size 1."""
-    scores, blurs_s = np.empty((6, len(cells))), np.empty((2, len(cells)))
-    _place(cells, steps, travel.floor_km, seen.picks, scores, blurs_s)
-    for weigh, rows, waves in ((_weigh_picks, seen.picks, 2), (_weigh_silences, seen.silences, 1)):
-        times_s = travel.times(_distances_km(scores, rows), scores[DEPTH], rows[:, None, 2:4].copy(), waves)
-        weigh(scores, blurs_s, rows, times_s[0])
-    _weigh_peaks(scores, seen.peaks)
-    _weigh_prior(scores, seen.swarms)
-    return scores
+    sites: NDArray[Any]
+    sensors: NDArray[Any]
+    """What `TravelTimes.sensors` gives for the sites."""
+    picks: NDArray[Any]
+    clear_level: float
+    """The level of a P wave that a usual station picks half of the time."""
+    rupture_s: float
+    """How late an S may be picked, since it comes from where the rupture was strongest."""
 
 
-@compiled
-def _place(cells: Any, steps: Any, floor_km: float, picks: Any, scores: Any, blurs_s: Any) -> None:
-    """Write each cell's place, its volume as its mass, and what its size adds to P and S errors."""
-    aperture_km = 1.0
-    for i in range(len(picks)):
-        aperture_km = max(aperture_km, math.hypot(picks[i, 0], picks[i, 1]))
-    for c in range(len(cells)):
-        out, down = math.exp(cells[c, 0]), math.exp(cells[c, 2])
-        reach_km, depth_km = DISTANCE_SCALE_KM * (out - 1 / out) / 2, DEPTH_SCALE_KM * (down - 1 / down) / 2
-        long_km = DISTANCE_SCALE_KM * (out + 1 / out) / 2 * steps[0] * cells[c, 3]
-        wide_km = reach_km * steps[1] * cells[c, 3]
-        tall_km = DEPTH_SCALE_KM * (down + 1 / down) / 2 * steps[2] * cells[c, 3]
-        scores[EAST, c], scores[NORTH, c] = reach_km * math.sin(cells[c, 1]), reach_km * math.cos(cells[c, 1])
-        scores[DEPTH, c], scores[DENSITY, c], scores[MASS, c] = (
-            floor_km + depth_km,
-            1,
-            long_km * wide_km * tall_km,
-        )
-        # A large cell may hold the source though its centre fits badly, so its size widens every error.
-        size_km = math.sqrt(long_km**2 + wide_km**2 + 0.3 * tall_km**2)
-        blurs_s[0, c] = 0.03 * size_km * min(1.0, 1.5 * aperture_km / math.sqrt(reach_km**2 + depth_km**2))
-        blurs_s[1, c] = 1.5 * blurs_s[0, c] + 0.03 * size_km
+def weigh(sources: NDArray[Any], seen: Observations, travel: TravelTimes) -> NDArray[Any]:
+    """Fill in the sources' last rows. Give each pick's odds as P and as S, by pick, wave and source."""
+    away_km, squares = _distances(sources, seen.sites)
+    waves = np.empty((3, len(seen.sites), 2, sources.shape[1]))
+    waves[0] = travel.times(away_km, sources[DEPTH], seen.sensors)[0]
+    _widen(sources, seen.sites, away_km, seen.rupture_s, waves)
+    ranges = np.log(squares) * np.float32(0.5 / math.log(10))
+    _time(sources, seen.picks, waves)
+    fits = _fit(sources, seen.picks, waves, ranges)
+    _join(sources, seen.sites, seen.picks, waves, ranges, fits, seen.clear_level)
+    return fits
 
 
 @compiled
-def _distances_km(scores: Any, stations: Any) -> Any:
-    distances_km = np.empty((len(stations), scores.shape[1]))
-    for i in range(len(stations)):
-        east_km, north_km = stations[i, 0], stations[i, 1]
-        for c in range(scores.shape[1]):
-            distances_km[i, c] = math.sqrt(
-                (east_km - scores[EAST, c]) ** 2 + (north_km - scores[NORTH, c]) ** 2
-            )
-    return distances_km
+def _distances(sources: Any, sites: Any) -> tuple[Any, Any]:
+    """Give the epicentral distances, and the squares of those by which amplitudes fall."""
+    away_km = np.empty((len(sites), sources.shape[1]))
+    squares = np.empty(away_km.shape, np.float32)
+    for i in range(len(sites)):
+        east_km, north_km = sites[i].east, sites[i].north
+        for c in range(sources.shape[1]):
+            square = (east_km - sources[EAST, c]) ** 2 + (north_km - sources[NORTH, c]) ** 2
+            away_km[i, c] = math.sqrt(square)
+            squares[i, c] = min(square + sources[DEPTH, c] ** 2 + NEAR_FIELD_KM**2, _FAR_FIELD_KM**2)
+    return away_km, squares
 
 
 @compiled
-def _weigh_picks(scores: Any, blurs_s: Any, picks: Any, times_s: Any) -> None:
-    """Write each cell's origin time, and multiply its density by the likelihood of the picks."""
-    count = scores.shape[1]
-    implied, precisions = np.empty((len(picks), count)), np.empty((len(picks), count))
-    for i in range(len(picks)):
-        time_s, variance, phase = picks[i, 4], picks[i, 5] ** 2, int(picks[i, 6])
+def _widen(sources: Any, sites: Any, away_km: Any, rupture_s: float, waves: Any) -> None:
+    """Under each travel time, write the error of the model and the blur, and how much later a pick may be."""
+    count = sources.shape[1]
+    crustal, ray_km, blur_s = np.empty(count), np.empty(count), np.empty(count)
+    for c in range(count):
+        crustal[c] = 0.0 if sources[SLOWNESS, c] else crustal_share(sources[DEPTH, c])
+    for i in range(len(sites)):
+        span_km = sites[i].span_km
         for c in range(count):
-            implied[i, c] = time_s - times_s[i, phase, c]
-            precisions[i, c] = 1 / (variance + blurs_s[phase, c] ** 2)
-    origin_s, likelihood = scores[ORIGIN], scores[DENSITY]
-    _agree(implied, precisions, origin_s)
-    for i in range(len(picks)):
-        time_s, sigma_s, phase = picks[i, 4], picks[i, 5], int(picks[i, 6])
-        for c in range(count):
-            fit = max(
-                bell((time_s - times_s[i, phase, c] - origin_s[c]) ** 2 * precisions[i, c]),
-                _WRONG_PHASE
-                * bell((time_s - times_s[i, 1 - phase, c] - origin_s[c]) ** 2 * precisions[i, c]),
-            )
-            likelihood[c] *= _FALSE_PICK + fit * sigma_s * math.sqrt(precisions[i, c])
-
-
-@compiled
-def _agree(implied: Any, precisions: Any, origin_s: Any) -> None:
-    """Write the mean of the largest group of origin times that agree."""
-    picks, count = implied.shape
-    best = np.zeros(count)
-    for anchor in range(0, picks, max(1, picks // _ANCHORS)):
-        support, weights, total = np.zeros(count), np.zeros(count), np.zeros(count)
-        for i in range(picks):
+            ray_km[c] = math.sqrt(away_km[i, c] ** 2 + sources[DEPTH, c] ** 2) + 1e-9
+            # Far off, a step of the source moves all the P times alike.
+            blur_s[c] = _BLUR_S_KM * sources[BLUR, c] * min(1.0, 1.5 * span_km / ray_km[c])
+        for wave in range(2):
+            share = sites[i].s_model_error if wave else sites[i].p_model_error
+            s_km, late = 1 / (CRUSTAL_S_KM_S if wave else CRUSTAL_P_KM_S), _CRUSTAL_PICKS[wave]
+            times_s, errors_s, lates_s = waves[0, i, wave], waves[1, i, wave], waves[2, i, wave]
             for c in range(count):
-                fit = bell((implied[i, c] - implied[anchor, c]) ** 2 * 0.5 * precisions[i, c])
-                support[c] += fit
-                weights[c] += fit * precisions[i, c]
-                total[c] += fit * precisions[i, c] * implied[i, c]
+                crossing_s = min(ray_km[c], span_km) * s_km
+                errors_s[c] = share * crossing_s / (1 + crossing_s * (1 / _LEVELLING_S)) + blur_s[c]
+                errors_s[c] += wave * (0.5 * blur_s[c] + _BLUR_S_KM * sources[BLUR, c])
+                lates_s[c] = late * crustal[c] * max(ray_km[c] * s_km - times_s[c], 0.0) + wave * rupture_s
+                far_s = sources[SLOWNESS, c] * away_km[i, c] + wave * _NEVER_S
+                times_s[c] = far_s if sources[SLOWNESS, c] else times_s[c]
+
+
+@compiled
+def _time(sources: Any, picks: Any, waves: Any) -> None:
+    """Write the origin time that most picks share with an anchor, and its variance in place of the odds."""
+    count = sources.shape[1]
+    implied, precisions = np.empty((len(picks), count)), np.empty((len(picks), count))
+    for j in range(len(picks)):
+        site, time_s = picks[j].site, picks[j].time_s
+        wave = int(picks[j].weight[1] > picks[j].weight[0] and not picks[j].is_anchor)
+        own_s = picks[j].error_s[wave] + (picks[j].early_s + picks[j].late_s) / 2
         for c in range(count):
-            origin_s[c] = total[c] / weights[c] if support[c] > best[c] else origin_s[c]
+            implied[j, c] = time_s - waves[0, site, wave, c]
+            precisions[j, c] = 1 / (own_s + waves[1, site, wave, c] + 0.5 * waves[2, site, wave, c]) ** 2
+    best = np.full(count, -1.0)
+    for anchor in range(len(picks)):
+        if not picks[anchor].is_anchor:
+            continue
+        support, weights, total = np.zeros(count), np.zeros(count), np.zeros(count)
+        for j in range(len(picks)):
+            worth = math.log1p(max(picks[j].weight[0], picks[j].weight[1]))
+            for c in range(count):
+                fit = bell((implied[j, c] - implied[anchor, c]) ** 2 * 0.5 * precisions[j, c])
+                support[c] += worth * fit
+                weights[c] += fit * precisions[j, c]
+                total[c] += fit * precisions[j, c] * implied[j, c]
+        for c in range(count):
+            sources[ORIGIN, c] = total[c] / weights[c] if support[c] > best[c] else sources[ORIGIN, c]
+            sources[ODDS, c] = 1 / weights[c] if support[c] > best[c] else sources[ODDS, c]
             best[c] = max(best[c], support[c])
 
 
 @compiled
-def _weigh_silences(scores: Any, blurs_s: Any, silences: Any, times_s: Any) -> None:
-    likelihood = scores[DENSITY]
-    for i in range(len(silences)):
-        until_s = silences[i, 4]
-        for c in range(len(likelihood)):
-            overdue_s = max(until_s - times_s[i, 0, c] - scores[ORIGIN, c], 0.0)
-            fit = bell(overdue_s**2 / (0.1 + blurs_s[0, c] ** 2))
-            likelihood[c] *= _MISSED_PICK + (1 - _MISSED_PICK) * fit
-
-
-@compiled
-def _weigh_peaks(scores: Any, peaks: Any) -> None:
-    """By the likelihood of the amplitudes' ratios, for a source of whatever size fits them."""
-    if not len(peaks):
-        return
-    count = scores.shape[1]
-    spreading, total = np.empty((len(peaks), count)), np.zeros(count)
-    for i in range(len(peaks)):
-        for c in range(count):
-            squared = (peaks[i, 0] - scores[EAST, c]) ** 2 + (peaks[i, 1] - scores[NORTH, c]) ** 2
-            spreading[i, c] = math.log(squared + scores[DEPTH, c] ** 2 + NEAR_FIELD_KM**2) / math.log(100)
-    for decay, share in ((AMPLITUDE_DECAY, 1 - _SLOW_DECAY_SHARE), (_SLOW_DECAY, _SLOW_DECAY_SHARE)):
-        size, weights, shift, fit = np.zeros(count), np.zeros(count), np.zeros(count), np.empty(count)
-        for i in range(len(peaks)):
-            for c in range(count):
-                size[c] += (peaks[i, 5] + decay * spreading[i, c]) * (1 / len(peaks))
-        # The mean is taken again without the stations that are far from it.
-        for i in range(len(peaks)):
-            peak, precision = peaks[i, 5], 0.5 / peaks[i, 6] ** 2
-            for c in range(count):
-                residual = peak + decay * spreading[i, c] - size[c]
-                weight = bell(residual**2 * precision)
+def _fit(sources: Any, picks: Any, waves: Any, ranges: Any) -> Any:
+    """Give each pick's odds as each wave, by its time and its level. Write the size that they share."""
+    count = sources.shape[1]
+    fits, origin_s = np.zeros((len(picks), 2, count)), sources[ORIGIN]
+    for j in range(len(picks)):
+        site, time_s = picks[j].site, picks[j].time_s
+        for wave in range(2):
+            weight, error_s = 2 * PEAK_DENSITY * picks[j].weight[wave], picks[j].error_s[wave]
+            early_s, late_s = error_s + picks[j].early_s, error_s + picks[j].late_s
+            for c in range(count if weight else 0):
+                residual_s = time_s - origin_s[c] - waves[0, site, wave, c]
+                before_s = early_s + waves[1, site, wave, c]
+                after_s = late_s + waves[1, site, wave, c] + waves[2, site, wave, c]
+                side_s = after_s if residual_s > 0 else before_s
+                fits[j, wave, c] = weight * bell((residual_s / side_s) ** 2) / (before_s + after_s)
+    size, snr_size, middle = sources[SIZE], np.zeros(count), sources[RANGE]
+    # The mean is taken again without the stations that are far from it.
+    for trust in (0.0, 1.0):
+        weights, total, snr_total, range_total = (
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+        )
+        for j in range(len(picks)):
+            site, level, snr_level = picks[j].site, picks[j].level, picks[j].snr_level
+            precision = 1 / picks[j].level_error ** 2
+            for c in range(count if picks[j].weight[0] else 0):
+                loss = AMPLITUDE_DECAY * ranges[site, c]
+                agreement = bell(0.3 * (level + loss - size[c]) ** 2 * precision) if trust else 1.0
+                weight = precision * agreement * fits[j, 0, c] / (1 + fits[j, 0, c]) + 1e-12
                 weights[c] += weight
-                shift[c] += weight * residual
+                total[c] += weight * (level + loss)
+                snr_total[c] += weight * (snr_level + loss)
+                range_total[c] += weight * ranges[site, c]
         for c in range(count):
-            size[c], fit[c] = size[c] + shift[c] / weights[c], share
-        for i in range(len(peaks)):
-            peak, precision = peaks[i, 5], 1 / peaks[i, 6] ** 2
-            for c in range(count):
-                fit[c] *= _WRONG_GAIN + bell((peak + decay * spreading[i, c] - size[c]) ** 2 * precision)
-        for c in range(count):
-            total[c] += fit[c]
-    for c in range(count):
-        scores[DENSITY, c] *= total[c]
+            size[c], snr_size[c] = total[c] / weights[c], snr_total[c] / weights[c]
+            middle[c] = range_total[c] / weights[c]
+    for j in range(len(picks)):
+        site, level, snr_level, error = (
+            picks[j].site,
+            picks[j].level,
+            picks[j].snr_level,
+            picks[j].level_error,
+        )
+        for c in range(count if picks[j].weight[0] and error < _LEVELS else 0):
+            loss = AMPLITUDE_DECAY * ranges[site, c]
+            precision = 1 / (error**2 + (_DECAY_ERROR * (ranges[site, c] - middle[c])) ** 2)
+            fit = (
+                _LEVELS
+                * PEAK_DENSITY
+                * bell((level + loss - size[c]) ** 2 * precision)
+                * math.sqrt(precision)
+            )
+            wrong_gain = _WRONG_GAIN * bell((snr_level + loss - snr_size[c]) ** 2 * (1 / _NOISE_SPREAD**2))
+            fits[j, 0, c] *= fit + wrong_gain + _WRONG_SIZE
+    return fits
 
 
 @compiled
-def _weigh_prior(scores: Any, swarms: Any) -> None:
-    """Before the picks, a source is likelier near the first station and in the crust.
-
-    A source further off must be larger to be picked, and is rarer by about the distance to the 1.5.
-    """
-    count = scores.shape[1]
-    prior, shallow = np.empty(count), np.empty(count)
+def _join(
+    sources: Any, sites: Any, picks: Any, waves: Any, ranges: Any, fits: Any, clear_level: float
+) -> None:
+    """Multiply the stations' factors, for a network that hears as usual and for one that does not."""
+    count, j = sources.shape[1], 0
+    odds, usual, deaf = sources[ODDS], np.ones(count), np.ones(count)
     for c in range(count):
-        squared = scores[EAST, c] ** 2 + scores[NORTH, c] ** 2
-        spread = math.sqrt(1 + squared / 15**2)
-        usual = depth_prior(scores[DEPTH, c])
-        prior[c] = usual / (spread * math.sqrt(spread) * (1 + squared / 150**2))
-        shallow[c] = usual * math.sqrt(usual * math.sqrt(usual))
-    for i in range(len(swarms)):
-        east_km, north_km = swarms[i, 0], swarms[i, 1]
+        odds[c] = 0.5 * math.log(2 * math.pi * odds[c])
+    for i in range(len(sites)):
+        as_p, as_s, as_both = np.zeros(count), np.zeros(count), np.zeros(count)
+        while j < len(picks) and picks[j].site == i:
+            for c in range(count):
+                as_p[c] += fits[j, 0, c]
+                as_s[c] += fits[j, 1, c]
+                as_both[c] += fits[j, 0, c] * fits[j, 1, c]
+            j += 1
+        until_s, detection = sites[i].until_s, sites[i].detection
         for c in range(count):
-            squared = ((east_km - scores[EAST, c]) ** 2 + (north_km - scores[NORTH, c]) ** 2) / _SWARM_KM**2
-            prior[c] += _SWARM_WEIGHT * shallow[c] / (len(swarms) * (1 + squared) ** 3)
-    for c in range(count):
-        scores[DENSITY, c] = scores[DENSITY, c] * prior[c] + _LEAST_DENSITY
-        scores[MASS, c] *= scores[DENSITY, c]
+            level = sources[SIZE, c] - AMPLITUDE_DECAY * ranges[i, c]
+            is_clear = max(step((level - clear_level) * (1 / _NOISE_SPREAD)), as_p[c] / (1 + as_p[c]))
+            waited_s = until_s - sources[ORIGIN, c]
+            p_due = step((waited_s - waves[0, i, 0, c]) / (0.3 + waves[1, i, 0, c]))
+            s_due = step(
+                (waited_s - _S_DELAY_S - waves[0, i, 1, c]) / (1 + waves[1, i, 1, c] + waves[2, i, 1, c])
+            )
+            p_rate = detection * is_clear
+            s_rate = p_rate * _S_DETECTION / (1 + (waves[0, i, 1, c] * (1 / _S_FADES_S)) ** 4)
+            s_factor = 1 - s_rate * s_due + s_rate * as_s[c]
+            # One pick cannot be both waves.
+            picked = detection * max(as_p[c] * s_factor - s_rate * as_both[c], 0.0)
+            usual[c] *= (1 - p_rate * p_due) * s_factor + picked
+            deaf[c] *= (1 - _DEAF_DETECTION * p_rate * p_due) * s_factor + _DEAF_DETECTION * picked
+        if i % 16 == 15 or i == len(sites) - 1:
+            for c in range(count):
+                both = (1 - _DEAF_NETWORK) * usual[c] + _DEAF_NETWORK * deaf[c]
+                odds[c] += math.log(both)
+                usual[c], deaf[c] = usual[c] / both, deaf[c] / both

@@ -63,7 +63,9 @@ def p_reading(
             if _POSSIBLE[0] < value < _POSSIBLE[1]:
                 away_km, seen_s = math.hypot(epicentral_km, depth_km), len(peaks_m) * MOTION_STEP_S
                 bound: Bound | None = "lower" if motion.clipped else None
-                return ScaleReading(station, "Mpd", value, away_km, seen_s, bound, motion.highpass_hz or 0)
+                return ScaleReading(
+                    station, "Mpd", value, away_km, seen_s, bound, motion.highpass_hz or 0, depth_km
+                )
     return None
 
 

@@ -40,6 +40,12 @@ class Observation:
 
 
 @dataclass(frozen=True, slots=True)
+class Place:
+    latitude: float
+    longitude: float
+
+
+@dataclass(frozen=True, slots=True)
 class Alert:
     """One version of the warning for the event `id`. `version` counts from 1."""
 
@@ -71,10 +77,19 @@ class Alert:
     curve_intensity: tuple[float, ...] = ()
     """The forecast at each epicentral distance of `curve_km`, before the corrections near stations."""
     observations: tuple[Observation, ...] = ()
+    rupture: tuple[Place, ...] = ()
+    """The two ends of a great earthquake's rupture, as far as its shaking shows them."""
+    rupture_intensity: tuple[float, ...] = ()
+    """The forecast at each distance of `curve_km` from that line. It is truer than `curve_intensity`."""
 
     def __post_init__(self) -> None:
         require(abs(self.latitude) <= 90 and abs(self.longitude) <= 180, "no such place")
         require(len(self.curve_km) == len(self.curve_intensity), "the curve needs an intensity for each km")
+        shape = len(self.rupture), len(self.rupture_intensity)
+        require(
+            shape in ((0, 0), (2, len(self.curve_km))),
+            "a rupture needs two ends, and an intensity for each km",
+        )
 
     def __hash__(self) -> int:
         """Hashing every observation would cost more than the caches of forecasts save."""

@@ -167,28 +167,29 @@ def _cycles(spectrum: Any) -> float:
 
 @compiled
 def _unexplained(block: Samples) -> tuple[float, float]:
-    """The share of a block's RMS that x'' + b x' + (c0 + c1 t + c2 t²) x = d leaves, and that RMS.
+    """The share of a block's RMS that x'' + b x' + (c0 + c1 t + c2 t²) x = d0 + d1 t leaves, and that RMS.
 
-    Integrated twice, the equation is linear in its constants and does not amplify the noise.
+    The right side lets it ring about a level that is settling. Integrated twice, the equation is linear in
+    its constants and does not amplify the noise.
     """
     length = len(block)
-    # The terms are 1, t and t², x integrated once, and x times each power twice. The last row is x itself.
-    rows, mean = np.empty((8, length)), block.sum() / length
+    # The terms are 1 to t³, x integrated once, and x times each power twice. The last row is x itself.
+    rows, mean = np.empty((9, length)), block.sum() / length
     for i in range(length):
         t, x = i * (2 / length) - 1, block[i] - mean
-        rows[0, i], rows[1, i], rows[2, i] = 1, t, t * t
-        rows[3, i], rows[4, i], rows[5, i], rows[6, i], rows[7, i] = x, x, x * t, x * t * t, x
-    for row in (3, 4, 4, 5, 5, 6, 6):
+        rows[0, i], rows[1, i], rows[2, i], rows[3, i] = 1, t, t * t, t * t * t
+        rows[4, i], rows[5, i], rows[6, i], rows[7, i], rows[8, i] = x, x, x * t, x * t * t, x
+    for row in (4, 5, 5, 6, 6, 7, 7):
         _integrate(rows[row])
-    rms = math.sqrt(_dot(rows[7], rows[7]) / length)
+    rms = math.sqrt(_dot(rows[8], rows[8]) / length)
     # Modified Gram-Schmidt, which leaves in the last row what the others cannot explain.
-    for term in range(7):
+    for term in range(8):
         squares = _dot(rows[term], rows[term])
-        for later in range(term + 1, 8):
+        for later in range(term + 1, 9):
             share = _dot(rows[term], rows[later]) / squares if squares else 0.0
             for i in range(length):
                 rows[later, i] -= share * rows[term, i]
-    return math.sqrt(_dot(rows[7], rows[7]) / (length - 7)) / rms, rms
+    return math.sqrt(_dot(rows[8], rows[8]) / (length - 8)) / rms, rms
 
 
 @compiled

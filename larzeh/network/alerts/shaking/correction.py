@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from larzeh.network.alerts.forecast import CORRECTION_KM, CURVE_KM
-from larzeh.network.alerts.intensity import MAX_INTENSITY, MIN_INTENSITY, attenuation
+from larzeh.network.alerts.forecast import CORRECTION_KM, CURVE_KM, from_line_km
+from larzeh.network.alerts.intensity import MAX_INTENSITY, MIN_INTENSITY, attenuation, rupture_attenuation
 from larzeh.network.alerts.shaking.footprint import Footprint, PointSource
 from larzeh.network.alerts.shaking.log import Peak
+from larzeh.network.alerts.shaking.rupture import Rupture
 from larzeh.network.association.station_status import StationStatus
 from larzeh.seismology.geometry import distance_km
 from larzeh.waveforms.settings import SLOWEST_RECORD_S
 
 # Standard deviations of the residuals' parts, in intensity units. docs/results/alerts.md scores them.
 LEVEL_SD = 0.7
+LEVEL = -0.3
+"""The relations were made from felt reports, which run this much above intensities from peak velocity."""
 SLOPE_SD = 0.2
 """For each unit that the predicted intensity differs from that at _PIVOT_KM."""
 LOCAL_SD = 0.3
@@ -79,18 +82,23 @@ def thinned(peaks: list[Peak], nearby: Mapping[str, float]) -> list[Peak]:
     return [ranked[row] for row in rows]
 
 
-def correct(source: PointSource, measurements: list[MeasuredPeak]) -> ForecastCorrection:
+def correct(
+    source: PointSource, measurements: list[MeasuredPeak], rupture: Rupture | None = None
+) -> ForecastCorrection:
+    """Distances count from the rupture, if there is one."""
     table = np.array(measurements, float).reshape(-1, len(MeasuredPeak._fields))
     latitudes, longitudes, measured = table[:, :3].T
     may_be_higher, may_be_lower = table[:, 3:].T > 0
-    predicted = _predicted(source, distance_km(source.latitude, source.longitude, latitudes, longitudes))
-    pivot = _predicted(source, _PIVOT_KM)
+    predicted = _predicted(
+        source, rupture, from_line_km(rupture.ends if rupture else [source], latitudes, longitudes)
+    )
+    pivot = _predicted(source, rupture, _PIVOT_KM)
     slopes = SLOPE_SD * (predicted - pivot)
     apart_km = distance_km(latitudes[:, None], longitudes[:, None], latitudes, longitudes)
     covariance = LEVEL_SD**2 + np.outer(slopes, slopes) + LOCAL_SD**2 * np.exp(-apart_km / CORRECTION_KM)
     residuals = _without_lone_extremes(measured - predicted, may_be_higher, may_be_lower)
     weights = _weights(covariance, residuals, may_be_higher, may_be_lower)
-    curve = _predicted(source, np.array(CURVE_KM))
+    curve = _predicted(source, rupture, np.array(CURVE_KM))
     # The slope is not carried on beyond the farthest station.
     sloped = np.maximum(curve, predicted.min(initial=pivot)) - pivot
     curve = curve + LEVEL_SD**2 * weights.sum() + SLOPE_SD * sloped * (slopes @ weights)
@@ -98,8 +106,12 @@ def correct(source: PointSource, measurements: list[MeasuredPeak]) -> ForecastCo
     return ForecastCorrection(tuple(curve.round(2).tolist()), (LOCAL_SD**2 * weights).round(2).tolist())
 
 
-def _predicted(source: PointSource, epicentral_km: Any) -> Any:
-    return attenuation(source.magnitude, np.hypot(epicentral_km, source.depth_km))
+def _predicted(source: PointSource, rupture: Rupture | None, away_km: Any) -> Any:
+    """The relation for a point allows for a rupture of any direction, and so serves for its unknown part."""
+    of_point = attenuation(source.magnitude, np.hypot(away_km, source.depth_km))
+    if rupture is None:
+        return LEVEL + of_point
+    return LEVEL + of_point + rupture.share * (rupture_attenuation(source.magnitude, away_km) - of_point)
 
 
 def _without_lone_extremes(residuals: Any, may_be_higher: Any, may_be_lower: Any) -> Any:

@@ -10,6 +10,7 @@ from larzeh.network.alerts.shaking.log import Peak, ShakingLog
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
 from larzeh.seismology.geometry import distance_km
+from larzeh.seismology.magnitudes import MAX_STATIONS
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, fading_s, peak_s, rupture_s
 from larzeh.times import NS
@@ -24,7 +25,7 @@ STRONG_MAGNITUDE, _UNMEASURED_MAGNITUDE = 7.0, 4.0
 _EARLY_S = 2.0
 # The origin may be rough, and taking an earthquake's own shaking for another's would raise a second alert.
 _LATE_S, _LATE_SHARE = 3.5, 0.1
-_BACKGROUND_S = 5
+_BACKGROUND_S, _SIZING_S = 5, 15
 _FAINTEST = -1.0
 """Below this predicted intensity, what a sensor reports is not the earthquake."""
 
@@ -63,6 +64,9 @@ class Footprint:
         """By when the strongest shaking should have come."""
         self.coda_s = np.ceil(source.time_s + coda_s + _LATE_S + _LATE_SHARE * s_s).astype(int)
         """From when a rise in the shaking is another earthquake."""
+        nearest_s = np.sort(self.peaked_s)[:MAX_STATIONS]
+        self.sized_s = int(nearest_s[len(nearest_s) // 2]) + _SIZING_S if len(nearest_s) else source.time_s
+        """By when the stations that give the magnitude have had their strongest waves."""
         self.felt_until_s = int(self.coda_s[self.predicted > MIN_INTENSITY].max(initial=round(source.time_s)))
 
     def explains(self, row: int, second: int, in_coda: bool = True) -> bool:

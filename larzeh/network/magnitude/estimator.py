@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from larzeh.network.association.station_status import StationStatus
 from larzeh.network.magnitude import KuyukAllen, Relation, WuZhao
 from larzeh.network.magnitude.readings import TrainTimes, p_reading, train_readings
 from larzeh.seismology import wave_trains
-from larzeh.seismology.joint_magnitude import Magnitude, joint_magnitude, plain_magnitude
+from larzeh.seismology.joint_magnitude import RARITY, SEEN_RARITY, Magnitude, joint_magnitude, plain_magnitude
 from larzeh.seismology.magnitudes import MAX_DISTANCE_KM, MAX_STATIONS, Attenuation, ScaleReading
 from larzeh.seismology.travel_times import TravelTimes
-from larzeh.seismology.wave_trains import FADING_S
+from larzeh.seismology.wave_trains import FADING_S, rupture_km
 from larzeh.waveforms.settings import SLOWEST_RECORD_S
 from larzeh.waveforms.stations import Station
 
@@ -26,6 +26,11 @@ _MAX_EXCESS = 2.0
 """Shaking that reads this much over a small earthquake's P is that of another, which may not be known yet."""
 _NEW_SOURCE_SNR = 5.0
 _ROUNDS = 5
+_GREAT, _RUPTURES_AWAY = 6.5, 4
+_PER_DECADE_KM = 2.2
+"""How much larger a source must be to make the same waves from ten times as far."""
+_CAUTION = 0.4
+"""How many of the standard deviations that the distance adds are taken off. A version can always say more."""
 
 
 class MagnitudeEstimator:
@@ -39,16 +44,33 @@ class MagnitudeEstimator:
     ) -> None:
         self._relation, self._attenuation = relation, attenuation
         self._travel, self._status, self._picks = travel, status, picks
+        # The curves that join the scales were fitted to our own relations.
+        self._is_calibrated = isinstance(relation, KuyukAllen | WuZhao)
+        # Compiling must not wait for the first earthquake.
+        joint_magnitude([ScaleReading("", "Mpd", 0, 1, 1)] * 2)
 
     def estimate(self, event: OpenEvent, others: Sequence[OpenEvent]) -> Magnitude:
         """`others` are the events before and after it whose waves may overlap its own."""
+        found = self._at_its_origin(event, others)
+        if found.value is None:
+            return found
+        error = _PER_DECADE_KM * event.range_error
+        uncertainty = math.hypot(found.uncertainty or 0, error)
+        caution = _CAUTION * self._is_calibrated
+        return found._replace(value=found.value - caution * error**2 / uncertainty, uncertainty=uncertainty)
+
+    def _at_its_origin(self, event: OpenEvent, others: Sequence[OpenEvent]) -> Magnitude:
         first_waves = self._p_readings(event)
-        # The curves that join the scales were fitted to our own relations.
-        if not isinstance(self._relation, KuyukAllen | WuZhao):
+        if not self._is_calibrated:
             return plain_magnitude([each for each in first_waves if self._status.is_usable(each.station)])
-        found = from_p = self._joined(first_waves)
+        # Among a larger earthquake's aftershocks, the small ones are seen too.
+        follows = any(
+            other.first_s < event.first_s and (other.magnitude or 0) > _SMALL + 1 for other in others
+        )
+        prior = RARITY if follows else SEEN_RARITY, event.length_km
+        found = from_p = self._joined(first_waves, *prior)
         highest = from_p.value + _MAX_EXCESS if from_p.value and from_p.value < _SMALL else math.inf
-        assumed = -math.inf
+        assumed = math.floor(2 * (from_p.value or 0)) / 2
         # How long to listen, and to which other earthquakes, depends on the magnitude itself.
         for _ in range(_ROUNDS):
             trains = [
@@ -56,17 +78,19 @@ class MagnitudeEstimator:
                 for reading in self._train_readings(event, others, assumed)
                 if reading.value < highest and (from_p.value is not None or reading.bound != "lower")
             ]
-            found = self._joined(first_waves + trains) if trains else from_p
+            found = self._joined(first_waves + trains, *prior) if trains else from_p
             if found.value is None or found.value < assumed + 0.5 or (found.value < _SMALL and not others):
                 break
             assumed = math.floor(2 * found.value) / 2
         return found
 
-    def _joined(self, readings: list[ScaleReading]) -> Magnitude:
+    def _joined(self, readings: list[ScaleReading], rarity: float, length_km: float) -> Magnitude:
         usable = self._status.is_usable
         return joint_magnitude(
             [each for each in readings if usable(each.station)],
             [each for each in readings if not usable(each.station)],
+            rarity=rarity,
+            least_length_km=length_km,
         )
 
     def _p_readings(self, event: OpenEvent) -> list[ScaleReading]:
@@ -84,20 +108,21 @@ class MagnitudeEstimator:
     def _train_readings(
         self, event: OpenEvent, others: Sequence[OpenEvent], magnitude: float
     ) -> list[ScaleReading]:
-        origin, shaking = event.origin, self._status.shaking
-        near = islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS)
-        stations = [each for each, km in near if each.code in shaking and km <= MAX_DISTANCE_KM]
+        shaking = self._status.shaking
+        stations = self._witnesses(event, magnitude)
         if not stations:
             return []
-        # An earthquake that is much smaller cannot spoil this one's peaks.
+        # An earthquake that is much smaller cannot spoil this one's peaks, and nor can a part of its rupture.
         rivals = [
             self._trains(other, stations, other.magnitude)[1:]
             for other in others
-            if other.magnitude is None or other.magnitude > magnitude - 1
+            if (other.magnitude is None or other.magnitude > magnitude - 1)
+            and not (magnitude >= _GREAT and 0 < other.first_s - event.first_s < event.owns_s)
         ]
         readings: list[ScaleReading] = []
         read = 0
         trains = self._trains(event, stations, magnitude)
+        event.fades_s = max(trains[-1]) + SLOWEST_RECORD_S
         for i, (hypocentral_km, p_s, peak_s, end_s) in enumerate(zip(*trains, strict=True)):
             code = stations[i].code
             if any(
@@ -117,6 +142,23 @@ class MagnitudeEstimator:
             if read == MAX_STATIONS:
                 break
         return readings
+
+    def _witnesses(self, event: OpenEvent, magnitude: float) -> list[Station]:
+        """Give the nearest stations that shook. Those beside a long rupture feel only a part of it."""
+        origin, shaking = event.origin, self._status.shaking
+        near = list(islice(self._status.nearest(origin.latitude, origin.longitude), _SEARCHED_STATIONS))
+        reach_km = _RUPTURES_AWAY * rupture_km(magnitude)
+        if len(near) > MAX_STATIONS and near[MAX_STATIONS][1] < reach_km:
+            within = takewhile(
+                lambda each: each[1] < reach_km, self._status.nearest(origin.latitude, origin.longitude)
+            )
+            shook = [each for each in within if each[0].code in shaking]
+            near = (
+                [shook[len(shook) * i // MAX_STATIONS] for i in range(MAX_STATIONS)]
+                if len(shook) > MAX_STATIONS
+                else near
+            )
+        return [each for each, km in near if each.code in shaking and km <= MAX_DISTANCE_KM]
 
     def _trains(
         self, event: OpenEvent, stations: Sequence[Station], magnitude: float | None
