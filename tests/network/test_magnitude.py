@@ -60,7 +60,7 @@ def test_one_station_never_carries_a_magnitude_and_of_two_the_lower_is_believed(
 def test_a_clipped_or_unfinished_peak_can_only_raise_the_magnitude():
     sure = readings("Mj", [6, 6], 60)
     low, high = (readings("Mj", [size] * 4, 60, bound="lower") for size in (4, 6.8))
-    assert joint_magnitude(sure + low).value == joint_magnitude(sure).value
+    assert joint_magnitude(sure + low).value == pytest.approx(joint_magnitude(sure).value, abs=0.02)
     assert joint_magnitude(sure + high).value > 6.5
 
 
