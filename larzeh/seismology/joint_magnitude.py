@@ -42,6 +42,8 @@ _SHARED_ERRORS = np.linspace(-3.3, 3.3, 19)
 _UNSEEN_ERROR = 0.12
 """Some ruptures grow much faster than others. This share of what is still unseen is added to that error."""
 _WRONG_GAIN = 0.04
+_LONE_EXCESS = 0.8
+"""How far one station may count above all the others, since no alert should rest on one witness."""
 _LENGTH_ERROR = 0.3
 
 
@@ -184,7 +186,11 @@ def _middle_magnitude(
     probes = np.clip([best - 5, best + 5], 0, len(total) - 1)
     trains = [scale for scale in fits if scale != "Mpd" and sum(not r.bound for r in by_scale[scale]) > 1]
     leading = max(trains or fits, key=lambda scale: 2 * fits[scale][best] - fits[scale][probes].sum())
-    return Magnitude(value, uncertainty, leading, _by_station([*readings, *left_out], value, calibration))
+    stations = _by_station([*readings, *left_out], value, calibration)
+    heard = [stations[code] for code in {each.station for each in readings if not each.bound}] or [value]
+    return Magnitude(
+        value, math.hypot(uncertainty, float(np.std(heard)) / len(heard) ** 0.5), leading, stations
+    )
 
 
 def plain_magnitude(readings: Sequence[ScaleReading]) -> Magnitude:
@@ -208,6 +214,7 @@ def _log_likelihood(readings: tuple[ScaleReading, ...], calibration: ScaleCurves
     else:
         errors = np.outer(_SHORT_S, 1 / (1 + seen_s / _S_HEAD_START_S))
     excess = np.array([each.value for each in readings]) - calibration.expected(readings, MAGNITUDES[:, None])
+    excess = np.minimum(excess, np.partition(excess, -2, axis=1)[:, -2:-1] + _LONE_EXCESS)
     sides = np.array([{"lower": -1.0, "upper": 1.0, None: 0.0}[each.bound] for each in readings])
     shared, own = errors + np.c_[[*SCATTER[scale]]]
     unseen = MAGNITUDES[:, None] - calibration.shown(readings, MAGNITUDES[:, None])

@@ -137,7 +137,8 @@ class Associator:
         if not self._needs_solving(event, now_s):
             self._measure(event)
             return []
-        event.solved_s, event.has_new_picks, reason = now_s, False, "its picks are gone"
+        event.solved_s, event.has_new_picks = now_s, False
+        reason: str | None = "its picks are gone"
         if firsts := [pick for pick in first_p(event.arrivals) if self._observer.is_usable(pick)]:
             account = self._solve(firsts, event)
             if len(account.arrivals) >= MIN_P_STATIONS:

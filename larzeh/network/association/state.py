@@ -77,7 +77,7 @@ class StationPick:
             if m.acceleration_m_s2 and not (m.clipped or m.artefact)
         )
         measured = motion if motion and motion.acceleration_m_s2 and not motion.clipped else next(sound, None)
-        window_s = (measured or motion).window_s if measured or motion else _WHOLE_WINDOW_S
+        window_s = heard.window_s if (heard := measured or motion) else _WHOLE_WINDOW_S
         to_come = _GROWTH * math.log10(max(_WHOLE_WINDOW_S / window_s, 1))
         self.level = math.log10(measured.acceleration_m_s2 or 1) + to_come if measured else math.nan
         self.level_error = _LEVEL_ERROR + to_come / 2

@@ -21,8 +21,8 @@ from larzeh.signal.compiled import compiled
 LEAST_MAGNITUDE = 6.5
 _STRIKES = np.radians(np.arange(0, 180, 10.0))
 _REACHES_KM = np.array([2.0, 10, 20, 35, 55, 80, 110, 150, 200, 270, 360])
-_LENGTH_SD = 0.3
-"""Of log10 of a rupture's length for its magnitude, which is itself unsure."""
+_SHORTER_SD, _LONGER_SD = 0.3, 0.55
+"""Of log10 of a rupture's length for its magnitude, which may still be far too low."""
 _LEVEL_SD, _STATION_SD = 0.6, 0.7
 _WITNESSES = 20
 """Neighbours share their errors, so more stations than this say no more."""
@@ -48,7 +48,8 @@ def fit_rupture(source: PointSource, measurements: Sequence[Any], now_s: float) 
     fits = _fits(east_km, north_km, table[:, 2:].copy(), reaches_km, curve)
     ahead_km, behind_km = reaches_km[:, None], reaches_km
     lengths_km, widths_km = ahead_km + behind_km, np.gradient(reaches_km)
-    usual = bell((np.log10(lengths_km / rupture_km(source.magnitude)) / _LENGTH_SD) ** 2)
+    excess = np.log10(lengths_km / rupture_km(source.magnitude))
+    usual = bell((excess / np.where(excess > 0, _LONGER_SD, _SHORTER_SD)) ** 2)
     shares = np.exp(fits - fits.max()) * usual * np.outer(widths_km, widths_km) / lengths_km**2
     shares /= shares.sum()
     strike = np.angle(shares.sum(axis=(1, 2)) @ np.exp(2j * _STRIKES)) / 2
