@@ -113,11 +113,20 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
     event.clear()
 
 
+def _log_unawaited(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """nats-py leaves the error of a link that broke in mid-write to nobody. It is no bug, and is mended."""
+    if isinstance(error := context.get("exception"), ConnectionError):
+        log.warning("a link broke", extra={"cause": describe(error)})
+    else:
+        loop.default_exception_handler(context)
+
+
 def run_until_stopped(serve: Callable[[asyncio.Event], Awaitable[None]]) -> None:
     """Run a service, which is to wind up once the event is set by SIGTERM or Ctrl-C."""
 
     async def main() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        loop.set_exception_handler(_log_unawaited)
         for number in (signal.SIGTERM, signal.SIGINT):
             with suppress(NotImplementedError):
                 loop.add_signal_handler(number, stop.set)

@@ -1,5 +1,6 @@
 """Configs, the deployment command and logs."""
 
+import asyncio
 import json
 import logging
 import re
@@ -22,7 +23,7 @@ from larzeh.service.bus.status import NodeStatus
 from larzeh.service.centre import health
 from larzeh.service.centre.health import Nodes, Pager
 from larzeh.service.config import CentreConfig, NodeConfig, SourceConfig, find_archives, load_config
-from larzeh.service.process import JsonFormatter
+from larzeh.service.process import JsonFormatter, run_until_stopped
 from larzeh.waveforms.stations import read_stations
 from tests.support import drills
 from tests.support.rig import NATS_SERVER
@@ -166,6 +167,20 @@ def test_a_secret_never_reaches_the_log():
     line = JsonFormatter("n", ["hunter2"]).format(record)
     assert "hunter2" not in line and "\n" not in line
     assert json.loads(line)["message"] == "refused [hidden]"
+
+
+def test_a_broken_link_that_nobody_awaits_is_logged_without_a_traceback(caplog):
+    async def serve(_):
+        for error in (BrokenPipeError("gone"), KeyError("a bug")):
+            asyncio.get_running_loop().call_exception_handler(
+                {"message": "never retrieved", "exception": error}
+            )
+
+    run_until_stopped(serve)
+    assert [bool(each.exc_info) for each in caplog.records if each.levelno >= logging.WARNING] == [
+        False,
+        True,
+    ]
 
 
 def test_the_examples_in_the_docs_are_accepted():
