@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from larzeh.cataloguing.association.thresholds import SearchThresholds
 from larzeh.seismology.geometry import EARTH_RADIUS_KM
 from larzeh.seismology.least_squares import Floats, Hypocentres, arcs_km, unit_vectors
+from larzeh.seismology.likelihoods import DEPTH_SPREAD_KM, density, depth_prior
 from larzeh.seismology.travel_times import Layer, Slowing, TravelTimes
 
 Indices = NDArray[np.intp]
@@ -23,6 +24,9 @@ _SCALE_RANK = 4
 _MIN_SCALE_KM = 0.02
 # Earthquakes within this share of that scale have much the same paths, and this many make a cluster.
 _CLUSTER_WIDTH, _CLUSTER_EVENTS = 0.5, 2.0
+# The depths of so many neighbours, each spread over this share of the scale, add to the usual depths, which
+# count as so many more.
+_DEPTH_NEIGHBOURS, _DEPTH_WIDTH, _USUAL_EVENTS = 20, 0.1, 2.0
 _DISTANCE_LIMITS_KM = 50.0, 500.0
 _LEVEL_LIMITS_KM = 0.1, 1.0
 _SMALL_NETWORK_KM = 12.0
@@ -145,6 +149,23 @@ class Network:
         near = np.exp(-squares / (2 * (_CLUSTER_WIDTH * scale_km[:, None]) ** 2)).sum(axis=1)
         near = np.maximum(near - less, 0)
         return near / (near + _CLUSTER_EVENTS)
+
+    def depth_odds(self, fit: Hypocentres, scale_km: Floats, depths_km: Floats) -> Floats:
+        """How common earthquakes are at depths of shape (depths, earthquakes), up to a factor for each.
+
+        Those of the first pass nearby count, but for the very nearest, which may be the earthquake itself.
+        """
+        odds = _USUAL_EVENTS * depth_prior(depths_km) / (2 * DEPTH_SPREAD_KM)
+        if len(self._known_depth_km) < 2:
+            return odds
+        apart_km, width_km = arcs_km(fit.vectors, self._known_vectors), _DEPTH_WIDTH * scale_km
+        itself = np.hypot(apart_km, fit.depth_km[:, None] - self._known_depth_km).argmin(axis=1)
+        rows = np.arange(len(apart_km))
+        apart_km[rows, itself] = np.inf
+        for other in apart_km.argsort(axis=1)[:, :_DEPTH_NEIGHBOURS].T:
+            nearness = np.exp(-0.5 * (apart_km[rows, other] / scale_km) ** 2)
+            odds += nearness * density(depths_km - self._known_depth_km[other], width_km)
+        return odds
 
     def model_variance(self, travel_s: Floats) -> Floats:
         """The velocity model's error in s², with no station corrections."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -89,7 +90,7 @@ class Solutions:
         for share in _STEPS:
             self._move(fit, share, depth_km if is_fixed else None)
         if not is_rough:
-            self._depths_km, self._likelihood = self._try_depths()
+            self._depths_km, self._likelihood, self._posterior = self._try_depths()
 
     def groups(self) -> list[Group]:
         """The same groups, with the origins that they now have."""
@@ -168,8 +169,8 @@ class Solutions:
             residual_s, self.is_used * robust_weight(residual_s, sigma_s), share * self.scale_km, depth_km
         )
 
-    def _try_depths(self) -> tuple[Floats, Floats]:
-        """Move to the likeliest depth. Give many depths in order, and the picks' likelihood around each.
+    def _try_depths(self) -> tuple[Floats, Floats, Floats]:
+        """Move to the likeliest depth. Give many depths in order, with their likelihoods and posteriors.
 
         Layers and the ground make that likelihood far from a Gaussian, and often give it several peaks.
         """
@@ -184,7 +185,8 @@ class Solutions:
                 misfit = -log_bell(np.divide(*self.misfit(trial))).sum(axis=(1, 2))
                 tried.append((depth_km, misfit + _AIR_ODDS * (depth_km < self._ground_km)))
         depths_km, misfits = np.swapaxes(tried[_TRIAL_DEPTHS - 1 :: -1] + tried[_TRIAL_DEPTHS:], 0, 1)
-        best_km = depths_km[(misfits - np.log(depth_prior(depths_km))).argmin(axis=0), rows]
+        odds = partial(self.network.depth_odds, copy.copy(fit), self.scale_km)
+        best_km = depths_km[(misfits - np.log(odds(depths_km))).argmin(axis=0), rows]
         fit.top_km = np.where(best_km < self._ground_km, self.network.top_km, self._ground_km)
         for share, depth_km in ((1, best_km), (1, best_km), *((share, None) for share in _STEPS[2:])):
             self._move(fit, share, depth_km)
@@ -196,13 +198,12 @@ class Solutions:
         )
         likelihood = np.exp(roots.min(axis=0) ** 2 - roots**2) * thickness_km
         # A peak at the very edge of what is likely, as against the ground, gives way to the median.
-        low_km, middle_km, high_km = (
-            _quantile(depths_km, likelihood * depth_prior(depths_km), share) for share in (0.1, 0.5, 0.9)
-        )
+        posterior = likelihood * odds(depths_km)
+        low_km, middle_km, high_km = (_quantile(depths_km, posterior, share) for share in (0.1, 0.5, 0.9))
         depth_km = np.where((low_km <= fit.depth_km) & (fit.depth_km <= high_km), fit.depth_km, middle_km)
         self._move(fit, 1, depth_km)
         self._move(fit, 0.1, depth_km)
-        return depths_km, likelihood
+        return depths_km, likelihood, posterior
 
     def _errors(self) -> tuple[Floats, np.ndarray]:
         """The covariance of east, north, depth and time, and whether the picks fix the depth."""
@@ -215,8 +216,8 @@ class Solutions:
         if self._is_fixed:
             return covariance + shared, np.zeros(len(shared), bool)
         error_km, unaided_km = (
-            _quantile(np.abs(self._depths_km - fit.depth_km), self._likelihood * prior, 0.68)
-            for prior in (depth_prior(self._depths_km), 1)
+            _quantile(np.abs(self._depths_km - fit.depth_km), weights, 0.68)
+            for weights in (self._posterior, self._likelihood)
         )
         with_depth, extra = covariance[:, 2] / covariance[:, 2, 2:3], error_km**2 - covariance[:, 2, 2]
         covariance += extra[:, None, None] * with_depth[:, None] * with_depth[..., None]
