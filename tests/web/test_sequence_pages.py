@@ -9,8 +9,9 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
+from larzeh.network.alerts.forecast import intensities
 from larzeh.network.catalogue import Catalogue
-from larzeh.network.messages.alert import Alert
+from larzeh.network.messages.alert import Alert, Place
 from larzeh.seismology.records import Earthquake, NetworkMagnitude, Origin, Revision
 from larzeh.times import NS
 from larzeh.web.host.supervisor import WebServer
@@ -145,6 +146,25 @@ def test_the_damaging_earthquake_stays_in_view_among_its_aftershocks(browser, st
         expect(page.locator("#events a").first).to_have_attribute("href", f"earthquake?id=e{last - 1}")
 
 
+def test_a_rupture_is_drawn_and_the_browser_forecasts_from_it_as_the_centre_does(browser, stage):
+    places = [{"latitude": 35 + n / 2, "longitude": -119 + n % 3} for n in range(8)] + [LONDON]
+    with visitor(browser, stage, RIDGECREST) as page:
+        ends = Place(35.5, -117.4), Place(36.9, -118.3)
+        alert = stage.alert(0, 7.6, rupture=ends, rupture_intensity=(9, 7, 2, 1.5))
+        expect(page.locator(".rupture")).to_be_visible()
+        expect(page.locator("#rupture-key")).to_be_visible()
+        in_browser = page.evaluate(
+            """async (places) => {
+                const { intensityAt } = await import("./static/common/forecast.js");
+                const [alert] = await (await fetch("api/alerts?limit=1")).json();
+                return places.map((place) => intensityAt(place, alert));
+            }""",
+            places,
+        )
+    at_centre = intensities(alert, *zip(*(place.values() for place in places), strict=True))
+    assert in_browser == pytest.approx(at_centre, abs=0.01) and in_browser[-1] == 1
+
+
 def test_a_town_is_found_and_a_drill_sounds_each_time_it_is_played(browser, stage):
     with visitor(browser, stage, None, "?lang=fa") as page:
         expect(page.locator("#place optgroup")).to_have_count(1)
@@ -168,6 +188,10 @@ def test_a_town_is_found_and_a_drill_sounds_each_time_it_is_played(browser, stag
         expect(page.locator("#notice")).to_be_in_viewport()
         stage.alert(1010, 6.5)
         expect(page.locator("#steps")).to_be_visible()
+
+        page.route("**/api/feed", lambda route: route.abort())
+        page.goto(f"{stage.web.url}earthquake?id=e0")
+        expect(page.locator("#link-title")).to_have_text("ارتباط قطع است")
 
 
 def test_an_operator_cancels_the_right_one_of_nine_alerts(browser, stage):
