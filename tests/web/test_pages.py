@@ -38,7 +38,6 @@ def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelle
         expect(page.locator("#exercise")).to_be_visible()
         expect(countdown).to_be_hidden()
         page.select_option("#place", label="Tehran")
-        expect(page.locator("#where")).to_have_text(re.compile(r"[678]\d km east of Tehran"))
         arrival_s = (truth(QUAKE, Station("", *SITES[0][1:])).s_ns - ORIGIN_NS) / NS
         front_widths = []
         for now_s in (10, 15):
@@ -48,6 +47,7 @@ def test_an_alert_appears_counts_down_updates_survives_a_restart_and_is_cancelle
             front_widths.append(page.locator(".front-s").evaluate("(front) => front.getBBox().width"))
         assert front_widths[1] > 1.3 * front_widths[0] > 0
         assert len(drill.alerts) > 1
+        expect(page.locator("#where")).to_have_text(re.compile(r"^1?\d km .*east of Damāvand"))
         expect(alert).to_have_attribute("data-version", str(drill.alerts[-1].version))
 
         page.select_option("#place", label="Qom")
@@ -95,7 +95,7 @@ def test_an_operator_sees_the_event_mutes_a_station_and_cancels_the_alert(browse
         )
 
         page.set_viewport_size({"width": 360, "height": 640})
-        expect(page.locator("#active")).to_contain_text(re.compile(r"M\d\.\d.*km east of Tehran"))
+        expect(page.locator("#active")).to_contain_text(re.compile(r"M\d\.\d.*km east of Damāvand"))
         expect(page.locator("#active .danger")).to_be_in_viewport(ratio=1)
         expect(page.locator("#stations .level:visible").first).to_have_text(re.compile("^[IVX]+$"))
         expect(page.locator("#waveforms .ytick").first).to_contain_text("m/s²")
