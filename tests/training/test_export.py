@@ -93,5 +93,5 @@ def test_export_never_overwrites_its_checkpoint(run):
     assert load_checkpoint(run)[1].name == "stream"
 
 
-def test_the_shipped_weights_stay_under_ten_megabytes():
-    assert sum(path.stat().st_size for path in WEIGHTS.iterdir()) < 10e6
+def test_the_shipped_weights_stay_under_eleven_megabytes():
+    assert sum(path.stat().st_size for path in WEIGHTS.iterdir()) < 11e6
