@@ -18,7 +18,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 
-OURS = ["stream", "multitask", "lcnn", "lcnn-sa", "lcnn-cbam", "lcnn-se", "lcnn-ag"]
+OURS = ["stream", "stream-small", "multitask", "lcnn", "lcnn-sa", "lcnn-cbam", "lcnn-se", "lcnn-ag"]
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
@@ -154,7 +154,7 @@ def main() -> None:
     ours = {}
     for model in options.model or OURS:
         ours[Path(model).name] = model, options.repeats
-        if options.beside:
+        if options.beside and (options.beside / f"larzeh/weights/{model}.onnx").exists():
             ours[f"{Path(model).name} of {options.beside.name}"] = model, options.repeats, str(options.beside)
     theirs = {kind: (f"seisbench:{kind}:{path}", options.peer_repeats) for kind, path in peers.items()}
     results = take_turns(options.record, ours | theirs, options)
