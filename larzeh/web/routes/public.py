@@ -132,12 +132,12 @@ async def towns(board: TheBoard) -> Response:
 async def feed(
     board: TheBoard,
     last_event_id: Annotated[str | None, Header()] = None,
-    follow: Annotated[bool, Query(openapi_examples={"only the start": {"value": False}})] = True,
+    follow: Annotated[bool | None, Query(openapi_examples={"only the start": {"value": "false"}})] = None,
 ) -> StreamingResponse:
     """Server-sent events: each `alert` as in /api/alerts, and every second a `status` as in /api/status.
 
     With `Last-Event-ID`, it starts with the alerts that were missed; otherwise with the current ones.
-    Without `follow` it then ends, which this page needs to show it.
+    With `follow=false` it then ends, which this page needs to show it.
     """
-    frames = board.feed.stream(last_event_id, board.public_status, follow)
+    frames = board.feed.stream(last_event_id, board.public_status, follow is not False)
     return StreamingResponse(frames, media_type="text/event-stream", headers={"X-Accel-Buffering": "no"})

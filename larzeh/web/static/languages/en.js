@@ -72,7 +72,7 @@ export default {
   notLocated: "Your location is not available. Choose it on the map.",
   pFront: "P wave: a first jolt",
   sFront: "S wave: the shaking",
-  rupture: "The fault that broke",
+  rupture: "Estimated rupture",
   recent: "Recent earthquakes",
   noEvents: "None has been recorded yet.",
   mildTitle: "Weak shaking possible",
