@@ -33,9 +33,9 @@ _ML_GIVES_WAY = 4.0, 5.0
 """Up to the first, the magnitude is ML by definition. From the second, it is what all scales say together."""
 _SMALL = 4.5
 _S_HEAD_START_S = 2.0
-SEEN_RARITY, RARITY = 0.8, 2.3
+SEEN_RARITY, RARITY = 0.65, 2.3
 """The natural logarithm of how much rarer each further magnitude is, among those that stand out and all."""
-_GREAT = 7.0
+_GREAT = 7.2
 """From here on, each further magnitude is rarer by RARITY even among those that stand out."""
 _MAX_RARITY_SHIFT = 1.0
 _SHARED_ERRORS = np.linspace(-3.3, 3.3, 19)

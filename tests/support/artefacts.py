@@ -28,13 +28,13 @@ def artefact(kind, after_s, rng):
     return on * np.exp(-elapsed_s / rng.choice([1, 10, 1000]))
 
 
-def quiet(packets, seconds=12):
+def quiet(packets, seconds=12, length_s=SECONDS):
     """Each channel's first seconds, mirrored to length, from one common start."""
     firsts = {(p.station, p.location, p.channel): p for p in sorted(packets, key=lambda p: -p.start_ns)}
     start_ns = min(packet.start_ns for packet in packets) // NS * NS
     return [
         replace(
-            p, start_ns=start_ns, samples=np.resize(np.r_[noise, noise[::-1]], round(SECONDS * p.rate_hz))
+            p, start_ns=start_ns, samples=np.resize(np.r_[noise, noise[::-1]], round(length_s * p.rate_hz))
         )
         for p in firsts.values()
         if len(noise := p.samples[: round(seconds * p.rate_hz)])

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterable, Sequence
 from larzeh.network.association.observing import NEIGHBOURS, Observer, could_share
 from larzeh.network.association.paths import paths
 from larzeh.network.association.residuals import ResidualWatch
-from larzeh.network.association.solving import Account, Solver, first_p, s_lateness_s
+from larzeh.network.association.solving import Account, Solver, first_p
 from larzeh.network.association.state import OpenArrival, OpenEvent, PickStore, StationPick
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import MIN_P_STATIONS, SPAN_S, Thresholds
 from larzeh.network.locating import Hypocentre, Locator
-from larzeh.network.locating.octree import OctreeLocator
+from larzeh.network.locating.octree import OctreeLocator, Spread
 from larzeh.network.magnitude.estimator import MagnitudeEstimator
 from larzeh.seismology.travel_times import TravelTimes
-from larzeh.seismology.wave_trains import CRUSTAL_S_KM_S
+from larzeh.seismology.wave_trains import CRUSTAL_S_KM_S, rupture_s
 from larzeh.times import to_datetime
 from larzeh.waveforms.stations import Station
 
@@ -26,6 +26,8 @@ _FREE_HZ = 0.3
 """A pick may start an event unless picks like it are expected more often than this."""
 _DOUBTFUL_ODDS = 2.0
 """A P that adds less than this counts for half a station."""
+_RIVAL_ODDS = 2.5
+"""By which a new event must beat a distant source."""
 _MATURE_PICKS = 8
 """Until an event has this many, it is revised for each new one."""
 _REST_SHARE, _REST_S, _LARGE_REST_S, _LARGE = 0.1, 0.2, 2.0, 5.0
@@ -142,7 +144,7 @@ class Associator:
         if firsts := [pick for pick in first_p(event.arrivals) if self._observer.is_usable(pick)]:
             account = self._solve(firsts, event)
             if len(account.arrivals) >= MIN_P_STATIONS:
-                reason = _rival(account, -limits.withdraw_odds)
+                reason = _rival(account.spread, -limits.withdraw_odds, -limits.withdraw_odds)
             if not reason and first_p(account.arrivals):
                 self._take(event, account)
         if not reason:
@@ -165,15 +167,13 @@ class Associator:
         self._measure(event)
 
     def _measure(self, event: OpenEvent) -> None:
-        before, estimate = (
-            event.magnitude,
-            self._magnitudes.estimate(event, self._around(event.first_s, but=event)),
-        )
+        estimate = self._magnitudes.estimate(event, self._around(event.first_s, but=event))
         if estimate.value is not None:
             event.magnitude, event.magnitude_uncertainty = estimate.value, estimate.uncertainty
             event.magnitude_type, event.station_magnitudes = estimate.type, estimate.stations
         # The errors of a great earthquake's S picks depend on its magnitude.
-        event.has_new_picks |= s_lateness_s(event.magnitude) != s_lateness_s(before)
+        if (late_s := min(round(0.4 * rupture_s(event.magnitude)), 4)) > event.s_lateness_s:
+            event.s_lateness_s, event.has_new_picks = late_s, True
 
     def _nucleate(self, picks: Iterable[StationPick], now_s: float) -> list[OpenEvent]:
         """Give the new events, and the old ones that had to be brought up to date to judge them."""
@@ -196,7 +196,9 @@ class Associator:
             return None
         account = self._solve([seed], None)
         tried.update(arrival.pick for arrival in account.arrivals)
-        if reason := _too_few(account.arrivals, self._needed) or _rival(account, self._limits.declare_odds):
+        if reason := _too_few(account.arrivals, self._needed) or _rival(
+            account.spread, self._limits.declare_odds, _RIVAL_ODDS
+        ):
             self._log_rejection(group[0], reason)
         return None if reason else account
 
@@ -207,10 +209,11 @@ class Associator:
         if pick.event or not self._free([pick]):
             return []
         stations = self._observer.around(pick, MIN_P_STATIONS + 2 if pick.is_onset else 1)
-        earlier = (
-            p for each in stations for p in self._picks.at(each.code, pick.time_s - 2 * _LEAD_S, pick.time_s)
-        )
-        return self._free([p for p in earlier if p.message.phase == "P" and not p.is_onset])[-2:]
+        earlier = [self._picks.at(each.code, pick.time_s - 2 * _LEAD_S, pick.time_s) for each in stations]
+        firsts = [
+            [each for each in own if each.message.phase == "P" and not each.is_onset] for own in earlier
+        ]
+        return [own[-1] for own in firsts if own]
 
     def _free(self, picks: Sequence[StationPick]) -> list[StationPick]:
         picks = [
@@ -269,16 +272,14 @@ class Associator:
             log.info("candidate at %s dropped: %s", f"{to_datetime(first.message.time_ns):%H:%M:%S}", reason)
 
 
-def _rival(account: Account, least_odds: float) -> str | None:
-    """Say what explains an account's picks better, or give None."""
-    if account.odds >= least_odds:
-        return None
-    rivals = {
-        "stray picks, or other earthquakes' waves, explain its picks and the silent stations better": 0.0,
-        "a distant earthquake explains its picks better": account.spread.distant_odds,
-        "a glitch: the stations triggered at the same instant": account.spread.glitch_odds,
+def _rival(spread: Spread, over_strays: float, over_rivals: float) -> str | None:
+    """Say what the local sources do not beat by those odds, or give None."""
+    needed = {
+        "stray picks, or other earthquakes' waves, explain its picks and the silent stations": over_strays,
+        "a distant earthquake explains its picks": spread.distant_odds + over_rivals,
+        "a glitch: the stations triggered at the same instant": spread.glitch_odds + over_rivals,
     }
-    return max(rivals, key=rivals.__getitem__)
+    return max(needed, key=needed.__getitem__) if spread.odds < max(needed.values()) else None
 
 
 def _too_few(arrivals: Sequence[OpenArrival], needed: float) -> str | None:

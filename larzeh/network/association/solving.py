@@ -24,7 +24,7 @@ from larzeh.network.locating.summary import Summary, model_error_km, summarise
 from larzeh.picks import Phase
 from larzeh.seismology.geometry import from_plane, to_plane_km
 from larzeh.seismology.travel_times import TravelTimes
-from larzeh.seismology.wave_trains import rupture_km, rupture_s
+from larzeh.seismology.wave_trains import rupture_km
 
 _PHASES: tuple[Phase, Phase] = "P", "S"
 _REACH_PER_STATION = 3
@@ -41,13 +41,6 @@ class Account(NamedTuple):
     arrivals: list[OpenArrival]
     spread: Spread
     summary: Summary
-
-    @property
-    def odds(self) -> float:
-        """The log odds of a local earthquake against everything else."""
-        return self.spread.odds - float(
-            np.logaddexp.reduce([0, self.spread.distant_odds, self.spread.glitch_odds])
-        )
 
     @property
     def size(self) -> float:
@@ -74,7 +67,7 @@ class Solver:
 
         `others` may have made the picks, and `recent` earthquakes make another likelier near them.
         """
-        late_s = s_lateness_s(event.magnitude if event else None)
+        late_s = event.s_lateness_s if event else 0
         count = NEIGHBOURS + _REACH_PER_STATION * len(firsts)
         for _ in range(_MAX_ROUNDS):
             anchors = firsts[:ANCHORS]
@@ -86,7 +79,7 @@ class Solver:
             is_whole = count < 2 * reach or len(scene.stations) < reach
             if (
                 len(firsts) < 2
-                or account.odds < _HOPELESS_ODDS
+                or spread.odds < _HOPELESS_ODDS
                 or (firsts[0] is anchors[0] and len(anchors) > 1 and is_whole)
             ):
                 break
@@ -104,8 +97,13 @@ class Solver:
             swarms.append((*place, radius_km, rate * (_SWARM_KM / radius_km) ** 2))
         motions = [pick.motion for pick in firsts[:8] if pick.motion]
         known_hz = [motion.frequency_hz for motion in motions if motion.frequency_hz]
+        lasts = 2 * sum(each.window_s > 2 * SAME_WAVE_S and not each.undecided for each in motions) > len(
+            motions
+        )
         frequency_hz = median(known_hz) if len(known_hz) > 1 else math.nan
-        return Expectation(limits.event_odds, limits.distant_odds, frequency_hz, np.reshape(swarms, (-1, 4)))
+        return Expectation(
+            limits.event_odds, limits.distant_odds, frequency_hz, lasts, np.reshape(swarms, (-1, 4))
+        )
 
     def _account(self, first: StationPick, scene: Scene, spread: Spread, event: OpenEvent | None) -> Account:
         summary = summarise(spread)
@@ -171,11 +169,6 @@ class Solver:
             return account
         origin = locator.locate(readings, silences, *((peaks, swarms) if takes_all else ()))
         return account._replace(origin=origin, arrivals=self._with_residuals(origin, account.arrivals))
-
-
-def s_lateness_s(magnitude: float | None) -> int:
-    """Say how late an S may be picked, in whole seconds so that a small change of magnitude moves nothing."""
-    return min(round(0.4 * rupture_s(magnitude)), 4)
 
 
 def first_p(arrivals: Sequence[OpenArrival]) -> list[StationPick]:

@@ -120,6 +120,8 @@ class OpenEvent:
     revised_s: float = 0.0
     is_stale: bool = False
     """Whether it has had data since it was last revised."""
+    s_lateness_s: int = 0
+    """How late its S may be picked. It never falls, or magnitude and place could chase each other."""
     fades_s: float = math.inf
     """From when its stations' shaking says no more of its magnitude."""
     solved_s: float = 0.0

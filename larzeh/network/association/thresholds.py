@@ -27,13 +27,13 @@ class Thresholds:
     """The share of healthy stations that pick a clear P."""
     event_odds: float = 17.0
     """Against an earthquake in any one second and square kilometre: about ten a day under a network."""
-    aftershock_odds: float = 8.0
+    aftershock_odds: float = 9.0
     """The most that a recent earthquake takes off `event_odds` around it."""
     distant_odds: float = 0.0
     """For picks that line up being a distant earthquake's, before their times and sizes are seen."""
     declare_odds: float = 6.0
     withdraw_odds: float = 2.0
-    """An event is declared once the odds are so much for it, and withdrawn once so much against it."""
+    """An event is declared once it is so much likelier than stray picks, and withdrawn once so much less."""
     withdraw_after_s: float = 3.0
     clock_offset_s: float = 1.2
     magnitude_offset: float = 1.2

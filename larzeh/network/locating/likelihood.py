@@ -54,7 +54,7 @@ _WRONG_GAIN, _WRONG_SIZE = 0.05, 0.01
 _NOISE_SPREAD = 0.7
 """Of log10 of the noise, between stations."""
 _S_DETECTION, _S_DELAY_S = 0.6, 5.0
-"""The share of stations with a clear P that also pick S, and how much longer they take to announce it."""
+"""The share of stations with a clear P that pick a sharp S, and how much later they announce it."""
 _S_FADES_S = 70.0
 """An S wave that has travelled for this long is picked half as often."""
 _DEAF_NETWORK, _DEAF_DETECTION = 0.1, 0.4
@@ -89,7 +89,16 @@ def weigh(sources: NDArray[Any], seen: Observations, travel: TravelTimes) -> NDA
     ranges = np.log(squares) * np.float32(0.5 / math.log(10))
     _time(sources, seen.picks, waves)
     fits = _fit(sources, seen.picks, waves, ranges)
-    _join(sources, seen.sites, seen.picks, waves, ranges, fits, seen.clear_level)
+    _join(
+        sources,
+        seen.sites,
+        seen.picks,
+        waves,
+        ranges,
+        fits,
+        seen.clear_level,
+        _S_DETECTION / (1 + seen.rupture_s / 2),
+    )
     return fits
 
 
@@ -225,7 +234,14 @@ def _fit(sources: Any, picks: Any, waves: Any, ranges: Any) -> Any:
 
 @compiled
 def _join(
-    sources: Any, sites: Any, picks: Any, waves: Any, ranges: Any, fits: Any, clear_level: float
+    sources: Any,
+    sites: Any,
+    picks: Any,
+    waves: Any,
+    ranges: Any,
+    fits: Any,
+    clear_level: float,
+    s_share: float,
 ) -> None:
     """Multiply the stations' factors, for a network that hears as usual and for one that does not."""
     count, j = sources.shape[1], 0
@@ -250,7 +266,7 @@ def _join(
                 (waited_s - _S_DELAY_S - waves[0, i, 1, c]) / (1 + waves[1, i, 1, c] + waves[2, i, 1, c])
             )
             p_rate = detection * is_clear
-            s_rate = p_rate * _S_DETECTION / (1 + (waves[0, i, 1, c] * (1 / _S_FADES_S)) ** 4)
+            s_rate = p_rate * s_share / (1 + (waves[0, i, 1, c] * (1 / _S_FADES_S)) ** 4)
             s_factor = 1 - s_rate * s_due + s_rate * as_s[c]
             # One pick cannot be both waves.
             picked = detection * max(as_p[c] * s_factor - s_rate * as_both[c], 0.0)

@@ -26,7 +26,7 @@ _SPLITS = 48, 32, 24, 20, 16, 12, 10, 8
 """How many cells are split in each round."""
 _CELLS_AT_ONCE = 420
 """So few that all their working arrays stay in the processor's cache."""
-_GLITCH_ERROR_S, _GLITCH_ODDS = 0.03, 2.0
+_GLITCH_ERROR_S, _GLITCH_ODDS, _LASTING_ODDS = 0.03, 2.0, 6.0
 
 
 class Spread(NamedTuple):
@@ -52,7 +52,7 @@ class OctreeLocator:
         # Compiling must not wait for the first earthquake.
         pick = np.array([(0, 1, 0, 0, 0, 0, 1, 0, 1, 1)], PICK)
         seen = Observations(np.ones(1, SITE), travel.sensors([[0.0]]), pick, 0.0, 0.0)
-        self.search(seen, Expectation(0.0, 0.0, 1.0, np.zeros((0, 4))))
+        self.search(seen, Expectation(0.0, 0.0, 1.0, False, np.zeros((0, 4))))
 
     def search(self, seen: Observations, expected: Expectation) -> Spread:
         total = len(self._cells) + CHILDREN * sum(_SPLITS)
@@ -80,7 +80,7 @@ class OctreeLocator:
         kept = shares > 1e-5
         rivals = (
             each + math.log(NETWORK_KM2) + expected.distant_odds
-            for each in (distant, self._glitch_odds(seen))
+            for each in (distant, self._glitch_odds(seen) - _LASTING_ODDS * expected.lasts)
         )
         totals = local, *rivals
         return Spread(sources[:, kept], shares[kept], *(each - expected.event_odds for each in totals))

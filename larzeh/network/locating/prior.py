@@ -44,6 +44,8 @@ class Expectation(NamedTuple):
     distant_odds: float
     frequency_hz: float
     """That of the first P waves, or NaN."""
+    lasts: bool
+    """Whether they have gone on for seconds as the ground's waves do, which a glitch hardly ever does."""
     swarms: NDArray[Any]
     """Each row holds a recent epicentre's east and north, a radius, and its aftershocks' rate."""
 

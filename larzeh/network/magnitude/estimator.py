@@ -29,7 +29,7 @@ _ROUNDS = 5
 _GREAT, _RUPTURES_AWAY = 6.5, 4
 _PER_DECADE_KM = 2.2
 """How much larger a source must be to make the same waves from ten times as far."""
-_CAUTION = 0.4
+_CAUTION = 0.3
 """How many of the standard deviations that the distance adds are taken off. A version can always say more."""
 
 
