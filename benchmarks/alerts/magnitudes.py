@@ -25,8 +25,8 @@ from larzeh.waveforms.stations import read_stations
 from tests.support.recordings import read_earthquakes
 
 # The fit starts from the published relations with no correction, and is held near them where data is lacking.
-PUBLISHED = ScaleCurves(5.0, 2.0, *[0] * 12)
-PRIOR_WIDTHS = np.array([2, 1, 1, 1, 3, 1, 1, 3, 1, 1, 1, 1, 1, 100])
+PUBLISHED = ScaleCurves(5.0, 2.0, *[0] * 13)
+PRIOR_WIDTHS = np.array([2, 1, 1, 1, 3, 1, 1, 3, 1, 1, 1, 1, 1, 1, 100])
 SMALL = 4.0
 
 

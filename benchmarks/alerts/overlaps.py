@@ -92,6 +92,4 @@ if __name__ == "__main__":
     counts = sum(
         (storm(read[name], seed, given.model) for name in NOISE for seed in range(STORM_SEEDS)), Counter()
     )
-    print(
-        f"{len(NOISE) * STORM_SEEDS} storms of {STORM_S} s: {counts['picks']} P picks, {counts['alerts']} alerts."
-    )
+    print(f"{len(NOISE) * STORM_SEEDS} storms: {counts['picks']} P, {counts['alerts']} alerts")

@@ -28,7 +28,7 @@ _NEAR_KM = 60.0
 _WHOLE_P_S = 4.0
 _BEND = 0.35
 """A scale's saturation sets in over about this many magnitudes."""
-_ML_SATURATES_AT = 5.5
+_ML_SATURATES_AT, _ML_NEAR_KM = 5.5, 20.0
 _ML_GIVES_WAY = 4.0, 5.0
 """Up to the first, the magnitude is ML by definition. From the second, it is what all scales say together."""
 _SMALL = 4.5
@@ -66,10 +66,12 @@ class ScaleCurves:
     """What an M5 loses in the narrowest band, and each further magnitude loses besides."""
     ml_offset: float = 0.18
     ml_loss_per_magnitude: float = 0.37
+    ml_gain_at_the_source: float = 0.6
+    """Hutton and Boore's curve falls too slowly over the first tens of km."""
     mj_offset: float = 0.1
     mj_gain_per_decade_km: float = 0.2
     """Far off, surface waves add to the displacement."""
-    rupture_km_at_magnitude_7: float = 34.0
+    rupture_km_at_magnitude_7: float = 32.0
     """Within about this distance, displacement levels off. It grows tenfold for two magnitudes."""
 
     def expected(self, readings: Sequence[ScaleReading], magnitudes: Any) -> Any:
@@ -93,7 +95,8 @@ class ScaleCurves:
         away_km = np.maximum(away_km, 10)
         if readings[0].scale == "ML":
             excess = shown - _soft_minimum(shown, _ML_SATURATES_AT)
-            return shown + self.ml_offset - self.ml_loss_per_magnitude * excess
+            near = self.ml_gain_at_the_source * np.exp(-away_km / _ML_NEAR_KM)
+            return shown + self.ml_offset + near - self.ml_loss_per_magnitude * excess
         nearness = self.rupture_km_at_magnitude_7 * np.exp((shown - 7) * (math.log(10) / 2)) / away_km
         far = self.mj_gain_per_decade_km * np.log10(away_km / 100)
         return shown + self.mj_offset + far - DISPLACEMENT_SPREADING / 2 * np.log10(1 + nearness**2)

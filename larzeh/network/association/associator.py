@@ -22,8 +22,8 @@ from larzeh.waveforms.stations import Station
 log = logging.getLogger(__name__)
 
 _MAX_LOGGED = 256
-_FREE_HZ = 0.3
-"""A pick may start an event unless picks like it are expected more often than this."""
+_SEED_HZ, _FREE_HZ = 0.1, 0.3
+"""A pick may start an event, or help to, unless picks like it are expected more often than this."""
 _DOUBTFUL_ODDS = 2.0
 """A P that adds less than this counts for half a station."""
 _RIVAL_ODDS = 2.5
@@ -34,6 +34,8 @@ _REST_SHARE, _REST_S, _LARGE_REST_S, _LARGE = 0.1, 0.2, 2.0, 5.0
 """Between revisions an event rests for a share of its age. A large one may still grow, and rests less."""
 _WATCH_S = 90.0
 """For this long, silence alone may change an event."""
+_SWARM_S = 600.0
+"""For this long after an earthquake, the next is expected near it."""
 _MARGIN_S = 3.0
 _LEAD_S = 30.0
 """A pick can bear on an event that began this much later."""
@@ -129,7 +131,11 @@ class Associator:
             for other in self._around(time_s, but=event)
             if other.first_s < time_s or len(other.arrivals) > count
         ]
-        recent = [other for other in others if other.first_s + max(_LEAD_S / 2, other.owns_s) < time_s]
+        recent = [
+            other
+            for other in self.events.values()
+            if other.active and max(_LEAD_S / 2, other.owns_s) < time_s - other.first_s < _SWARM_S
+        ]
         return self._solver.solve(firsts, others, recent, event)
 
     def _revise(self, event: OpenEvent, now_s: float) -> list[StationPick]:
@@ -215,16 +221,16 @@ class Associator:
         ]
         return [own[-1] for own in firsts if own]
 
-    def _free(self, picks: Sequence[StationPick]) -> list[StationPick]:
+    def _free(self, picks: Sequence[StationPick], most_hz: float = _FREE_HZ) -> list[StationPick]:
         picks = [
             pick for pick in picks if pick.event_odds < _DOUBTFUL_ODDS and self._observer.is_usable(pick)
         ]
         rates_hz = self._observer.background.rates_hz(picks, self._around(picks[0].time_s)) if picks else ()
-        return [pick for pick, rate_hz in zip(picks, rates_hz, strict=True) if rate_hz < _FREE_HZ]
+        return [pick for pick, rate_hz in zip(picks, rates_hz, strict=True) if rate_hz < most_hz]
 
     def _group(self, seed: StationPick) -> list[StationPick]:
         """Give the free picks around a seed, if they could make an event at all."""
-        if not self._free([seed]):
+        if not self._free([seed], _SEED_HZ):
             return []
         free = self._free(
             [
@@ -238,21 +244,21 @@ class Associator:
         return [] if _too_few(arrivals, self._needed) else free
 
     def _declare(self, account: Account, now_s: float) -> OpenEvent:
-        """A withdrawn earthquake whose picks come together again keeps its id."""
-        event, firsts = (
-            OpenEvent(account.origin, [], revised_s=now_s, solved_s=now_s),
-            first_p(account.arrivals),
-        )
-        self._take(event, account)
-        for old in self.events.values():
-            if not old.active and len(set(firsts).intersection(first_p(old.arrivals))) > 1:
-                event.id, event.cancelled = old.id, old.cancelled
-                event.solution, event.alert_id = old.solution, old.alert_id
+        """An account that takes most of an event's P picks is that event, even a withdrawn one."""
+        firsts = first_p(account.arrivals)
+        for event in self.events.values():
+            own = first_p(event.arrivals)
+            if len(set(firsts).intersection(own)) > max(len(own) / 2 * event.active, 1):
                 break
         else:
+            event = OpenEvent(account.origin, [])
+        event.active, event.reason, event.doubted_s = True, "", None
+        event.revised_s = event.solved_s = now_s
+        self._take(event, account)
+        if not event.id:
             known, first = self._known_id(event), firsts[0].message
             event.id = known if known and known not in self.events else self._new_id(first.time_ns, first.id)
-        for other in self._around(event.first_s):
+        for other in self._around(event.first_s, but=event):
             other.is_stale = True
             other.has_new_picks |= other.first_s > event.first_s - _LEAD_S
         self.events[event.id] = event

@@ -20,7 +20,7 @@ from larzeh.waveforms.stations import Station
 _STORM_MEMORY_S, _STORM_ONSET_S = 300.0, 20.0
 """Each stray pick raises its station's rate, as an earthquake does that of its aftershocks."""
 _STRONG_STRAYS = 0.08
-"""The least share of stray picks that are as strong as any P."""
+"""The least share of stray picks that are as strong as any P, or as felt shaking."""
 _SIMPLE_HZ = 0.3
 """The rate of strong signals that stay as simple as an instrument's. Their causes are often shared."""
 _WAVE_PICKS, _WAVE_HZ, _WAVE_SNR = 1.5, 0.4, 10.0
@@ -87,14 +87,22 @@ class Background:
 
     def _stray_hz(self, pick: StationPick, storm_hz: float) -> float:
         message, motion, snr = pick.message, pick.motion, pick.snr or CLEAR_SNR
-        rate_hz = self._limits.false_picks_per_hour / 3600 * max(math.sqrt(CLEAR_SNR / snr), _STRONG_STRAYS)
+        share = _STRONG_STRAYS if pick.is_onset else max(math.sqrt(CLEAR_SNR / snr), _STRONG_STRAYS)
+        rate_hz = self._limits.false_picks_per_hour / 3600 * share
         for other in self._picks.at(
             pick.station.code, pick.time_s - _STORM_MEMORY_S, pick.time_s + _STORM_MEMORY_S
         ):
             if other.event is None and other.message.phase == message.phase and 2 * (other.snr or snr) > snr:
                 # Later ones count for less, as they may be this pick's own aftermath.
                 apart_s, share = abs(other.time_s - pick.time_s), 0.5 if other.time_s < pick.time_s else 0.1
-                rate_hz += (apart_s > SAME_WAVE_S and not other.is_onset) * share / (_STORM_ONSET_S + apart_s)
+                rate_hz += (
+                    (
+                        apart_s > (_STORM_ONSET_S if pick.is_onset else SAME_WAVE_S)
+                        and other.is_onset == pick.is_onset
+                    )
+                    * share
+                    / (_STORM_ONSET_S + apart_s)
+                )
         is_simple = motion and motion.undecided and snr >= _WAVE_SNR and motion.window_s >= SAME_WAVE_S
         return rate_hz + storm_hz / (1 + (snr / _WAVE_SNR) ** 4) + _SIMPLE_HZ * bool(is_simple)
 
@@ -131,6 +139,15 @@ def _add_waves(
         as_large = bell((excess / 0.6) ** 2) if excess > 0 else 1.0
         rates_hz[j] += _OWN_P * as_large * PEAK_DENSITY * bell(((time_s - p_s) / p_error_s) ** 2) / p_error_s
         as_strong = picks[4, j] / (1 + (snr / _WAVE_SNR) ** 2)
+        s_error_s = 2 * p_error_s
+        rates_hz[j] += (
+            _OWN_P
+            * _OTHER_LABEL
+            * as_strong
+            * PEAK_DENSITY
+            * bell(((time_s - s_s) / s_error_s) ** 2)
+            / s_error_s
+        )
         for wave, (due_s, crustal_km_s) in enumerate(((p_s, CRUSTAL_P_KM_S), (s_s, CRUSTAL_S_KM_S))):
             end_s = max(due_s, origin_s + ray_km / crustal_km_s) + 1.5 * lasts_s
             outside_s, edge_s = max(due_s - time_s, time_s - end_s, 0.0), (1 + wave) * p_error_s

@@ -28,7 +28,7 @@ _LONGEST_S_DELAY_S = 80.0
 _WRONG_PHASE = 0.05
 _SHAKEN_DETECTION = 0.5
 """The share of its usual picks that a station still makes in another earthquake's waves."""
-_ONSET_ERROR_S = 1.0, 4.0
+_ONSET_ERROR_S = 1.0, 6.0
 """How early and how late the shaking at a station with no pick may begin."""
 _USUAL_NOISE = -6.0
 """log10 of the noise in m/s², for a network with no gains."""
@@ -56,7 +56,8 @@ class Observer:
         if pick.message.status == "withdrawn" or pick.is_artefact:
             return False
         # The start of the shaking only stands in for a pick.
-        if pick.is_onset and len(self._picks.at(code, time_s - _LONGEST_S_DELAY_S / 2, time_s + 3)) > 1:
+        near = self._picks.at(code, time_s - _LONGEST_S_DELAY_S / 2, time_s + 3) if pick.is_onset else ()
+        if any(not other.is_onset or other.time_s < time_s for other in near):
             return False
         return self._status.has_sound_picks(code, time_s)
 
@@ -171,7 +172,7 @@ def thinned(scene: Scene) -> Scene:
 def _label_chances(pick: StationPick) -> tuple[float, float]:
     """Give the chance that a P wave, and that an S wave, is picked like this."""
     if pick.is_onset:
-        return 0.1, 0.1
+        return 0.5, 0.3
     if pick.message.phase == "S":
         return _WRONG_PHASE / 5, 1.0
     # An S seldom stands far above the P's coda.

@@ -27,7 +27,7 @@ class Thresholds:
     """The share of healthy stations that pick a clear P."""
     event_odds: float = 17.0
     """Against an earthquake in any one second and square kilometre: about ten a day under a network."""
-    aftershock_odds: float = 9.0
+    aftershock_odds: float = 10.0
     """The most that a recent earthquake takes off `event_odds` around it."""
     distant_odds: float = 0.0
     """For picks that line up being a distant earthquake's, before their times and sizes are seen."""

@@ -28,8 +28,8 @@ _RANGE_KM, _OUTSIDE_KM = 15.0, 300.0
 
 Beyond the second distance it is rarer still, since networks are built where their earthquakes are.
 """
-_FAINT_LEVEL = -4.0
-"""Sources that shake their stations harder than this are rarer in the same way, but for aftershocks."""
+_FAINT_LEVEL, _FELT_LEVEL = -4.0, -2.7
+"""Harder shaking is rarer in the same way, but for aftershocks. From the second, so are stray picks."""
 _LARGE_SIZE, _SIZE_SPREAD = 3.4, 0.45
 """The first seconds of even the greatest earthquakes are seldom larger."""
 _LOCAL_HZ, _DISTANT_HZ, _FALLING_KM, _FREQUENCY_ERROR = 5.8, 1.1, 750.0, 0.35
@@ -81,7 +81,7 @@ def log_rates(sources: Any, extents: Any, frequency_hz: float, swarms: Any, rate
 @compiled
 def strength_share(size: float, log_km: float) -> float:
     """Give the share of sources that shake their stations at least this hard."""
-    excess = max(size - AMPLITUDE_DECAY * log_km - _FAINT_LEVEL, 0.0)
+    excess = min(max(size - AMPLITUDE_DECAY * log_km, _FAINT_LEVEL), _FELT_LEVEL) - _FAINT_LEVEL
     return math.exp(-2 * math.log(10) / AMPLITUDE_DECAY * excess)
 
 
