@@ -69,7 +69,7 @@ def sample_records() -> list[Record]:
 
 
 def confirmed(picker, packets: list[Packet], chunk_s: float | None = None) -> list[Pick]:
-    pipeline = Pipeline(picker, live=chunk_s is not None)
+    pipeline = Pipeline(picker, live=chunk_s is not None, second_look=True)
     chunks = [packets] if chunk_s is None else in_chunks(packets, chunk_s)
     picks = [pick for chunk in chunks for pick in pipeline.feed(chunk)] + pipeline.flush()
     return [pick for pick in picks if pick.status == "confirmed"]
