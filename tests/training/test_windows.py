@@ -227,7 +227,7 @@ class OneDevice(TorchDispatchMode):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["stream", "lcnn-sa", "polarity"])
+@pytest.mark.parametrize("name", ["stream", "lcnn-sa", "polarity", "second-look"])
 def test_windows_and_a_step_stay_on_the_device_and_never_wait_for_it(name, monkeypatch):
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: contextlib.nullcontext())
     chances = [f"task.augmentation.{change}=0.7" for change in CHANGES] if name == "stream" else []
