@@ -54,7 +54,10 @@ class Node:
         onsite_cm: float | None = None,
         pipeline: Pipeline | None = None,
         components: Mapping[str, str] | str | None = None,
+        resumes: bool = False,
     ) -> None:
+        """A node that `resumes` reads data again, whose picks an earlier run may have announced."""
+        self._resumes = resumes
         self.pipeline = pipeline or Pipeline(picker, live=True, components=components, stations=stations)
         self._delay_s = picker.delay_s
         self._meter = Meter(stations, self._pick_delay_s, onsite_cm)
@@ -70,12 +73,12 @@ class Node:
         for packet in packets:
             if station := self._take(packet):
                 due[station] = None
-        picks = _for_the_bus(self.pipeline.feed(packets))
+        picks = _for_the_bus(self.pipeline.feed(packets), self._resumes)
         return self._meter.report(picks, [self._heartbeat(station) for station in due])
 
     def flush(self) -> list[StationMessage]:
         """End every record, and settle the picks that are pending."""
-        return self._meter.report(_for_the_bus(self.pipeline.flush()), final=True)
+        return self._meter.report(_for_the_bus(self.pipeline.flush(), self._resumes), final=True)
 
     def problems(self) -> list[str]:
         """Say what keeps channels from being picked now, each with its remedy. Any thread may call it."""
@@ -149,7 +152,7 @@ class Node:
         return first_ns, last_ns
 
 
-def _for_the_bus(picks: list[Pick]) -> list[Pick]:
+def _for_the_bus(picks: list[Pick], resumes: bool) -> list[Pick]:
     """Leave out picks that one long record both announced and withdrew, and cap probabilities at 1.
 
     A picker may be anyone's, and a centre refuses a probability over 1.
@@ -158,5 +161,5 @@ def _for_the_bus(picks: list[Pick]) -> list[Pick]:
     return [
         replace(pick, probability=1.0) if (pick.probability or 0) > 1 else pick
         for pick in picks
-        if not (withdrawn and pick.id in provisional and pick.id in withdrawn)
+        if pick.id not in provisional or pick.id not in withdrawn or (resumes and pick.status == "withdrawn")
     ]

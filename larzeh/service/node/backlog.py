@@ -91,17 +91,15 @@ class Overlap:
             if claim.is_live == is_live and pick.status == "withdrawn":
                 del claims[pick.id]
             return claim.is_live == is_live
+        if pick.status == "withdrawn":
+            return not is_live  # The earlier run may have announced it.
         is_level = (
             code in self.pending and self._backlog_ns.get(code, 0) >= self._live_ns.get(code, 0) - _LEVEL_NS
         )
         # With no noise heard before it, the live picker may take an S or a coda for a new P.
         is_cold = onset_of(pick) < self._warm_ns.get(code, _NEVER) - self._warm_up_ns + _COLD_NS
         rivals = (other for other, by_live in claims.values() if by_live != is_live)
-        if (
-            (is_live and (is_level or is_cold))
-            or pick.status == "withdrawn"
-            or any(_is_same(pick, o) for o in rivals)
-        ):
+        if (is_live and (is_level or is_cold)) or any(_is_same(pick, o) for o in rivals):
             return False
         claims[pick.id] = _Claim(pick, is_live)
         return True

@@ -67,11 +67,14 @@ class Picking:
         """One for each backlog that is being picked."""
 
     def new_node(self, picker: Picker | None = None) -> Node:
+        """Without the live `picker`, give a node of its own for a backlog."""
         from larzeh.network.node import Node  # A gateway runs without the pickers' libraries in memory.
 
         config = self._config
-        picker = picker or load_picker(**dict(config.picker))
-        return Node(picker, self._stations, onsite_cm=config.onsite_cm, components=config.components)
+        picker, resumes = picker or load_picker(**dict(config.picker)), picker is None
+        return Node(
+            picker, self._stations, onsite_cm=config.onsite_cm, components=config.components, resumes=resumes
+        )
 
     def station_problems(self) -> list[str]:
         """Each starts with the code of its station or channel."""
