@@ -184,8 +184,8 @@ class NodeService:
         for backlog in list(self._backlogs.values()):
             if (problem := backlog.source.problem) and not sources and backlog.source.has_failed:
                 sources.append(f"the backlog cannot be fetched from {backlog.source.server}: {problem}")
-        parts = filter(None, (self._publisher, self._batcher, self._archive))
-        return [*self._bus.problems(), *sources, *(problem for part in parts for problem in part.problems())]
+        own = self._publisher.problems() + self._batcher.problems()
+        return [*self._bus.problems(), *sources, *own, *(self._archive.problems() if self._archive else ())]
 
     async def _keep_reviewing(self) -> None:
         problem_log = ProblemLog("station problem")
