@@ -23,16 +23,10 @@ class Fickle:
 
 def test_a_backlog_withdraws_a_pick_that_the_killed_run_may_have_announced():
     stations = scatter_stations(1, 35, 52, 10)
-    packets = simulate_packets(stations, [], 0, 10)
-    live, backlog = (
-        {
-            each.status
-            for each in Node(Fickle(), stations, resumes=resumes).feed(packets)
-            if isinstance(each, Pick)
-        }
-        for resumes in (False, True)
-    )
-    assert (live, backlog) == (set(), {"withdrawn"})
+    for resumes, statuses in (False, set()), (True, {"withdrawn"}):
+        node = Node(Fickle(), stations, resumes=resumes)
+        sent = [each for s in (0, 10) for each in node.feed(simulate_packets(stations, [], s * NS, 10))]
+        assert {each.status for each in sent if isinstance(each, Pick)} == statuses
     overlap = Overlap({"XX.S000": Checkpoint(Position("", 0, 0), NS, 0)}, 20, 5)
     assert overlap.lets_through(WITHDRAWN, "XX.S000", is_live=False)
     assert not overlap.lets_through(WITHDRAWN, "XX.S000", is_live=True)
