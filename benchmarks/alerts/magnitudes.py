@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from benchmarks.alerts.recordings import SAME_ORIGIN_S, play_node, read_index, table
+from larzeh.network.association import estimator
 from larzeh.network.centre import Centre
-from larzeh.network.magnitude import estimator
 from larzeh.network.messages.alert import Alert
 from larzeh.network.messages.event import Event
 from larzeh.seismology.joint_magnitude import CALIBRATION, SCALES, ScaleCurves, joint_magnitude

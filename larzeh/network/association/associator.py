@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Callable, Iterable, Sequence
 
+from larzeh.network.association.estimator import MagnitudeEstimator
 from larzeh.network.association.observing import NEIGHBOURS, Observer, could_share
 from larzeh.network.association.paths import paths
 from larzeh.network.association.residuals import ResidualWatch
@@ -13,7 +14,6 @@ from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import MIN_P_STATIONS, SPAN_S, Thresholds
 from larzeh.network.locating import Hypocentre, Locator
 from larzeh.network.locating.octree import OctreeLocator, Spread
-from larzeh.network.magnitude.estimator import MagnitudeEstimator
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import CRUSTAL_S_KM_S, rupture_s
 from larzeh.times import to_datetime
@@ -78,7 +78,8 @@ class Associator:
     def mark_stale(self, time_s: float) -> None:
         """Have the events that may have shaken the ground at this time revised soon."""
         for event in self._around(time_s):
-            event.is_stale |= time_s < event.fades_s
+            last_s = event.arrivals[-1].pick.time_s if event.arrivals else event.first_s
+            event.is_stale |= time_s < last_s + 2 * (last_s - event.origin.time_s) + _LEAD_S + event.owns_s
 
     def reconsider(self) -> None:
         """Have all events solved again, as when a station is muted."""
@@ -87,12 +88,13 @@ class Associator:
 
     def restore(self, event: OpenEvent) -> None:
         """Open a stored event again. What was not stored of it is worked out from its picks."""
-        event.has_judged_stations = True
+        event.has_judged_stations, event.solved_s = True, event.first_s + _WATCH_S
         self.events[event.id] = event
-        if event.active:
-            event.hold(event.arrivals)
-            if firsts := first_p(event.arrivals):
-                event.size = self._solve(firsts, event).size
+        if event.active and (firsts := first_p(event.arrivals)):
+            account = self._solve(firsts, event)
+            odds = {arrival.pick: arrival.odds for arrival in account.arrivals}
+            event.size = account.size
+            event.hold([each._replace(odds=odds.get(each.pick, 0.0)) for each in event.arrivals])
 
     def _around(self, time_s: float, but: OpenEvent | None = None) -> list[OpenEvent]:
         return [

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from larzeh.network.association.associator import Associator
+from larzeh.network.association.estimator import MagnitudeEstimator
 from larzeh.network.association.state import ONSET, OpenArrival, OpenEvent, PickStore, StationPick
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import Thresholds
 from larzeh.network.locating import Hypocentre, Locator
 from larzeh.network.locating.octree import OctreeLocator
 from larzeh.network.magnitude import Relation
-from larzeh.network.magnitude.estimator import MagnitudeEstimator
 from larzeh.network.messages import time_of
 from larzeh.network.messages.event import Arrival, Event
 from larzeh.network.messages.station import Motion, Shaking

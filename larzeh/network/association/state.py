@@ -122,8 +122,6 @@ class OpenEvent:
     """Whether it has had data since it was last revised."""
     s_lateness_s: int = 0
     """How late its S may be picked. It never falls, or magnitude and place could chase each other."""
-    fades_s: float = math.inf
-    """From when its stations' shaking says no more of its magnitude."""
     solved_s: float = 0.0
     has_new_picks: bool = False
     """Whether its picks, or those around it, have changed since it was last solved."""

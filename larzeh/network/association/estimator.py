@@ -122,7 +122,6 @@ class MagnitudeEstimator:
         readings: list[ScaleReading] = []
         read = 0
         trains = self._trains(event, stations, magnitude)
-        event.fades_s = max(trains[-1]) + SLOWEST_RECORD_S
         for i, (hypocentral_km, p_s, peak_s, end_s) in enumerate(zip(*trains, strict=True)):
             code = stations[i].code
             if any(
