@@ -71,6 +71,7 @@ nav:
       - methods/classical.md
   - Results:
       - results/accuracy.md
+      - results/thesis.md
       - results/speed.md
       - results/alerts.md
       - results/catalogue.md
