@@ -10,8 +10,9 @@ demo: $(VENV)/.base
 quick: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
+# Three workers for two cores, since many tests wait for servers.
 test: $(VENV)/.dev
-	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile
+	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile
 
 # Installs nothing, so that it runs on a GPU's machine as it is. For example: make gpu GPU="--data my-set"
 gpu:

@@ -44,7 +44,6 @@ nav:
       - guides/datasets.md
       - guides/training.md
       - guides/experiments.md
-      - guides/experiments.md
       - guides/benchmarking.md
       - guides/seisbench.md
       - guides/early-warning.md

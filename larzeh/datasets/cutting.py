@@ -172,7 +172,8 @@ def _with_recorded_codes(
         sensor = listed.pick.sensor
         if (code := meant.get(sensor[:2])) is None:
             return listed
-        return listed._replace(pick=replace(listed.pick, sensor=Sensor(*code, *sensor[2:])))
+        sensor = sensor._replace(network=code[0], station=code[1])
+        return listed._replace(pick=replace(listed.pick, sensor=sensor))
 
     return [list(map(recoded, file)) for file in files]
 

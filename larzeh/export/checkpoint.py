@@ -139,7 +139,7 @@ def export_checkpoint(
         for kind, part in (("polarity", polarity), ("second_look", second_look)):
             if part is not None:
                 is_shipped = checkpoint_path(part).parent == WEIGHTS
-                inner[kind] = (_shipped_inner_bytes if is_shipped else _inner_bytes)(part, kind)
+                inner[kind] = (_shipped_inner_bytes if is_shipped else _inner_bytes)(str(part), kind)
     if spec.kind == "stream":
         graph = _stream_graph(model, quantise, str(source))
         example = _example(model.window_samples)

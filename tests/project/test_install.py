@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -34,6 +35,14 @@ def larzeh(tmp_path_factory):
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
         wheel.extractall(folder / "unpacked")
+    # Compiling it all again takes a minute. Numba's cache goes by a file's time and size.
+    for cached in (ROOT / "larzeh").rglob("__pycache__/*.nb[ci]"):
+        source = cached.parents[1] / f"{cached.name.partition('.')[0]}.py"
+        unpacked = folder / "unpacked" / source.relative_to(ROOT)
+        if unpacked.exists():
+            shutil.copystat(source, unpacked)
+            (unpacked.parent / "__pycache__").mkdir(exist_ok=True)
+            shutil.copy(cached, unpacked.parent / "__pycache__")
 
     def run(*arguments, without=()):
         return subprocess.run(

@@ -80,7 +80,7 @@ def test_a_record_is_labelled_once_for_all_runs_and_anew_by_other_models(monkeyp
     records = {0: Labelled(dataset.waveform(0), p, np.nan)}
     found = Labeller(["stream"]).of_rows(records)[0]
     assert found["sample"][found["curve"] == S] == pytest.approx([s], abs=20)
-    monkeypatch.setattr("larzeh.training.labelling.pick_array", lambda *_: [])
+    monkeypatch.setattr("larzeh.training.labelling.pick_array", lambda *_, **__: [])
     assert np.array_equal(Labeller(["stream"]).of_rows(records)[0], found)
     assert not len(Labeller(["stream", "multitask"]).of_rows(records)[0])
 

@@ -32,9 +32,10 @@ class Stage:
 
     def __init__(self):
         self.start_ns = self.now_ns = ORIGIN_NS
-        self.cancelled, self.hours = [], itertools.count(1)
+        self.cancelled, self.hours, self.asked = [], itertools.count(1), 0
 
     def status(self):
+        self.asked += 1
         station = {
             "name": "A long name for a station in the desert",
             "live": True,
@@ -177,6 +178,10 @@ def test_a_town_is_found_and_a_drill_sounds_each_time_it_is_played(browser, stag
         assert sounds(page) == 1
         assert "·" not in page.locator("main").inner_text()
 
+        # The page must have been told the later time, or its clock never goes back.
+        asked = stage.asked
+        while stage.asked < asked + 2:
+            page.wait_for_timeout(50)
         stage.go_to(40)
         page.wait_for_function("() => told.length")
         assert page.locator("#alert").get_attribute("data-event") == alert.id
