@@ -258,6 +258,28 @@ def test_a_storm_of_weak_picks_at_neighbours_raises_no_alert(seed):
     assert run(sent, stations)[1] == []
 
 
+def test_stations_that_keep_making_stray_picks_count_for_less():
+    times_s = dict(sorted(p_times_s(earthquake(seconds=200), STATIONS).items(), key=lambda item: item[1])[:4])
+    rng = np.random.default_rng(0)
+    strays = [
+        item for station in times_s for time_s in rng.uniform(0, 170, 25) for item in picks({station: time_s})
+    ]
+    for before, count in ([], 1), (strays, 0):
+        events, _ = run([(at(210), message) for _, message in before + picks(times_s)])
+        assert sum(event.time_ns > at(190) for event in events) == count
+
+
+def test_waves_that_last_are_no_glitch_though_they_reach_a_ring_of_stations_together():
+    bearings = np.radians([0, 70, 150, 210, 290])
+    ring = Stations(
+        Station(f"XX.R{n}", *from_plane(*MIDDLE, 30 * np.sin(b), 30 * np.cos(b)))
+        for n, b in enumerate(bearings)
+    )
+    sent = only_p(messages([earthquake(0, 0)], 25, ring, error_s=0.08))
+    brief = [(at(16), m) for _, m in sent if getattr(m, "window_s", 0) < 1]
+    assert (len(run(brief, ring)[0]), len(run([(at(20), m) for _, m in sent], ring)[0])) == (0, 1)
+
+
 def test_shaking_stands_in_for_the_picks_that_stations_missed():
     source = earthquake(magnitude=6)
     times_s = sorted(p_times_s(source, STATIONS).items(), key=lambda item: item[1])[:6]

@@ -15,7 +15,7 @@ from larzeh.picks import Sensor
 from larzeh.seismology.joint_magnitude import CALIBRATION, joint_magnitude
 from larzeh.seismology.magnitudes import Attenuation, ScaleReading, displacement_magnitude
 from larzeh.waveforms.stations import Stations
-from tests.support.drills import MIDDLE, START_NS, alerts, earthquake
+from tests.support.drills import MIDDLE, START_NS, alerts, at, earthquake, error_km, messages, play
 from tests.support.recordings import Recording, node_rounds
 
 
@@ -136,6 +136,24 @@ def test_an_alerts_magnitude_does_not_dip_while_the_earthquake_may_still_grow():
     )
     assert max(told) - told[-1] < max(known) - known[-1] - 0.2
     assert alerts(news)[-1].magnitude == pytest.approx(centre.catalogue.events()[0].magnitude, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_great_earthquake_is_read_beyond_the_stations_beside_its_rupture():
+    stations, source = scatter_stations(60, *MIDDLE, 240), earthquake(0, 0, magnitude=7.5)
+    sent = messages([source], 110, stations)
+    for station in stations:
+        away_km = np.hypot(error_km(station, source), 10)
+        # Within 65 km, a station feels only the part of the rupture that is next to it.
+        size = 6.3 if away_km < 65 else CALIBRATION.expected([ScaleReading("", "Mj", 0, away_km, 60)], 7.5)[0]
+        metres, sensor = (
+            10 ** (size - displacement_magnitude(1, away_km)),
+            Sensor(*station.code.split("."), "", "HN"),
+        )
+        second = int(11 + away_km / 3.4)
+        sent.append((at(second + 1), Shaking(sensor, at(second), 1, 0.1, 1, 0, metres)))
+    play(centre := Centre(stations), sent, 2 * 10**9)
+    assert centre.catalogue.events()[0].magnitude > 7.1
 
 
 def test_a_foreshock_does_not_take_the_main_shocks_shaking():

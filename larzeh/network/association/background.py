@@ -71,7 +71,7 @@ class Background:
         return shaken
 
     def storm_hz(self, stations: Sequence[Station], firsts: Sequence[StationPick]) -> float:
-        """Give the rate of weak picks at each of some neighbours, from those just made beside these P picks.
+        """Give the rate of weak picks at each of some neighbours, from those beside or before these picks.
 
         A storm starts at many stations together, long before any one of them shows it.
         """
@@ -81,7 +81,7 @@ class Background:
             pick.message.phase == "P" and (pick.snr or 0) < _WAVE_SNR and not (pick.event or pick.is_onset)
             for station in stations
             for pick in self._picks.at(station.code, *span_s)
-            if abs(pick.time_s - own.get(station.code, math.inf)) > SAME_WAVE_S
+            if pick.time_s < own.get(station.code, math.inf) - SAME_WAVE_S
         )
         return strays / (max(len(stations), 1) * _STORM_ONSET_S / 2)
 

@@ -26,7 +26,7 @@ _SPLITS = 48, 32, 24, 20, 16, 12, 10, 8
 """How many cells are split in each round."""
 _CELLS_AT_ONCE = 420
 """So few that all their working arrays stay in the processor's cache."""
-_GLITCH_ERROR_S, _GLITCH_ODDS, _LASTING_ODDS = 0.03, 2.0, 6.0
+_GLITCH_ERROR_S, _GLITCH_ODDS, _LASTING_ODDS = 0.03, 2.0, 12.0
 
 
 class Spread(NamedTuple):
