@@ -42,6 +42,7 @@ _SHARED_ERRORS = np.linspace(-3.3, 3.3, 19)
 _UNSEEN_ERROR = 0.12
 """Some ruptures grow much faster than others. This share of what is still unseen is added to that error."""
 _WRONG_GAIN = 0.04
+_WRONG_BY = {"ML": 1.3, "Mpd": 1.8}
 _LONE_EXCESS = 0.8
 """How far one station may count above all the others, since no alert should rest on one witness."""
 _LENGTH_ERROR = 0.3
@@ -147,6 +148,9 @@ def joint_magnitude(
     A small earthquake's is its ML, as in a catalogue. The stations of `left_out` have no say, but get a
     station magnitude. A rupture that is known to be long makes a small magnitude unlikely.
     """
+    wrong = _wrong_gains(readings)
+    left_out = [*left_out, *(each for each in readings if each.station in wrong)]
+    readings = [each for each in readings if each.station not in wrong]
     found = _middle_magnitude(readings, left_out, calibration, rarity, least_length_km)
     local = [each for each in readings if each.scale == "ML"]
     if found.value is None or sum(not each.bound for each in local) < 2:
@@ -158,6 +162,20 @@ def joint_magnitude(
         return found._replace(value=value)
     own = {each.station: each.value for each in (*local, *left_out) if each.scale == "ML" and not each.bound}
     return ml._replace(value=value, stations=found.stations | own)
+
+
+def _wrong_gains(readings: Sequence[ScaleReading]) -> set[str]:
+    """Give the stations that one scale shows to be far off. On another there may be too few to tell."""
+    found: set[str] = set()
+    for scale, limit in _WRONG_BY.items():
+        whole = [each for each in readings if each.scale == scale and each.bound != "upper"]
+        whole = [each for each in whole if scale == "ML" or (each.seen_s > 2 and each.highpass_hz < 1)]
+        sure = [each for each in whole if not each.bound]
+        # The others' lower bounds can show that a station is too low, but not that it is too high.
+        least = median(each.value for each in whole) - limit if len(whole) > 2 else -math.inf
+        most = median(each.value for each in sure) + limit if len(sure) > 2 else math.inf
+        found |= {each.station for each in sure if not least < each.value < most}
+    return found
 
 
 def _middle_magnitude(

@@ -57,6 +57,22 @@ def test_one_station_never_carries_a_magnitude_and_of_two_the_lower_is_believed(
         assert joint_magnitude(readings("ML", [4.9, 5.1, wrong], 60)).value == pytest.approx(4.9, abs=0.25)
 
 
+def test_a_gain_that_is_far_too_low_is_left_out_of_a_scale_with_only_two_stations():
+    right = readings("Mpd", [7, 7]) + readings("ML", [7] * 3, 60) + readings("Mj", [7] * 3, 60)
+    wrong = [each._replace(value=each.value - 2.2) if each.station == "S0" else each for each in right]
+    assert joint_magnitude(wrong).value == pytest.approx(joint_magnitude(right).value, abs=0.2)
+
+
+def test_a_gain_that_is_far_too_high_is_not_believed_where_all_the_sensors_clip():
+    right = (
+        readings("Mpd", [5.3] * 5)
+        + readings("ML", [5.3] * 5, 20, bound="lower")
+        + readings("Mj", [5.3] * 5, 20, bound="lower")
+    )
+    wrong = [each._replace(value=each.value + 2.2) if each.station == "S0" else each for each in right]
+    assert joint_magnitude(wrong).value == pytest.approx(joint_magnitude(right).value, abs=0.2)
+
+
 def test_a_clipped_or_unfinished_peak_can_only_raise_the_magnitude():
     sure = readings("Mj", [6, 6], 60)
     low, high = (readings("Mj", [size] * 4, 60, bound="lower") for size in (4, 6.8))

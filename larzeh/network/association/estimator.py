@@ -69,7 +69,8 @@ class MagnitudeEstimator:
         )
         prior = RARITY if follows else SEEN_RARITY, event.length_km
         found = from_p = self._joined(first_waves, *prior)
-        highest = from_p.value + _MAX_EXCESS if from_p.value and from_p.value < _SMALL else math.inf
+        is_small = from_p.value and from_p.value + (from_p.uncertainty or 0) < _SMALL + 0.4
+        highest = (from_p.value or 0) + _MAX_EXCESS if is_small else math.inf
         assumed = math.floor(2 * (from_p.value or 0)) / 2
         # How long to listen, and to which other earthquakes, depends on the magnitude itself.
         for _ in range(_ROUNDS):
