@@ -11,10 +11,12 @@ from larzeh.network.messages.event import Event
 from larzeh.network.messages.station import Heartbeat, Motion, Shaking, station_of
 from larzeh.network.settings import Settings
 from larzeh.network.simulator import scatter_stations, truth
-from larzeh.picks import Pick, Sensor
+from larzeh.pickers.registry import load_picker
+from larzeh.picks import Pick, Sensor, station_code
 from larzeh.seismology.geometry import from_plane, to_plane_km
 from larzeh.seismology.travel_times import Layer, TravelTimes
 from larzeh.times import NS
+from larzeh.waveforms.reading import trimmed
 from larzeh.waveforms.stations import Station, Stations
 from tests.support.drills import (
     MIDDLE,
@@ -28,6 +30,7 @@ from tests.support.drills import (
     picks,
     play,
 )
+from tests.support.recordings import node_rounds, read_recording
 
 
 def run(sent, stations=STATIONS, chosen=None):
@@ -125,6 +128,18 @@ def test_an_aftershock_in_the_coda_is_a_new_event():
 def test_a_foreshock_does_not_hide_the_main_shock():
     events, _ = run(messages([earthquake(magnitude=3.5), earthquake(seconds=16, magnitude=6.5)], 45))
     assert [event.magnitude for event in events] == pytest.approx([3.5, 6.5], abs=0.3)
+
+
+def test_a_faint_foreshock_does_not_take_over_the_main_shocks_picks(data):
+    recording = read_recording(data / "recordings/ridgecrest_2019_m6.4")
+    heard = "TOW2 JRC2 DTP B921 B916 CLC MPM SRT WCS2 WRC2 B918 WBS"
+    stations = Stations(each for each in recording.stations if each.code.partition(".")[2] in heard.split())
+    origin_ns = recording.earthquakes[0].time_ns
+    packets = trimmed(recording.packets, origin_ns - 60 * NS, origin_ns + 20 * NS)
+    packets = [each for each in packets if station_code(each) in stations]
+    centre, rounds = Centre(stations), node_rounds(recording._replace(packets=packets), load_picker())
+    issued = alerts(news for now_ns, sent in rounds for news in centre.handle(sent, now_ns))
+    assert len({alert.id for alert in issued}) == 1 and "cancel" not in {alert.kind for alert in issued}
 
 
 def test_a_wrong_pick_does_not_move_the_epicentre():

@@ -126,12 +126,13 @@ class Associator:
         )
 
     def _solve(self, firsts: Sequence[StationPick], event: OpenEvent | None) -> Account:
-        """An event gives way to the earlier ones, and to those with more picks. A candidate does to all."""
+        """An event gives way to the earlier, the far larger and those with more picks; a candidate to all."""
         time_s, count = firsts[0].time_s, len(event.arrivals) if event else 0
+        size = event.size if event else 0
         others = [
             other
             for other in self._around(time_s, but=event)
-            if other.first_s < time_s or len(other.arrivals) > count
+            if other.first_s < time_s or len(other.arrivals) > count or other.size > size + 1
         ]
         recent = [
             other
@@ -151,9 +152,12 @@ class Associator:
         reason: str | None = "its picks are gone"
         if firsts := [pick for pick in first_p(event.arrivals) if self._observer.is_usable(pick)]:
             account = self._solve(firsts, event)
-            if len(account.arrivals) >= MIN_P_STATIONS:
+            # An account with none of its P picks is another earthquake's, unless it had few left.
+            found = first_p(account.arrivals)
+            is_own = found and (len(firsts) < MIN_P_STATIONS or set(firsts).intersection(found))
+            if is_own and len(account.arrivals) >= MIN_P_STATIONS:
                 reason = _rival(account.spread, -limits.withdraw_odds, -limits.withdraw_odds)
-            if not reason and first_p(account.arrivals):
+            if not reason:
                 self._take(event, account)
         if not reason:
             event.doubted_s = None
