@@ -188,14 +188,18 @@ class Associator:
             event.s_lateness_s, event.has_new_picks = late_s, True
 
     def _nucleate(self, picks: Iterable[StationPick], now_s: float) -> list[OpenEvent]:
-        """Give the new events, and the old ones that had to be brought up to date to judge them."""
+        """Give the new events, and the rough ones that had to be brought up to date to judge them."""
         revised: list[OpenEvent] = []
         tried: set[StationPick] = set()
         for seed in sorted(
             {seed for pick in picks for seed in self._seeds(pick)}, key=lambda pick: pick.order
         ):
             account = None if seed in tried else self._candidate(seed, tried)
-            behind = [event for event in self._around(seed.time_s) if event.has_new_picks] if account else []
+            behind = [
+                event
+                for event in (self._around(seed.time_s) if account else ())
+                if event.has_new_picks and len(event.arrivals) < NEIGHBOURS and self._may_bear_on(event, seed)
+            ]
             for event in behind:
                 self._revise(event, now_s)
             if behind:
