@@ -1,7 +1,7 @@
 """A network that looks at fixed windows, run as a stream.
 
 Overlapping curves are averaged, trusting a window's ends least. A model may let every second window be left
-out, unless the one before it ends in an earthquake, whose S is best picked beside its P.
+out, unless the one before it ends in an arrival or before an S, which is best picked beside its P.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -25,8 +25,10 @@ _PHASES: tuple[Phase, Phase] = ("P", "S")
 _EDGE_S = 0.1
 _FADE_S = 2.0
 _BLINDED_WEIGHT = 1e-6
-# A window ends quietly if no curve reaches this.
+# A curve that stays under this is quiet.
 _QUIET_PROBABILITY = 0.25
+# An earthquake has had its S once that curve has reached this.
+_SURE_PROBABILITY = 0.6
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class WindowLayout:
     as_seisbench: bool = False
     keep_highest: bool = False
     quiet_end: int = 0
-    """If an even window's last so many samples are quiet, the odd one after it is left out. 0 is never."""
+    """An even window's last so many samples decide whether the odd one after it runs. With 0, all do."""
 
     @classmethod
     def of(cls, spec: ModelSpec) -> "WindowLayout":
@@ -130,6 +132,18 @@ def padded(samples: Samples, length: int, rate_hz: float) -> Samples:
     return window
 
 
+def _awaits_a_phase(curves: Samples, end: int) -> bool:
+    """Whether a window's last `end` samples hold an arrival, or an earthquake whose S may yet come."""
+
+    def last(name: str, least: float) -> int:
+        return int(np.flatnonzero(curves[ROW[name]] >= least).max(initial=-1))
+
+    is_lively = curves[:, -end:].max(axis=1) >= _QUIET_PROBABILITY
+    if is_lively[ROW["P"]] or is_lively[ROW["S"]]:
+        return True
+    return is_lively[ROW["event"]] and last("P", _QUIET_PROBABILITY) >= last("S", _SURE_PROBABILITY)
+
+
 class WindowedPicker(WindowScanner[_CurveRecord]):
     """A CurveSource too."""
 
@@ -156,7 +170,7 @@ class WindowedPicker(WindowScanner[_CurveRecord]):
         due = [(record, start) for record in records for start in record.due_windows(ended)]
         found = self._curves(each for each in due if each[0].always_runs(each[1]))
         for (record, start), curves in found.items():
-            if self._layout.quiet_end and curves[:, -self._layout.quiet_end :].max() < _QUIET_PROBABILITY:
+            if self._layout.quiet_end and not _awaits_a_phase(curves, self._layout.quiet_end):
                 record.spare.add(start + self._layout.hop)
         found |= self._curves(each for each in due if each not in found and each[1] not in each[0].spare)
         # Sums are rounded, so their order must not depend on which windows came due together.

@@ -77,6 +77,15 @@ def test_an_odd_window_runs_only_after_one_that_ends_in_an_earthquake(p, windows
     assert sum(counts) == windows
 
 
+@pytest.mark.parametrize(("s", "windows"), [([], 7), ([1700], 7), ([2100], 6), ([2400], 7)])
+def test_no_odd_window_runs_for_a_coda_whose_s_has_been_seen(s, windows):
+    counts, samples = [], np.zeros((3, 3677), np.float32)
+    samples[0, 1900], samples[1, s], samples[2, 1900:2470] = 9, 9, 9
+    picker = new_picker(lambda batch: counts.append(len(batch)) or spikes(batch), **SPARING)
+    assert len(run(samples, picker=picker)) == 1 + len(s)
+    assert sum(counts) == windows
+
+
 @given(st.integers(1, 1500), st.lists(st.integers(0, 2577), max_size=3))
 def test_left_out_windows_depend_on_neither_the_start_nor_the_cuts(first, cuts):
     samples, warm = record(6477, p=[3200, 4000], s=[3300, 6400]), new_picker(**SPARING).warm_up_s * 100
