@@ -113,6 +113,7 @@ class MultitaskNet(nn.Module):
     """`widths` are the channels at 10, 5 and 1.25 steps a second. `attention` replaces the last block."""
 
     curve_step = CURVE_STEP
+    single_reads: Tensor
 
     def __init__(
         self,
@@ -124,13 +125,16 @@ class MultitaskNet(nn.Module):
         heads: int,
         window_samples: int,
         attention: Attention | None = None,
+        slow_bands: int = 0,
     ) -> None:
         super().__init__()
         if window_samples % _WINDOW_UNIT or len(frequencies_hz) % 2 or len(frequencies_hz) < 4:
             raise ValueError(f"needs a window in multiples of {_WINDOW_UNIT}, and 4, 6, 8... frequencies")
         self.window_samples, steps = window_samples, window_samples // _WINDOW_UNIT
         fine, middle, coarse = widths
-        self.scalogram = Scalogram(wavelet, frequencies_hz, RATE_HZ, CURVE_STEP)
+        self.scalogram = Scalogram(wavelet, frequencies_hz, RATE_HZ, CURVE_STEP, _STEPS_PER_FRAME, slow_bands)
+        single_reads = torch.kron(torch.eye(2).repeat(1, 2)[:, :, None, None], self.scalogram.cells[:, None])
+        self.register_buffer("single_reads", single_reads, persistent=False)
         self.to_fine = nn.Sequential(
             _conv(4, 16, (4, _STEPS_PER_FRAME), (2, _STEPS_PER_FRAME)),
             _conv(16, fine, (len(frequencies_hz) // 2 - 1, 1)),
@@ -148,27 +152,43 @@ class MultitaskNet(nn.Module):
         self.decoders = nn.ModuleList(CurveDecoder(widths, channels) for channels in decoder_widths)
         self.mass = PeakMass(_SMOOTHING_STEPS, RATE_HZ / CURVE_STEP)
 
-    def features(self, waveforms: Tensor) -> Tensor:
-        """Log power of the vertical and the horizontals, against its own band's level and against all."""
+    def features(self, waveforms: Tensor) -> tuple[Tensor, Tensor]:
+        """Log power against its band's level, (batch, reads, frames), and each level against all.
+
+        The vertical's reads come first. The levels are (batch, vertical and horizontals, frequencies).
+        """
         waveforms = waveforms - waveforms.mean(dim=2, keepdim=True)
         peak = waveforms.abs().amax(dim=(1, 2), keepdim=True)
-        vertical, north, east = self.scalogram(waveforms / peak.clamp(min=1e-30)).split([1, 1, 1], dim=1)
-        power = torch.cat([vertical, north + east], dim=1)
+        power, shares = self.scalogram(waveforms / peak.clamp(min=1e-30)), self.scalogram.cells.mean(dim=2)
         # The fourth root keeps an earthquake, or padding, from ruling a band's level.
-        root = power.sqrt().sqrt().mean(dim=3, keepdim=True)
+        root = power.sqrt().sqrt().mean(dim=3) @ shares
         level = (root * root) * (root * root) + 1e-20
         shape = level.log() - level.mean(dim=(1, 2), keepdim=True).log()
-        offsets = torch.stack([-level.log(), shape.clamp(min=-12) - level.log()], dim=1)
-        return ((power + 1e-3 * level).log().unsqueeze(1) + offsets).flatten(1, 2)
+        gains = (1 / level) @ shares.ceil().T
+        return (power * gains.unsqueeze(3) + 1e-3).log().flatten(1, 2), shape.clamp(min=-12)
+
+    def _first_convolution(self, reads: Tensor, shape: Tensor) -> Tensor:
+        """It sees four pictures: each log power against its band's level, and then against all.
+
+        Drawing them would take longer than convolving them, so it is applied to the picture of each single
+        read, and the results are added up in a matrix product.
+        """
+        conv = self.to_fine[0][0]
+        levels = functional.pad(shape, (0, 0, 2, 0)).unsqueeze(3).expand(-1, -1, -1, _STEPS_PER_FRAME)
+        single = conv(self.single_reads)
+        mixed = single.flatten(1).T @ reads
+        return mixed.reshape(-1, *single.shape[1:3], reads.shape[2]) + conv(levels)
 
     def logits(self, waveforms: Tensor) -> Tensor:
         """Event, P and S at 50 Hz."""
         require_window(waveforms, self.window_samples)
         with torch.no_grad(), torch.autocast(waveforms.device.type, enabled=False):
-            features = self.features(waveforms)
+            reads, shape = self.features(waveforms)
+        fine = self._first_convolution(reads, shape)
         if not torch.jit.is_tracing():
-            features = features.contiguous(memory_format=torch.channels_last)
-        fine = self.to_fine(features)
+            fine = fine.contiguous(memory_format=torch.channels_last)
+        for layer in (*self.to_fine[0][1:], *self.to_fine[1:]):
+            fine = layer(fine)
         middle = self.to_middle(fine)
         steps = self.sequence(self.to_coarse(middle)[:, :, 0].transpose(1, 2))
         if not isinstance(self.attention, nn.Identity):

@@ -26,37 +26,66 @@ def cwt_filter(wavelet: str, scale: float) -> NDArray[np.complex128]:
 
 
 class _Bank(nn.Module):
-    """Filters of about one length, so that the short ones do not pay for the long."""
+    """Filters of about one length, so that the short ones do not pay for the long.
+
+    Each is read at every one of `places`, which count samples from a frame's start.
+    """
 
     weight: Tensor
+    sums: Tensor
 
-    def __init__(self, filters: list[NDArray[np.complex128]], stride: int) -> None:
+    def __init__(self, filters: list[NDArray[np.complex128]], places: Sequence[int], frame: int) -> None:
         super().__init__()
-        self.stride, self.reach = stride, max(len(each) for each in filters) // 2
-        padded = np.array([np.pad(each[::-1], self.reach - len(each) // 2) for each in filters])
-        weight = torch.tensor(np.concatenate([padded.real, padded.imag])).float()
+        self.frame, self.reach = frame, max(len(each) for each in filters) // 2
+        centred = [np.pad(each[::-1], self.reach - len(each) // 2) for each in filters]
+        rows = np.array([np.pad(each, (place, max(places) - place)) for each in centred for place in places])
+        weight = torch.tensor(np.concatenate([rows.real, rows.imag])).float()
         self.register_buffer("weight", weight[:, None, None], persistent=False)
+        # Adds up the squares of real and imaginary parts, and of north and east.
+        self.register_buffer("sums", torch.block_diag(torch.ones(2), torch.ones(4)), persistent=False)
 
     def forward(self, traces: Tensor) -> Tensor:
         # An odd mirror keeps value and slope, so the window's edges do not ring.
         before = 2 * traces[..., :1] - traces[..., 1 : self.reach + 1].flip(-1)
         after = 2 * traces[..., -1:] - traces[..., -self.reach - 1 : -1].flip(-1)
         # ONNX Runtime has a direct kernel only for two dimensions. For one, it copies each tap's samples.
-        parts = functional.conv2d(torch.cat([before, traces, after], dim=-1), self.weight, None, self.stride)
-        return (parts * parts).reshape(-1, 2, len(self.weight) // 2, parts.shape[3]).sum(dim=1)
+        parts = functional.conv2d(torch.cat([before, traces, after], dim=-1), self.weight, None, self.frame)
+        reads, frames = len(self.weight) // 2, parts.shape[3]
+        parts = parts.reshape(-1, 6, reads * frames)
+        return (self.sums @ (parts * parts)).reshape(-1, 2, reads, frames)
 
 
 class Scalogram(nn.Module):
-    """Wavelet power at every `stride`th sample: (batch, 3, samples) to (batch, 3, frequencies, steps)."""
+    """Wavelet power of the vertical and the horizontals: (batch, 3, samples) to (batch, 2, reads, frames).
 
-    def __init__(self, wavelet: str, frequencies_hz: Sequence[float], rate_hz: float, stride: int) -> None:
+    A frame has `steps` steps of `stride` samples. Each band is read at every step, but the first `slow_bands`
+    only at the middle one: their filters are the longest, and their power changes little in a frame.
+    `cells`, (reads, frequencies, steps), marks where in a frame's picture each read belongs.
+    """
+
+    cells: Tensor
+
+    def __init__(
+        self,
+        wavelet: str,
+        frequencies_hz: Sequence[float],
+        rate_hz: float,
+        stride: int,
+        steps: int,
+        slow_bands: int = 0,
+    ) -> None:
         super().__init__()
         self.scales = [float(pywt.frequency2scale(wavelet, hz / rate_hz)) for hz in frequencies_hz]
-        filters = [cwt_filter(wavelet, scale) for scale in self.scales]
-        firsts = range(0, len(filters), _BANK_FILTERS)
-        self.banks = nn.ModuleList(_Bank(filters[first : first + _BANK_FILTERS], stride) for first in firsts)
+        filters, frame = [cwt_filter(wavelet, scale) for scale in self.scales], stride * steps
+        slow, fast = filters[:slow_bands], filters[slow_bands:]
+        self.banks = nn.ModuleList(
+            _Bank(group[first : first + _BANK_FILTERS], places, frame)
+            for group, places in ((slow, [steps // 2 * stride]), (fast, range(0, frame, stride)))
+            for first in range(0, len(group), _BANK_FILTERS)
+        )
+        cells = torch.block_diag(*[torch.ones(steps)] * len(slow), *[torch.eye(steps)] * len(fast))
+        self.register_buffer("cells", cells.unflatten(1, (-1, steps)), persistent=False)
 
     def forward(self, waveforms: Tensor) -> Tensor:
         traces = waveforms.reshape(-1, 1, 1, waveforms.shape[2])
-        power = torch.cat([bank(traces) for bank in self.banks], dim=1)
-        return power.reshape(-1, 3, len(self.scales), power.shape[2])
+        return torch.cat([bank(traces) for bank in self.banks], dim=2)

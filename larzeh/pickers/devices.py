@@ -44,7 +44,7 @@ class Device(NamedTuple):
     @property
     def batch_windows(self) -> int:
         """A CPU is fastest while a batch stays in its cache."""
-        return 128 if self.is_gpu else 16
+        return 128 if self.is_gpu else 8
 
     @property
     def batch_samples(self) -> int:

@@ -15,14 +15,24 @@ def burst(samples, seed=0):
     return torch.randn(2, 3, samples, generator=torch.Generator().manual_seed(seed)) * envelope
 
 
+@pytest.mark.parametrize("slow_bands", [0, 2])
 @pytest.mark.parametrize("wavelet", ["cgau2", "cmor1.5-1.0", "mexh"])
-def test_scalogram_is_the_power_of_pywavelets_transform(wavelet):
-    layer, waveforms = Scalogram(wavelet, [2, 5, 11, 20], 100.0, stride=2), burst(2000)
-    wanted = np.abs(pywt.cwt(waveforms.double().numpy(), layer.scales, wavelet)[0]).transpose(1, 2, 0, 3)[
-        ..., ::2
-    ]
-    found = layer(waveforms).sqrt().numpy()
+def test_scalogram_is_the_power_of_pywavelets_transform(wavelet, slow_bands):
+    layer, waveforms = Scalogram(wavelet, [2, 5, 11, 20], 100.0, 2, 5, slow_bands), burst(2000)
+    power = np.abs(pywt.cwt(waveforms.double().numpy(), layer.scales, wavelet)[0][..., ::2]) ** 2
+    power[:slow_bands] = power[:slow_bands, ..., 2::5].repeat(5, axis=3)
+    wanted = np.sqrt([power[:, :, 0], power[:, :, 1] + power[:, :, 2]]).transpose(2, 0, 1, 3)
+    found = torch.einsum("bcrt,rfs->bcfts", layer(waveforms), layer.cells).flatten(3).sqrt().numpy()
     assert np.abs(found - wanted)[..., 200:-200].max() < 0.002 * wanted.max()
+
+
+def test_the_first_convolution_of_multitask_gives_what_it_would_on_the_drawn_scalogram():
+    net, _ = load_checkpoint("multitask")
+    with torch.no_grad():
+        reads, shape = net.features(burst(6000))
+        drawn = torch.einsum("bcrt,rfs->bcfts", reads.unflatten(1, (2, -1)), net.scalogram.cells).flatten(3)
+        wanted = net.to_fine[0][0](torch.cat([drawn, drawn + shape.unsqueeze(3)], dim=1))
+        torch.testing.assert_close(net._first_convolution(reads, shape), wanted, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("frequency_hz", [2.3, 6.0, 15.0, 34.0])
