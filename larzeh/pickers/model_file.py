@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -120,12 +120,25 @@ class ModelFile:
     path: Path
     spec: ModelSpec
     session: ort.InferenceSession
-    sha256: str
+    content: bytes = field(repr=False)
     device: Device
     polarity: "ModelFile | None" = None
     """The small network inside a picker's file that tells first motions. It always runs on the CPU."""
     second_look: "ModelFile | None" = None
     """The one that tells which picks were no earthquake. It does too."""
+
+    @cached_property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.content).hexdigest()
+
+    @cached_property
+    def with_byte_state(self) -> "ModelFile | None":
+        """The same streaming model with the codes in its state as an input of their own, if it can be."""
+        from larzeh.pickers.byte_state import with_byte_state
+
+        graph = None if self.device.is_gpu else with_byte_state(self.content)
+        threads = self.session.get_session_options().intra_op_num_threads
+        return replace(self, session=open_session(graph, str(self.path), threads)) if graph else None
 
     @property
     def can_keep_state(self) -> bool:
@@ -206,7 +219,7 @@ def _opened(graph: bytes, path: Path, threads: int = 1) -> ModelFile:
             raise UsageError(f"{path}: its {kind} network is damaged; export it again") from error
         if (inner[kind].spec.kind, inner[kind].spec.rate_hz) != (kind, spec.rate_hz):
             raise UsageError(f"{path}: its {kind} network does not fit it; export it again")
-    return ModelFile(path, spec, session, hashlib.sha256(graph).hexdigest(), CPU, **inner)
+    return ModelFile(path, spec, session, graph, CPU, **inner)
 
 
 def is_model_file(path: Path) -> bool:

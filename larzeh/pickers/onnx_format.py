@@ -17,7 +17,18 @@ _INT, _INTS = 2, 7
 _MESSAGES: dict[str, list[tuple[str, int, str | list[str]]]] = {
     "Model": [("graph", 7, "Graph"), ("metadata_props", 14, ["Entry"])],
     "Entry": [("key", 1, "string"), ("value", 2, "string")],
-    "Graph": [("node", 1, ["Node"]), ("initializer", 5, ["Tensor"]), ("value_info", 13, ["bytes"])],
+    "Graph": [
+        ("node", 1, ["Node"]),
+        ("initializer", 5, ["Tensor"]),
+        ("input", 11, ["Value"]),
+        ("output", 12, ["Value"]),
+        ("value_info", 13, ["bytes"]),
+    ],
+    "Value": [("name", 1, "string"), ("type", 2, "Type")],
+    "Type": [("tensor_type", 1, "TensorType")],
+    "TensorType": [("elem_type", 1, "int32"), ("shape", 2, "Shape")],
+    "Shape": [("dim", 1, ["Dimension"])],
+    "Dimension": [("dim_value", 1, "int64")],
     "Node": [
         ("input", 1, ["string"]),
         ("output", 2, ["string"]),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,9 @@ from larzeh.pickers.outputs import CurveOrder
 
 Samples = NDArray[np.float32]
 
+# From this many sensors on, states of bytes save more than it costs to load the model a second time.
+_MANY_SENSORS = 32
+
 
 class States:
     """Steps the graph. Each sensor has a numbered slot for its state."""
@@ -23,12 +27,16 @@ class States:
             raise UsageError(f"{file.path}: a streaming model without a state; export it again")
         self._file, self._order = file, CurveOrder("stream", file.spec.outputs)
         self._states = np.zeros((0, sizes[0]), np.float32)
+        self._codes: NDArray[np.uint8] | None = None
 
     def reset(self, slot: int) -> None:
         """Start a record in a slot, which may be a new one."""
-        if slot >= len(self._states):
-            self._states = np.pad(self._states, ((0, slot // 2 + slot + 1 - len(self._states)), (0, 0)))
-        self._states[slot] = 0
+        if slot >= _MANY_SENSORS and self._codes is None and (file := self._file.with_byte_state):
+            floats, codes = np.split(self._states, [file.session.get_inputs()[2].shape[1]], axis=1)
+            self._file, self._states, self._codes = file, floats.copy(), codes.astype(np.uint8)
+        self._states = _cleared(self._states, slot)
+        if self._codes is not None:
+            self._codes = _cleared(self._codes, slot)
 
     def step(self, slots: Sequence[int], waveforms: Samples) -> Samples:
         """The curves of whole frames of some sensors, (sensors, curves, steps)."""
@@ -39,9 +47,24 @@ class States:
         return self._order(curves)
 
     def _run(self, slots: list[int], waveforms: Samples) -> Samples:
-        inputs = {"waveforms": waveforms, "pending": waveforms[:, :, :0], "state": self._states[slots]}
-        curves, self._states[slots] = self._file.run(["curves", "next_state"], inputs)
+        inputs: dict[str, Any] = {
+            "waveforms": waveforms,
+            "pending": waveforms[:, :, :0],
+            "state": self._states[slots],
+        }
+        if self._codes is None:
+            curves, self._states[slots] = self._file.run(["curves", "next_state"], inputs)
+        else:
+            outputs, inputs["codes"] = ["curves", "next_state", "next_codes"], self._codes[slots]
+            curves, self._states[slots], self._codes[slots] = self._file.run(outputs, inputs)
         return curves
+
+
+def _cleared(states: NDArray[Any], slot: int) -> NDArray[Any]:
+    if slot >= len(states):
+        states = np.pad(states, ((0, slot // 2 + slot + 1 - len(states)), (0, 0)))
+    states[slot] = 0
+    return states
 
 
 @dataclass(eq=False)
