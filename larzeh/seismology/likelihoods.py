@@ -37,6 +37,7 @@ def step(sigmas: Any) -> Any:
     return 0.5 + 0.5 * sigmas / np.sqrt(1 + sigmas * sigmas)
 
 
+@register_jitable(error_model="numpy")
 def density(residual_s: Any, sigma_s: Any) -> Any:
     """The probability of a residual, per second."""
     return PEAK_DENSITY * bell((residual_s / sigma_s) ** 2) / sigma_s

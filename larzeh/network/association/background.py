@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from larzeh.network.association.paths import paths
 from larzeh.network.association.state import OpenEvent, PickStore, StationPick
 from larzeh.network.association.thresholds import CLEAR_SNR, SAME_WAVE_S, Thresholds
 from larzeh.network.locating.likelihood import AMPLITUDE_DECAY, NEAR_FIELD_KM
-from larzeh.seismology.likelihoods import PEAK_DENSITY, bell
+from larzeh.seismology.likelihoods import PEAK_DENSITY, bell, density
 from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, CRUSTAL_S_KM_S, FADING_S
 from larzeh.signal.compiled import compiled
@@ -19,6 +20,8 @@ from larzeh.waveforms.stations import Station
 
 _STORM_MEMORY_S, _STORM_ONSET_S = 300.0, 20.0
 """Each stray pick raises its station's rate, as an earthquake does that of its aftershocks."""
+_EARLIER_STRAY, _LATER_STRAY = 0.5, 0.1
+"""A later one counts for less, as it may be the pick's own aftermath."""
 _STRONG_STRAYS = 0.08
 """The least share of stray picks that are as strong as any P, or as felt shaking."""
 _SIMPLE_HZ = 0.3
@@ -35,7 +38,6 @@ class Background:
     def __init__(self, picks: PickStore, travel: TravelTimes, limits: Thresholds) -> None:
         self._picks, self._travel, self._limits = picks, travel, limits
         # Compiling must not wait for the first earthquake.
-        _coda_s(0.0)
         _add_waves(np.zeros(0), np.zeros((5, 0)), np.zeros((3, 0)), *[0.0] * 7)
 
     def rates_hz(
@@ -44,20 +46,13 @@ class Background:
         rates_hz = np.array([self._stray_hz(pick, storm_hz) for pick in picks])
         if not others or not picks:
             return rates_hz
-        table = np.array(
-            [
-                (pick.time_s, pick.message.phase == "S", pick.snr or 0, pick.level, _doubt(pick))
-                for pick in picks
-            ]
-        )
-        stations, errors = (
-            [pick.station for pick in picks],
-            (self._limits.p_error_s, self._limits.p_model_error),
-        )
+        rows = [(p.time_s, p.message.phase == "S", p.snr or 0, p.level, _doubt(p)) for p in picks]
+        table, stations = np.array(rows).T.copy(), [pick.station for pick in picks]
+        errors = self._limits.p_error_s, self._limits.p_model_error
         for other in others:
             origin, found = other.origin, np.array(paths(self._travel, other.origin, stations))
             source = origin.time_s, origin.depth_km, origin.uncertainty_km, other.size, other.lasts_s
-            _add_waves(rates_hz, np.ascontiguousarray(table.T), found, *map(float, (*source, *errors)))
+            _add_waves(rates_hz, table, found, *map(float, (*source, *errors)))
         return rates_hz * [1 + math.exp(pick.event_odds) * (pick.event in others) for pick in picks]
 
     def is_shaken(
@@ -67,7 +62,7 @@ class Background:
         shaken = np.zeros(len(stations), bool)
         for other in others:
             _, p_s, s_s = np.array(paths(self._travel, other.origin, stations))
-            shaken |= (p_s - FADING_S < times_s) & (times_s < s_s + _coda_s(float(other.lasts_s)))
+            shaken |= (p_s - FADING_S < times_s) & (times_s < _coda_end_s(p_s, s_s, other.lasts_s))
         return shaken
 
     def storm_hz(self, stations: Sequence[Station], firsts: Sequence[StationPick]) -> float:
@@ -86,25 +81,26 @@ class Background:
         return strays / (max(len(stations), 1) * _STORM_ONSET_S / 2)
 
     def _stray_hz(self, pick: StationPick, storm_hz: float) -> float:
-        message, motion, snr = pick.message, pick.motion, pick.snr or CLEAR_SNR
+        motion, snr = pick.motion, pick.snr or CLEAR_SNR
         share = _STRONG_STRAYS if pick.is_onset else max(math.sqrt(CLEAR_SNR / snr), _STRONG_STRAYS)
         rate_hz = self._limits.false_picks_per_hour / 3600 * share
+        same_s = _STORM_ONSET_S if pick.is_onset else SAME_WAVE_S
         for other in self._picks.at(
             pick.station.code, pick.time_s - _STORM_MEMORY_S, pick.time_s + _STORM_MEMORY_S
         ):
-            if other.event is None and other.message.phase == message.phase and 2 * (other.snr or snr) > snr:
-                # Later ones count for less, as they may be this pick's own aftermath.
-                apart_s, share = abs(other.time_s - pick.time_s), 0.5 if other.time_s < pick.time_s else 0.1
-                rate_hz += (
-                    (
-                        apart_s > (_STORM_ONSET_S if pick.is_onset else SAME_WAVE_S)
-                        and other.is_onset == pick.is_onset
-                    )
-                    * share
-                    / (_STORM_ONSET_S + apart_s)
+            apart_s = abs(other.time_s - pick.time_s)
+            if apart_s > same_s and _is_like(other, pick, snr):
+                rate_hz += (_EARLIER_STRAY if other.time_s < pick.time_s else _LATER_STRAY) / (
+                    _STORM_ONSET_S + apart_s
                 )
         is_simple = motion and motion.undecided and snr >= _WAVE_SNR and motion.window_s >= SAME_WAVE_S
         return rate_hz + storm_hz / (1 + (snr / _WAVE_SNR) ** 4) + _SIMPLE_HZ * bool(is_simple)
+
+
+def _is_like(other: StationPick, pick: StationPick, snr: float) -> bool:
+    """Whether `other` is a stray of the same kind, and at least half as strong."""
+    is_same_kind = (other.message.phase, other.is_onset) == (pick.message.phase, pick.is_onset)
+    return other.event is None and is_same_kind and 2 * (other.snr or snr) > snr
 
 
 def _doubt(pick: StationPick) -> float:
@@ -112,9 +108,9 @@ def _doubt(pick: StationPick) -> float:
     return max(2 * (1 - (pick.message.probability or 0.5)), 0.1)
 
 
-@compiled
-def _coda_s(lasts_s: float) -> float:
-    return FADING_S + _CODA_RUPTURES * lasts_s
+@register_jitable
+def _coda_end_s(p_s: Any, s_s: Any, lasts_s: float) -> Any:
+    return s_s + np.maximum(FADING_S + _CODA_RUPTURES * lasts_s, s_s - p_s)
 
 
 @compiled
@@ -137,22 +133,14 @@ def _add_waves(
         p_error_s = error_s + model_error * (p_s - origin_s) + min(radius_km, 60.0) / (4 * CRUSTAL_P_KM_S)
         excess = level + AMPLITUDE_DECAY * math.log10(math.hypot(ray_km, NEAR_FIELD_KM)) - size
         as_large = bell((excess / 0.6) ** 2) if excess > 0 else 1.0
-        rates_hz[j] += _OWN_P * as_large * PEAK_DENSITY * bell(((time_s - p_s) / p_error_s) ** 2) / p_error_s
+        rates_hz[j] += _OWN_P * as_large * density(time_s - p_s, p_error_s)
         as_strong = picks[4, j] / (1 + (snr / _WAVE_SNR) ** 2)
-        s_error_s = 2 * p_error_s
-        rates_hz[j] += (
-            _OWN_P
-            * _OTHER_LABEL
-            * as_strong
-            * PEAK_DENSITY
-            * bell(((time_s - s_s) / s_error_s) ** 2)
-            / s_error_s
-        )
+        rates_hz[j] += _OWN_P * _OTHER_LABEL * as_strong * density(time_s - s_s, 2 * p_error_s)
         for wave, (due_s, crustal_km_s) in enumerate(((p_s, CRUSTAL_P_KM_S), (s_s, CRUSTAL_S_KM_S))):
             end_s = max(due_s, origin_s + ray_km / crustal_km_s) + 1.5 * lasts_s
             outside_s, edge_s = max(due_s - time_s, time_s - end_s, 0.0), (1 + wave) * p_error_s
             rate_hz = (_WAVE_PICKS + _WAVE_HZ * 1.5 * lasts_s) / (end_s - due_s + edge_s / PEAK_DENSITY)
             label = 1.0 if wave == is_s else _OTHER_LABEL
             rates_hz[j] += rate_hz * label * as_strong * bell((outside_s / edge_s) ** 2)
-        if p_s < time_s < s_s + max(_coda_s(lasts_s), s_s - p_s):
+        if p_s < time_s < _coda_end_s(p_s, s_s, lasts_s):
             rates_hz[j] += _CODA_HZ * picks[4, j] * (0.5 if is_s else 1 / (1 + (snr / CLEAR_SNR) ** 2))

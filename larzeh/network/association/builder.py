@@ -8,8 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from larzeh.network.association.associator import Associator
 from larzeh.network.association.estimator import MagnitudeEstimator
+from larzeh.network.association.following import Follower
+from larzeh.network.association.observing import Observer
+from larzeh.network.association.residuals import ResidualWatch
+from larzeh.network.association.solving import Solver
+from larzeh.network.association.starting import Starter
 from larzeh.network.association.state import ONSET, OpenArrival, OpenEvent, PickStore, StationPick
 from larzeh.network.association.station_status import StationStatus
 from larzeh.network.association.thresholds import Thresholds
@@ -59,17 +63,17 @@ class EventBuilder:
         """`known_id` gives the id that a new event already has, from its shaking."""
         self._status = status
         self._picks = picks = PickStore()
-        self._associator = Associator(
-            picks,
-            status,
-            travel,
-            locator,
-            MagnitudeEstimator(relation, attenuation, travel, status, picks),
-            min_stations,
-            limits,
-            lambda event: known_id(_as_message(event)),
+        observer = Observer(picks, status, travel, limits)
+        solver, residuals = (
+            Solver(observer, travel, locator, limits),
+            ResidualWatch(picks, status, travel, limits),
         )
-        self._events = self._associator.events
+        magnitudes = MagnitudeEstimator(relation, attenuation, travel, status, picks)
+        self._follower = follower = Follower(observer, solver, magnitudes, residuals, travel, limits)
+        self._starter = Starter(
+            picks, observer, follower, min_stations, limits, lambda event: known_id(_as_message(event))
+        )
+        self._events = follower.events
         self._picked: list[StationPick] = []
         self._shaken_s: set[int] = set()
 
@@ -105,13 +109,16 @@ class EventBuilder:
     def update(self, now_ns: int, associate: bool = True) -> list[Solution]:
         """Associates what was added, and gives the events that changed."""
         for time_s in self._shaken_s:
-            self._associator.mark_stale(time_s)
-        revised = self._associator.update(self._picked, now_ns / NS) if associate else []
+            self._follower.mark_stale(time_s)
+        revised: list[OpenEvent] = []
+        if associate:
+            followed, loose = self._follower.update(self._picked, now_ns / NS)
+            revised = list(dict.fromkeys([*self._starter.update(loose, now_ns / NS), *followed]))
         self._picked, self._shaken_s = [], set()
         return [solution for event in revised for solution in self._revision(event, now_ns)]
 
     def reconsider(self) -> None:
-        self._associator.reconsider()
+        self._follower.reconsider()
 
     def set_length(self, event_id: str, length_km: float) -> None:
         """Take the least length of an event's rupture, which bears on its magnitude and later picks."""
@@ -137,7 +144,7 @@ class EventBuilder:
         held = [(pick, each) for each in arrivals if (pick := self._picks.get(each.pick.id))]
         held.sort(key=lambda pair: pair[0].time_s)
         place = event.latitude, event.longitude, event.depth_km
-        self._associator.restore(
+        self._follower.restore(
             OpenEvent(
                 Hypocentre(event.time_ns / NS, *place, event.uncertainty_km),
                 [OpenArrival(pick, each.phase, each.residual_s) for pick, each in held],

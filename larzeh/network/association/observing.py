@@ -107,7 +107,8 @@ class Observer:
         picks = np.array([self._row(*row, anchors, noise) for row in chosen], PICK)
         sensors = self._travel.sensors([[each.elevation_m] for each in places])
         sites = self._sites(first, places, away_km, is_shaken)
-        seen = Observations(sites, sensors, picks, noise + math.log10(CLEAR_SNR), float(rupture_s))
+        errors = float(self._limits.p_model_error), float(self._limits.s_model_error)
+        seen = Observations(sites, sensors, picks, noise + math.log10(CLEAR_SNR), float(rupture_s), errors)
         return Scene(seen, places, [pick for _, pick, _ in chosen])
 
     def _sites(
@@ -126,7 +127,6 @@ class Observer:
         settled = (self._status.settled_s(each.code, first.time_s - SAME_WAVE_S) for each in places)
         sites["until_s"] = [-1e9 if until_s is None else until_s - first.time_s for until_s in settled]
         sites["detection"] = limits.detection * np.where(is_shaken, _SHAKEN_DETECTION, 1)
-        sites["p_model_error"], sites["s_model_error"] = limits.p_model_error, limits.s_model_error
         return sites
 
     def _row(

@@ -19,12 +19,7 @@ from larzeh.seismology.travel_times import TravelTimes
 from larzeh.seismology.wave_trains import CRUSTAL_P_KM_S, CRUSTAL_S_KM_S, crustal_share
 from larzeh.signal.compiled import compiled
 
-SITE = np.dtype(
-    [
-        (name, "f8")
-        for name in ("east", "north", "span_km", "until_s", "detection", "p_model_error", "s_model_error")
-    ]
-)
+SITE = np.dtype([(name, "f8") for name in ("east", "north", "span_km", "until_s", "detection")])
 """A station on the map. It has announced its picks up to `until_s`, and its network is `span_km` wide."""
 PICK = np.dtype(
     [("site", "i8"), ("is_anchor", "i8")]
@@ -78,6 +73,8 @@ class Observations(NamedTuple):
     """The level of a P wave that a usual station picks half of the time."""
     rupture_s: float
     """How late an S may be picked, since it comes from where the rupture was strongest."""
+    model_errors: tuple[float, float]
+    """Of P and of S, as shares of the time that the wave takes to cross the network."""
 
 
 def weigh(sources: NDArray[Any], seen: Observations, travel: TravelTimes) -> NDArray[Any]:
@@ -85,7 +82,7 @@ def weigh(sources: NDArray[Any], seen: Observations, travel: TravelTimes) -> NDA
     away_km, squares = _distances(sources, seen.sites)
     waves = np.empty((3, len(seen.sites), 2, sources.shape[1]))
     waves[0] = travel.times(away_km, sources[DEPTH], seen.sensors)[0]
-    _widen(sources, seen.sites, away_km, seen.rupture_s, waves)
+    _widen(sources, seen.sites, away_km, seen.rupture_s, seen.model_errors, waves)
     ranges = np.log(squares) * np.float32(0.5 / math.log(10))
     _time(sources, seen.picks, waves)
     fits = _fit(sources, seen.picks, waves, ranges)
@@ -117,7 +114,7 @@ def _distances(sources: Any, sites: Any) -> tuple[Any, Any]:
 
 
 @compiled
-def _widen(sources: Any, sites: Any, away_km: Any, rupture_s: float, waves: Any) -> None:
+def _widen(sources: Any, sites: Any, away_km: Any, rupture_s: float, model_errors: Any, waves: Any) -> None:
     """Under each travel time, write the error of the model and the blur, and how much later a pick may be."""
     count = sources.shape[1]
     crustal, ray_km, blur_s = np.empty(count), np.empty(count), np.empty(count)
@@ -130,7 +127,7 @@ def _widen(sources: Any, sites: Any, away_km: Any, rupture_s: float, waves: Any)
             # Far off, a step of the source moves all the P times alike.
             blur_s[c] = _BLUR_S_KM * sources[BLUR, c] * min(1.0, 1.5 * span_km / ray_km[c])
         for wave in range(2):
-            share = sites[i].s_model_error if wave else sites[i].p_model_error
+            share = model_errors[wave]
             s_km, late = 1 / (CRUSTAL_S_KM_S if wave else CRUSTAL_P_KM_S), _CRUSTAL_PICKS[wave]
             times_s, errors_s, lates_s = waves[0, i, wave], waves[1, i, wave], waves[2, i, wave]
             for c in range(count):

@@ -51,7 +51,7 @@ class OctreeLocator:
         self._cells, self._steps = first_cells(max_distance_km, max_depth_km)
         # Compiling must not wait for the first earthquake.
         pick = np.array([(0, 1, 0, 0, 0, 0, 1, 0, 1, 1)], PICK)
-        seen = Observations(np.ones(1, SITE), travel.sensors([[0.0]]), pick, 0.0, 0.0)
+        seen = Observations(np.ones(1, SITE), travel.sensors([[0.0]]), pick, 0.0, 0.0, (0.0, 0.0))
         self.search(seen, Expectation(0.0, 0.0, 1.0, False, np.zeros((0, 4))))
 
     def search(self, seen: Observations, expected: Expectation) -> Spread:
