@@ -86,11 +86,11 @@ def network(stations, playlist, model, **plan):
         yield rig
 
 
-def throughput(count, seconds, model, packet_s=1.0):
+def throughput(count, seconds, model, packet_s=1.0, **plan):
     """Station-seconds of data for each CPU second of the node's process, once its buffers have filled."""
     stations, loop_s = scatter_stations(count, *CENTRE, 30 * count**0.5), 10 if packet_s else 40
     playlist = Playlist(staggered(stations, [], loop_s), packet_s, now=True, loop=True)
-    with network(stations, playlist, model) as rig:
+    with network(stations, playlist, model, **plan) as rig:
         node = rig["node"]
 
         def reading():
@@ -232,11 +232,13 @@ def main():
     parser.add_argument(
         "--full-records", action="store_true", help="for the throughput, in place of 1 s ones"
     )
+    parser.add_argument("--no-archive", action="store_true", help="for the throughput")
     parser.add_argument("--model", default="stream")
     options = parser.parse_args()
     logging.getLogger("asyncio").setLevel(logging.ERROR)
-    if options.full_records:
-        parts["throughput"] = partial(throughput, packet_s=None), *parts["throughput"][1:]
+    plan = {"archive_days": 0} if options.no_archive else {}
+    measure = partial(throughput, packet_s=None if options.full_records else 1.0, **plan)
+    parts["throughput"] = measure, *parts["throughput"][1:]
     if options.soak:
         parts = {"soak": (soak, 100, options.soak)}
     results = {}

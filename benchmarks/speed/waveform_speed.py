@@ -1,6 +1,6 @@
 """Print, as Markdown, the CPU time from miniSEED or live packets to the picker's input, beside ObsPy's.
 
-python -m benchmarks.waveform_speed
+python -m benchmarks.speed.waveform_speed
 """
 
 import argparse
@@ -13,9 +13,10 @@ import numpy as np
 import obspy
 
 from larzeh.times import NS
-from larzeh.waveforms.assembly import Assembler, Settings
+from larzeh.waveforms.assembly import Assembler
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.reading import read_packets
+from larzeh.waveforms.settings import AssemblySettings
 
 START = obspy.UTCDateTime(2020, 1, 1)
 
@@ -59,7 +60,7 @@ def through_obspy(path: Path) -> None:
 
 
 def live_us_per_packet(stations: int, packet_s: float, rate_hz: float) -> float:
-    assembler, size = Assembler(100.0, Settings(live=True)), round(packet_s * rate_hz)
+    assembler, size = Assembler(100.0, AssemblySettings(live=True)), round(packet_s * rate_hz)
     warm_up, rounds = round(4 / packet_s), 10
     samples, spent_s = noise(size * (warm_up + rounds) + 3 * stations), 0.0
     for tick in range(warm_up + rounds):

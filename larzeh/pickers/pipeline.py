@@ -102,9 +102,7 @@ class Pipeline:
     def searched_ns(self, sensor: Sensor) -> tuple[int, int] | None:
         """Give the first and last sample of the latest unbroken span that has been searched for a P."""
         aligner = self._assembler.aligners.get(sensor)
-        if aligner is None or aligner.segment_start_ns is None or aligner.picked_ns is None:
-            return None
-        return aligner.segment_start_ns, aligner.picked_ns
+        return aligner.searched_ns if aligner else None
 
     def wait_s(self, sensor: Sensor) -> float:
         """Give how far the picker can be behind a sensor's newest sample, waiting for a late component."""

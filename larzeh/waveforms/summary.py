@@ -58,7 +58,7 @@ class SensorSummary:
     @property
     def gaps(self) -> int:
         """Bridged and long gaps, on the component that has most."""
-        return max((channel.bridged + channel.long_gaps for channel in self.channels.values()), default=0)
+        return max([channel.bridged + channel.long_gaps for channel in self.channels.values()] or [0])
 
     def add(self, other: SensorSummary) -> None:
         for code, channel in other.channels.items():

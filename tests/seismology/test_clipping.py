@@ -26,5 +26,8 @@ NOISE = np.random.default_rng(0).normal(0, 3, len(WAVE))
 def test_a_window_and_the_running_peaks_agree_on_what_has_clipped(counts, clipped):
     counts = counts.round()
     assert (first_clipped(counts, 800) is not None) == clipped
-    seconds = RunningPeaks(Conversion("velocity", 1e-9), 100).advance(counts, 0)
+    peaks = RunningPeaks()
+    peaks.configure(0, Conversion("velocity", 1e-9), 100)
+    peaks.add(0, counts, 0)
+    seconds = peaks.advance()[0]
     assert seconds and any(each.clipped for each in seconds) == clipped

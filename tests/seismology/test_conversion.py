@@ -93,8 +93,10 @@ def wood_anderson_m(hz):
 
 
 def node_peaks(packet, gain):
-    loud = RunningPeaks(calibration(gain, "EHZ", packet.rate_hz), packet.rate_hz).advance(packet.samples, 0)
-    return max(each.wood_anderson for each in loud)
+    peaks = RunningPeaks()
+    peaks.configure(0, calibration(gain, "EHZ", packet.rate_hz), packet.rate_hz)
+    peaks.add(0, packet.samples, 0)
+    return max(each.wood_anderson for each in peaks.advance()[0])
 
 
 @pytest.mark.parametrize("kind", RESPONSES)

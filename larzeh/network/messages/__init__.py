@@ -99,10 +99,11 @@ def encode(message: Message) -> bytes:
             body[name] = value
     # pydantic's encoder is several times as fast, but would let through what is no plain JSON.
     try:
-        text = to_json(body, fallback=plain_values).decode("ascii")
+        data = to_json(body, fallback=plain_values)
     except ValueError:
-        text = ""
-    return (text if text and "NaN" not in text and "Infinity" not in text else _ENCODER.encode(body)).encode()
+        data = b""
+    is_plain = data and data.isascii() and data.find(b"NaN") < 0 and data.find(b"Infinity") < 0
+    return data if is_plain else _ENCODER.encode(body).encode()
 
 
 @dataclass(slots=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from larzeh.network.messages.station import Heartbeat, StationMessage
+from larzeh.network.node.channel import Channel
 from larzeh.network.node.meter import Meter
 from larzeh.pickers.pipeline import Pipeline
 from larzeh.pickers.protocol import Picker
@@ -65,7 +66,7 @@ class Node:
         self._announce_ns = round(getattr(picker, "announce_s", picker.delay_s) * NS)
         self._warm_up_ns = round(min(picker.warm_up_s, _MAX_WARM_UP_S) * NS)
         self._stations: dict[str, _Station] = {}
-        self._channels: dict[tuple[str, ...], tuple[_Station, Sensor, str] | None] = {}
+        self._channels: dict[tuple[str, ...], tuple[_Station, Channel] | None] = {}
 
     def feed(self, packets: Sequence[Packet]) -> list[StationMessage]:
         """Take the next packets of any stations, and give picks, then ground motion, then heartbeats."""
@@ -102,13 +103,13 @@ class Node:
             return None
         key = packet.network, packet.station, packet.location, packet.channel
         try:
-            channel = self._channels[key]
+            route = self._channels[key]
         except KeyError:
-            channel = self._channels[key] = self._open(packet)
-        if channel is None:
+            route = self._channels[key] = self._open(packet)
+        if route is None:
             return None
-        (station, sensor, component), last_ns = channel, packet.last_ns
-        self._meter.add(packet, sensor, component)
+        (station, channel), last_ns = route, packet.last_ns
+        self._meter.add(packet, channel)
         if last_ns > station.heard_ns:
             station.heard_ns = last_ns
         elif station.heard_ns - last_ns > _CLOCK_JUMP_NS:
@@ -117,7 +118,7 @@ class Node:
         # A long record can move the picker on by seconds, though another channel has been heard as far.
         return station if beat != station.beat or count > self._heartbeat_s * packet.rate_hz else None
 
-    def _open(self, packet: Packet) -> tuple[_Station, Sensor, str] | None:
+    def _open(self, packet: Packet) -> tuple[_Station, Channel] | None:
         identity = self.pipeline.identify(packet)
         if identity is None:
             return None
@@ -126,7 +127,7 @@ class Node:
         station = self._stations.setdefault(station_code(sensor), new)
         if sensor not in station.sensors:
             station.sensors.append(sensor)
-        return station, sensor, component
+        return station, self._meter.channel(packet, sensor, component)
 
     def _heartbeat(self, station: _Station) -> Heartbeat:
         first_ns, last_ns = self._searched_ns(station)

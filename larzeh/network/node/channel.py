@@ -2,10 +2,12 @@
 
 from collections import deque
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from larzeh.network.node.running_peaks import LoudSecond, RunningPeaks
+from larzeh.network.node.running_peaks import Background, RunningPeaks
 from larzeh.picks import Sensor
 from larzeh.seismology.conversion import Conversion, Samples, calibration
 from larzeh.times import NS
@@ -17,94 +19,114 @@ from larzeh.waveforms.stations import Stations
 _LONG_GAP_NS = 2 * NS
 _CLOCK_JUMP_NS = 120 * NS
 _UNKNOWN_GAIN_NS = 60 * NS
+_RECENT_S = 4.0
+_MAX_PENDING = 256
 # With no gain the peaks only tell loud from quiet, so the scale keeps them under any absolute limit.
 _COUNTS = Conversion("acceleration", 1e-12)
 
 
 class Channel:
-    """Packets wait in `pending` until `measure`, which is called about once a second of data."""
+    """Packets wait in `pending` until `measure`, which is called about once a second of data.
 
-    __slots__ = (
-        "_gain_until_ns",
-        "_measured_ns",
-        "_stations",
-        "calibration",
-        "component",
-        "due_ns",
-        "gain",
-        "history",
-        "in_order",
-        "name",
-        "next_ns",
-        "peaks",
-        "pending",
-        "period_ns",
-        "qualities",
-        "rate_hz",
-        "sensor",
-    )
+    Its filters are those of `slot` in the `peaks` that all channels share.
+    """
 
-    def __init__(self, packet: Packet, sensor: Sensor, component: str, stations: Stations) -> None:
+    def __init__(
+        self,
+        packet: Packet,
+        sensor: Sensor,
+        component: str,
+        stations: Stations,
+        peaks: RunningPeaks,
+        slot: int,
+    ) -> None:
         self.sensor, self.component, self.name, self._stations = sensor, component, packet.channel, stations
+        self._peaks, self.slot = peaks, slot
         self.pending: list[Packet] = []
         self.history: deque[Packet] = deque()
+        """The packets measured, on the channel that `leads` its sensor."""
+        self.leads = False
         self.qualities: list[Quality] = []
         """The flags of the packets last measured."""
-        self.in_order = True
-        self.next_ns = self.due_ns = self._measured_ns = packet.start_ns
+        self.next_ns = self.due_ns = packet.start_ns
+        self.measured_ns = packet.start_ns
+        """The time just after the last sample measured."""
         self.rate_hz = 0.0
         self.gain: Gain | None = None
+        self._in_order = True
+        self._recent: deque[NDArray[Any]] = deque()
+        self._spare = 0  # How many counts _recent holds beyond those wanted.
         self._configure(packet)
 
-    @property
-    def measured_ns(self) -> int:
-        """The time just after the last sample measured."""
-        return self._measured_ns
+    def add(self, packet: Packet) -> bool:
+        """Take a packet as it came, which may be late or repeated, and say whether to `measure` now."""
+        samples, start_ns = packet.samples, packet.start_ns
+        self.pending.append(packet)
+        follows = abs(start_ns - self.next_ns) < self.period_ns / 4
+        self.next_ns = start_ns + int(len(samples) * self.period_ns)
+        if not (follows and type(samples) is np.ndarray and packet.rate_hz == self.rate_hz):
+            self._in_order = False
+            if len(self.pending) > _MAX_PENDING or start_ns < self.due_ns - 2 * NS:
+                return True
+        return self.next_ns >= self.due_ns
 
-    def measure(self, keep_s: float) -> list[LoudSecond]:
-        """The loud seconds in the pending packets. `history` keeps `keep_s` of them."""
+    def measure(self) -> None:
+        """Hand the pending packets to the peaks."""
         packets, self.pending = self.pending, []
         self.qualities = [packet.quality for packet in packets if packet.quality]
-        if self.in_order and len(packets) > 1:
-            packets = [concatenated(packets[0], [packet.samples for packet in packets])]
-        elif not self.in_order:
+        if not self._in_order:
             packets.sort(key=attrgetter("start_ns"))
-        self.in_order = True
-        loud: list[LoudSecond] = []
+            self._in_order = True
+        elif len(packets) > 1:
+            packets = [concatenated(packets[0], [packet.samples for packet in packets])]
         for packet in packets:
-            loud += self._take(packet)
-        if keep_s:
-            history = self.history
-            history.extend(packets)
-            # The second test bounds the memory when packets are repeated or the clock jumps back.
-            while len(history) > 1 and (
-                abs(self._measured_ns - history[1].start_ns) > keep_s * NS or len(history) > 100 * keep_s
-            ):
-                history.popleft()
-        return loud
+            self._take(packet)
+        if self.leads:
+            self.history += packets
+
+    def forget(self, keep_s: float) -> None:
+        """Drop the history beyond `keep_s`."""
+        history = self.history
+        # The second test bounds the memory when packets are repeated or the clock jumps back.
+        while len(history) > 1 and (
+            abs(self.measured_ns - history[1].start_ns) > keep_s * NS or len(history) > 100 * keep_s
+        ):
+            history.popleft()
+
+    def background(self) -> Background:
+        return self._peaks.background(self.slot)
 
     def recent(self) -> Samples:
         """The last few seconds of counts that were measured."""
-        counts = self.peaks.recent()
+        counts = np.concatenate([np.empty(0), *self._recent], dtype=np.float64)[max(self._spare, 0) :]
         return counts[np.abs(counts) < 1e30]
 
-    def _take(self, packet: Packet) -> list[LoudSecond]:
-        late_ns = self._measured_ns - packet.start_ns
+    def _take(self, packet: Packet) -> None:
+        late_ns = self.measured_ns - packet.start_ns
         jumped = not -_LONG_GAP_NS < late_ns < _CLOCK_JUMP_NS
         if jumped:
-            self.peaks.restart()
+            self._peaks.restart(self.slot)
+            self._forget_recent()
         elif late_ns > 0.75 * self.period_ns:
             repeated = round(late_ns / self.period_ns)
             if repeated >= len(packet.samples):
-                return []
+                return
             packet = packet.part(repeated, len(packet.samples))
-        if jumped or packet.start_ns >= self._gain_until_ns or packet.rate_hz != self.rate_hz:
+        counts, start_ns, recent = packet.samples, packet.start_ns, self._recent
+        if jumped or start_ns >= self._gain_until_ns or packet.rate_hz != self.rate_hz:
             self._configure(packet)
-        counts = packet.samples
         if type(counts) is not np.ndarray:
             counts = np.array(np.ma.filled(counts.astype(np.float64), np.nan))
-        self._measured_ns = packet.start_ns + round(len(counts) * self.period_ns)
-        return self.peaks.advance(counts, packet.start_ns)
+        self.measured_ns = start_ns + round(len(counts) * self.period_ns)
+        self._peaks.add(self.slot, counts, start_ns)
+        recent.append(counts)
+        self._spare += len(counts)
+        while self._spare >= len(recent[0]):
+            self._spare -= len(recent.popleft())
+
+    def _forget_recent(self) -> None:
+        self._recent.clear()
+        self._spare = -max(round(_RECENT_S * self.rate_hz), 1)
 
     def _configure(self, packet: Packet) -> None:
         """Looks the gain up, and starts afresh if it or the rate has changed."""
@@ -114,4 +136,5 @@ class Channel:
             return
         self.gain, self.rate_hz, self.period_ns = gain, packet.rate_hz, NS / packet.rate_hz
         self.calibration = calibration(gain, packet.channel, packet.rate_hz) if gain else _COUNTS
-        self.peaks = RunningPeaks(self.calibration, packet.rate_hz)
+        self._peaks.configure(self.slot, self.calibration, packet.rate_hz)
+        self._forget_recent()

@@ -23,7 +23,6 @@ from larzeh.waveforms.stations import Stations
 log = logging.getLogger(__name__)
 
 _UPDATE_S = 0.5
-_MAX_PENDING = 256
 
 
 @dataclass(slots=True)
@@ -51,6 +50,7 @@ class Meter:
         self._channels: dict[tuple[Sensor, str], Channel] = {}
         self._sensors: dict[Sensor, SensorMeter] = {}
         self._stations: dict[tuple[str, ...], list[SensorMeter]] = {}
+        self._peaks = RunningPeaks()
         self._due: dict[Channel, None] = {}
         self._waves: dict[tuple[str, Sensor], _Wave] = {}
         self._fed: set[tuple[str, ...]] = set()
@@ -59,24 +59,26 @@ class Meter:
         self._rated: dict[bool, set[Sensor]] = {True: set(), False: set()}
         self._warned: set[Sensor] = set()
         # Loading compiled code takes a while, and must not wait for an earthquake.
-        RunningPeaks(Conversion("velocity", 1.0), 100.0).advance(np.zeros(1), 0)
+        self._peaks.configure(0, Conversion("velocity", 1.0), 100.0)
+        self._peaks.add(0, np.zeros(1), 0)
+        self._peaks.advance()
         filtered(np.zeros(1), [UNCHANGED])
         judge(np.sin(np.arange(100.0) ** 2), 100.0, Noise.of(np.zeros(2)))
 
-    def add(self, packet: Packet, sensor: Sensor, component: str) -> None:
-        """Take a packet as it came, which may be late or repeated. The vertical's component is Z."""
-        channel = self._channels.get((sensor, component)) or self._open(packet, sensor, component)
-        samples, start_ns = packet.samples, packet.start_ns
-        channel.pending.append(packet)
+    def channel(self, packet: Packet, sensor: Sensor, component: str) -> Channel:
+        """Give the channel of a packet, which may be a new one. The vertical's component is Z."""
+        if sensor not in self._sensors:
+            self._sensors[sensor] = SensorMeter(sensor, packet.start_ns)
+            self._stations.setdefault(sensor[:2], []).append(self._sensors[sensor])
+        if (key := (sensor, component)) not in self._channels:
+            self._channels[key] = Channel(packet, *key, self._metadata, self._peaks, len(self._channels))
+            self._sensors[sensor].add(self._channels[key])
+        return self._channels[key]
+
+    def add(self, packet: Packet, channel: Channel) -> None:
         if self._waves:
-            self._fed.add(sensor[:2])
-        follows = abs(start_ns - channel.next_ns) < channel.period_ns / 4
-        channel.next_ns = start_ns + int(len(samples) * channel.period_ns)
-        if not (follows and type(samples) is np.ndarray and packet.rate_hz == channel.rate_hz):
-            channel.in_order = False
-            if len(channel.pending) > _MAX_PENDING or start_ns < channel.due_ns - 2 * NS:
-                self._due[channel] = None
-        if channel.next_ns >= channel.due_ns:
+            self._fed.add(channel.sensor[:2])
+        if channel.add(packet):
             self._due[channel] = None
 
     def report(
@@ -94,20 +96,15 @@ class Meter:
             self._waves.clear()
         return [*messages, *map(self._with_health, heartbeats)]
 
-    def _open(self, packet: Packet, sensor: Sensor, component: str) -> Channel:
-        if sensor not in self._sensors:
-            self._sensors[sensor] = SensorMeter(sensor, packet.start_ns)
-            self._stations.setdefault(sensor[:2], []).append(self._sensors[sensor])
-        channel = self._channels[sensor, component] = Channel(packet, sensor, component, self._metadata)
-        self._sensors[sensor].channels[component] = channel
-        return channel
-
     def _measure(self, channels: list[Channel]) -> dict[SensorMeter, bool]:
-        measured: dict[SensorMeter, bool] = {}
+        for channel in channels:
+            channel.measure()
+            if channel.leads:
+                channel.forget(self._keep_s(channel.sensor))
+        loud, measured = self._peaks.advance(), dict[SensorMeter, bool]()
         for channel in channels:
             meter = self._sensors[channel.sensor]
-            keep_s = self._keep_s(channel.sensor) if channel is meter.leading else 0.0
-            measured[meter] = meter.measure(channel, keep_s) or measured.get(meter, False)
+            measured[meter] = meter.note(channel, loud.get(channel.slot)) or measured.get(meter, False)
         for meter, is_due in measured.items():
             if is_due:
                 self._assess(meter)

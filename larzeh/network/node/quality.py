@@ -99,7 +99,7 @@ class SignalCheck:
         if growth < _GROWTH and abs(now_ns - self._checked_ns) < 0.9 * wait_ns:
             return
         self._checked_ns = now_ns
-        background = channel.peaks.background()
+        background = channel.background()
         verdict = judge(channel.recent() - background.offset_counts, channel.rate_hz, background.counts)
         if verdict == "ground":
             self._vote(
@@ -173,7 +173,7 @@ class SensorHealth:
 
     def assess(self, channels: Collection[Channel], now_ns: int, clocks_are_rated: bool) -> None:
         """`clocks_are_rated` says that a rating of 0 is meant: many digitisers write it for unknown."""
-        backgrounds = {channel: channel.peaks.background() for channel in channels}
+        backgrounds = {channel: channel.background() for channel in channels}
         self.dead = {channel for channel, noise in backgrounds.items() if noise.flat_s >= FLAT_S}
         known = {c: b for c, b in backgrounds.items() if c not in self.dead and b.learned_s >= LEARNING_S - 1}
         self._check_floor(known, now_ns)

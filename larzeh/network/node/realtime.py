@@ -48,9 +48,13 @@ class SensorMeter:
         """The channel on which P is measured: the vertical, or with none the first that was heard."""
         return self.channels.get("Z") or next(iter(self.channels.values()))
 
-    def measure(self, channel: Channel, keep_s: float) -> bool:
-        """Measures a channel's pending packets. True if the sensor's health should be assessed now."""
-        loud = channel.measure(keep_s)
+    def add(self, channel: Channel) -> None:
+        self.channels[channel.component] = channel
+        for each in self.channels.values():
+            each.leads = each is self.leading
+
+    def note(self, channel: Channel, loud: list[LoudSecond] | None) -> bool:
+        """Takes what a channel has just measured. True if the sensor's health should be assessed now."""
         now_ns = channel.measured_ns
         if loud:
             self._loud_ns = now_ns

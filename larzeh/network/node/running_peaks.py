@@ -1,4 +1,4 @@
-"""One channel's peak ground motion and noise level, second by second."""
+"""Each channel's peak ground motion and noise level, second by second."""
 
 import math
 from functools import lru_cache
@@ -17,16 +17,17 @@ from larzeh.seismology.conversion import (
     WOOD_ANDERSON,
     Conversion,
     Samples,
+    Section,
     derivative,
     pendulum,
 )
 from larzeh.signal.compiled import compiled
 from larzeh.times import NS
+from larzeh.waveforms.channels import MIN_RATE_HZ
 
 LEARNING_S = 3
 """The noise level is unknown until this many seconds have been heard."""
 
-_RECENT_S = 4.0
 _OFFSET_S = 20.0
 _LOUD = 3.0
 # Long periods vary more from one second to the next.
@@ -39,13 +40,12 @@ _LONG_PERIOD_CREEP = 1.015
 _STEADY = 1.6
 
 # The state's layout: two delays for each of five filters, the peaks of this second, their noise levels, ...
-# It ends with a ring of the recent counts, into which _KEPT have been written.
+# It ends with the filters' constants. Few sensors need further filters, whose delays are beside those.
 _PEAKS, _LEVELS = 10, 14
 _COUNTS_VARIANCE, _DIFFERENCE_VARIANCE = 18, 19
 _SECOND, _HEARD, _OFFSET, _LAST, _COUNT, _SUM, _SQUARES, _DIFFERENCES = range(20, 28)
-_TOP, _AT_TOP, _JUMP, _RESOLUTION, _LARGEST, _LEARNED, _FLAT, _STEADY_S, _KEPT, _RING = range(28, 38)
-
-_NO_FURTHER = np.zeros((0, 7))
+_TOP, _AT_TOP, _JUMP, _RESOLUTION, _LARGEST, _LEARNED, _FLAT, _STEADY_S = range(28, 36)
+_SCALE, _RATE, _END, _SECTIONS, _FURTHER = 36, 37, 38, 39, 64
 
 _Held = tuple[float, float, float]
 """A filter's two delays, and its peak."""
@@ -79,45 +79,64 @@ class Background(NamedTuple):
 
 
 class RunningPeaks:
-    """Filters a channel's samples as they come. How they are cut into pieces changes nothing."""
+    """Filters the samples of any number of channels, each with its state in a numbered row of one array.
 
-    __slots__ = ("_further", "_rate_hz", "_scale", "_sections", "_state")
+    How they are cut into pieces changes nothing.
+    """
 
-    def __init__(self, calibration: Conversion, rate_hz: float) -> None:
-        self._scale, self._rate_hz = calibration.scale, float(rate_hz)
-        self._sections = _sections(calibration._replace(scale=1.0), rate_hz)
-        # Few sensors need more than one section to correct them. Each further one has its two delays here.
-        further = [(*section, 0, 0) for section in calibration.correction[1:]]
-        self._further = np.array(further, float) if further else _NO_FURTHER
-        self._state = np.zeros(_RING + max(round(_RECENT_S * rate_hz), 1))
+    def __init__(self) -> None:
+        self._states = np.zeros((0, _FURTHER))
+        self._counts: list[NDArray[Any]] = []
+        self._pieces: list[int] = []
+        """The slot, start and length of each, end to end."""
+        self._loud: dict[int, list[LoudSecond]] = {}
 
-    def advance(self, counts: NDArray[Any], start_ns: int) -> list[LoudSecond]:
-        """Takes the next samples, and gives the loud seconds that they reach. The last may be unfinished."""
-        second, into_ns = divmod(start_ns, NS)
-        # Compiled code that returns an array takes longer over that than over a second of samples.
-        counts, rows = counts.astype(np.float64), np.empty((int(len(counts) / self._rate_hz) + 3, 12))
-        filters = self._scale, self._sections, self._further
-        if used := _advance(counts, second, into_ns / NS, self._rate_hz, *filters, self._state, rows):
-            return [LoudSecond._make([*row[:7], is_clipped(*row[7:])]) for row in rows[:used].tolist()]
-        return []
+    def configure(self, slot: int, calibration: Conversion, rate_hz: float) -> None:
+        """Starts a channel afresh. Its slot may be a new one."""
+        self._run()
+        further = [value for section in calibration.correction[1:] for value in (*section, 0, 0)]
+        end, (rows, columns) = _FURTHER + len(further), self._states.shape
+        if slot >= rows or end > columns:
+            self._states = np.pad(
+                self._states, ((0, slot + 1 if slot >= rows else 0), (0, max(end - columns, 0)))
+            )
+        sections = _sections(calibration._replace(scale=1.0), rate_hz)
+        self._states[slot] = 0
+        self._states[slot, _SCALE:end] = calibration.scale, rate_hz, end, *sections.flat, *further
 
-    def restart(self) -> None:
+    def restart(self, slot: int) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
-        self._state[:_LEVELS] = self._state[_SECOND:_RESOLUTION] = self._state[_KEPT] = 0
-        self._further[:, 5:] = 0
+        self._run()
+        state = self._states[slot]
+        state[:_LEVELS] = state[_SECOND:_RESOLUTION] = state[_FURTHER + 5 :: 7] = state[_FURTHER + 6 :: 7] = 0
 
-    def recent(self) -> Samples:
-        """The last few seconds of counts since a restart."""
-        ring, kept = self._state[_RING:], int(self._state[_KEPT])
-        oldest = kept % len(ring)
-        return np.concatenate((ring[oldest:kept], ring[:oldest]))
+    def add(self, slot: int, counts: NDArray[Any], start_ns: int) -> None:
+        """Takes a channel's next samples, which wait for `advance`."""
+        self._counts.append(counts)
+        self._pieces += slot, start_ns, len(counts)
 
-    def background(self) -> Background:
-        state = self._state[:_RING].tolist()
+    def advance(self) -> dict[int, list[LoudSecond]]:
+        """Gives the loud seconds that the new samples reach, by slot. A channel's last may be unfinished."""
+        self._run()
+        loud, self._loud = self._loud, {}
+        return loud
+
+    def background(self, slot: int) -> Background:
+        state = self._states[slot, :_SCALE].tolist()
         noise = Noise.from_variances(state[_COUNTS_VARIANCE], state[_DIFFERENCE_VARIANCE])
         return Background(
             state[_LEARNED], state[_FLAT], state[_STEADY_S], state[_LEVELS], noise, state[_OFFSET]
         )
+
+    def _run(self) -> None:
+        if not self._counts:
+            return
+        counts, pieces = np.concatenate(self._counts, dtype=np.float64), np.array(self._pieces, np.int64)
+        self._counts, self._pieces = [], []
+        # Each piece may reach three seconds more than it fills.
+        rows = np.empty((int(len(counts) / MIN_RATE_HZ) + len(pieces), 13))
+        for *row, slot in rows[: _advance_all(counts, pieces, self._states, rows)].tolist():
+            self._loud.setdefault(int(slot), []).append(LoudSecond._make([*row[:7], is_clipped(*row[7:])]))
 
 
 @lru_cache(maxsize=1024)
@@ -134,20 +153,23 @@ def _sections(calibration: Conversion, rate_hz: float) -> Samples:
 
 
 @compiled
-def _advance(
-    counts: Samples,
-    second: int,
-    into_s: float,
-    rate_hz: float,
-    scale: float,
-    sections: Samples,
-    further: Samples,
-    state: Samples,
-    rows: Samples,
-) -> int:
-    """Writes a row for each loud second, and counts them."""
+def _advance_all(counts: Samples, pieces: NDArray[np.int64], states: Samples, rows: Samples) -> int:
+    """Writes a row for each loud second, which ends with its slot, and counts them."""
     first = used = 0
-    _keep(counts, state)
+    for at in range(0, len(pieces), 3):
+        slot, start_ns, stop = pieces[at], pieces[at + 1], first + pieces[at + 2]
+        for _ in range(
+            _advance(counts[first:stop], start_ns // NS, start_ns % NS / NS, states[slot], rows[used:])
+        ):
+            rows[used, -1] = slot
+            used += 1
+        first = stop
+    return used
+
+
+@compiled
+def _advance(counts: Samples, second: int, into_s: float, state: Samples, rows: Samples) -> int:
+    first, used, rate_hz = 0, 0, state[_RATE]
     while first < len(counts):
         now = second + math.floor(into_s + (first + 1e-3) / rate_hz)
         if now > state[_SECOND] and state[_COUNT]:
@@ -155,7 +177,7 @@ def _advance(
         if not state[_COUNT]:
             state[_SECOND] = max(now, state[_SECOND]) if state[_HEARD] else now
         stop = max(math.ceil((state[_SECOND] + 1 - second - into_s) * rate_hz - 1e-3), first + 1)
-        _filter(counts[first:stop], _OFFSET_S * rate_hz, scale, sections, further, state)
+        _filter(counts[first:stop], state)
         if stop <= len(counts) and state[_COUNT]:
             used += _close(state, rows[used])
             state[_SECOND] += 1
@@ -167,25 +189,17 @@ def _advance(
 
 
 @compiled
-def _keep(counts: Samples, state: Samples) -> None:
-    ring = state[_RING:]
-    at = int(state[_KEPT]) % len(ring)
-    for count in counts:
-        ring[at] = count
-        at = at + 1 if at + 1 < len(ring) else 0
-    state[_KEPT] += len(counts)
-
-
-@compiled
-def _filter(
-    counts: Samples, offset_samples: float, scale: float, sections: Samples, further: Samples, state: Samples
-) -> None:
+def _filter(counts: Samples, state: Samples) -> None:
     """The state is held in variables meanwhile, which the processor keeps in its registers."""
+    offset_samples, scale, end = _OFFSET_S * state[_RATE], state[_SCALE], int(state[_END])
     heard, offset, last, used = state[_HEARD], state[_OFFSET], state[_LAST], state[_COUNT]
     total, squares, differences = state[_SUM], state[_SQUARES], state[_DIFFERENCES]
     top, at_top, largest_jump, resolution = state[_TOP], state[_AT_TOP], state[_JUMP], state[_RESOLUTION]
     sensor, first, second = _held(state, 0), _held(state, 1), _held(state, 2)
     third, fourth = _held(state, 3), _held(state, 4)
+    correction, to_first = _section(state, _SECTIONS), _section(state, _SECTIONS + 5)
+    to_second, to_third = _section(state, _SECTIONS + 10), _section(state, _SECTIONS + 15)
+    to_fourth = _section(state, _SECTIONS + 20)
     for count in counts:
         if not abs(count) < 1e30:
             continue
@@ -198,13 +212,12 @@ def _filter(
             resolution = jump
         if abs(count) >= top:
             at_top, top = at_top + 1 if abs(count) == top else 1, abs(count)
-        ground, sensor = _step(sections, 0, centred * scale, sensor)
-        for k in range(len(further)):
-            ground, (further[k, 5], further[k, 6], _) = _step(
-                further, k, ground, (further[k, 5], further[k, 6], 0.0)
-            )
-        first, second = _step(sections, 1, ground, first)[1], _step(sections, 2, ground, second)[1]
-        third, fourth = _step(sections, 3, ground, third)[1], _step(sections, 4, ground, fourth)[1]
+        ground, sensor = _step(correction, centred * scale, sensor)
+        for at in range(_FURTHER, end, 7):
+            delays = state[at + 5], state[at + 6], 0.0
+            ground, (state[at + 5], state[at + 6], _) = _step(_section(state, at), ground, delays)
+        first, second = _step(to_first, ground, first)[1], _step(to_second, ground, second)[1]
+        third, fourth = _step(to_third, ground, third)[1], _step(to_fourth, ground, fourth)[1]
     state[_HEARD], state[_OFFSET], state[_LAST], state[_COUNT] = heard, offset, last, used
     state[_SUM], state[_SQUARES], state[_DIFFERENCES] = total, squares, differences
     state[_TOP], state[_AT_TOP], state[_JUMP], state[_RESOLUTION] = top, at_top, largest_jump, resolution
@@ -220,10 +233,15 @@ def _held(state: Samples, k: int) -> _Held:
 
 
 @compiled
-def _step(sections: Samples, k: int, sample: float, held: _Held) -> tuple[float, _Held]:
-    out = sections[k, 0] * sample + held[0]
-    near = sections[k, 1] * sample - sections[k, 3] * out + held[1]
-    return out, (near, sections[k, 2] * sample - sections[k, 4] * out, max(held[2], abs(out)))
+def _section(state: Samples, at: int) -> Section:
+    return state[at], state[at + 1], state[at + 2], state[at + 3], state[at + 4]
+
+
+@compiled
+def _step(section: Section, sample: float, held: _Held) -> tuple[float, _Held]:
+    out = section[0] * sample + held[0]
+    near = section[1] * sample - section[3] * out + held[1]
+    return out, (near, section[2] * sample - section[4] * out, max(held[2], abs(out)))
 
 
 @compiled

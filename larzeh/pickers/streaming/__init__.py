@@ -106,17 +106,18 @@ class StreamPicker:
 
     def _step(self, tracks: list[Track], count: int) -> list[Pick]:
         slots, timing = [track.slot for track in tracks], self._timing
-        waveforms = np.empty((len(tracks), 3, count), np.float32)
-        for row, track in enumerate(tracks):
-            waveforms[row] = track.next_samples(count)
+        parts = [track.next_samples(count) for track in tracks]
+        waveforms = np.ascontiguousarray(np.concatenate(parts, dtype=np.float32)).reshape(-1, 3, count)
         new_curves = self._states.step(slots, waveforms)
         for row, track in enumerate(tracks):
             if track.done < timing.late_delay + timing.blind:
                 values = new_curves[row]
                 values[:_EARLY, : (timing.late_delay + timing.blind - track.done) // timing.step] = 0
                 values[_EARLY, : max(timing.early_delay + timing.blind - track.done, 0) // timing.step] = 0
-            if self.on_curves:
-                self._hand_over(track, new_curves[row, :_EARLY], self.on_curves)
+        if self.on_curves:
+            for track, values in zip(tracks, new_curves[:, :_EARLY].copy(), strict=True):
+                self._hand_over(track, values, self.on_curves)
+        for track in tracks:
             track.done += count
         samples = np.concatenate([self._samples[slots], waveforms], axis=2)
         curves = np.concatenate([self._curves[slots], new_curves], axis=2)
@@ -139,6 +140,6 @@ class StreamPicker:
         step, first = self._timing.step, track.done - self._timing.late_delay
         if first < 0 or track.end is not None:
             stop = None if track.end is None else max(-((first - track.end) // step), 0)
-            values = values[:, max(-first // step, 0) : stop]
+            values, first = values[:, max(-first // step, 0) : stop], max(first, 0)
         if values.size:
-            receiver(Curves(track.sensor, track.time_ns(max(first, 0)), self.rate_hz / step, values.copy()))
+            receiver(Curves(track.sensor, track.time_ns(first), self.rate_hz / step, values))

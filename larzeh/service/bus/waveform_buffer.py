@@ -22,7 +22,7 @@ VERSION = 1
 _MAX_REPLY_BYTES = 300_000
 """For records and again for curves: in base64, both fit the 1 MB that NATS allows by default."""
 _MAX_PIECES_PER_S = 60
-_EMPTY_FRAME = bytes(64)
+_FOUR_FRAMES, _TWO_FRAMES, _ONE_FRAME = bytes(256), bytes(128), bytes(64)
 _LOOSE_CURVES = 64
 _MOST_CHANNELS = 12
 
@@ -53,7 +53,9 @@ class WaveformBuffer:
         self._loose: list[Curves] = []
 
     def add_record(self, code: str, start_ns: int, last_ns: int, record: bytes) -> None:
-        self._add(self._records[code], (last_ns, start_ns, len(record), _unpadded(record)))
+        # Empty frames at its end are left out. `rstrip` would take them a byte at a time.
+        data = record.removesuffix(_FOUR_FRAMES).removesuffix(_TWO_FRAMES).removesuffix(_ONE_FRAME)
+        self._add(self._records[code], (last_ns, start_ns, len(record), data))
 
     def add_curves(self, curves: Curves) -> None:
         self._loose.append(curves)
@@ -101,12 +103,6 @@ class WaveformBuffer:
             ],
         }
         return json.dumps(reply, separators=(",", ":")).encode()
-
-
-def _unpadded(record: bytes) -> bytes:
-    """Leave out the empty frames at a record's end. `rstrip` would take them a byte at a time."""
-    end = record.find(_EMPTY_FRAME)
-    return record[:end] if end > 0 and record.endswith(bytes(len(record) - end)) else record
 
 
 def _within(

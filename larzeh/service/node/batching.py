@@ -13,7 +13,7 @@ from larzeh.service.node.resume import Positions
 from larzeh.service.node.sources import Batch
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
-from larzeh.waveforms.formats.miniseed_records import MIN_RATE_HZ, decode_record
+from larzeh.waveforms.formats.miniseed_records import MIN_RATE_HZ, RecordDecoder
 
 _MAX_WAITING = 500
 _YIELD_S = 0.001
@@ -49,6 +49,7 @@ class Batcher:
         self._batch_s, self._max_future_ns = batch_s, round(max_future_s * NS)
         self._waiting: deque[Batch] = deque()
         self._count = 0
+        self._decoder = RecordDecoder()
         self._filled, self._emptied = asyncio.Event(), asyncio.Event()
         self._taken_s = 0.0
         self._channels: dict[tuple[str, str, str, str], _Channel] = {}
@@ -110,15 +111,19 @@ class Batcher:
             if batch.rewound:
                 for channel in self._channels.values():
                     channel.may_repeat |= channel.code in batch.codes
-            for sequence, record in batch.records:
-                try:
-                    packet = decode_record(record)
-                except InputError as error:
-                    self._metrics.reject("malformed", batch.server, str(error))
-                    continue
+            # Two short loops run faster than one long one.
+            packets = [self._decoded(record, batch) for _, record in batch.records]
+            for packet, (sequence, record) in zip(packets, batch.records, strict=True):
                 if packet and (item := self._checked(packet, sequence, record, batch)):
                     items.append(item)
         return items
+
+    def _decoded(self, record: bytes, batch: Batch) -> Packet | None:
+        try:
+            return self._decoder.decode(record)
+        except InputError as error:
+            self._metrics.reject("malformed", batch.server, str(error))
+            return None
 
     def _checked(self, packet: Packet, sequence: int, record: bytes, batch: Batch) -> Item | None:
         key = packet.network, packet.station, packet.location, packet.channel

@@ -44,7 +44,7 @@ class _Station:
     def whole_ns(self) -> int:
         """The time up to which every channel that has not stopped is heard."""
         stopped_ns = self.heard_ns - _STOPPED_RECORDS * self.longest_ns - _STOPPED_NS
-        return min((at for at in self.channels_ns.values() if at > stopped_ns), default=self.heard_ns)
+        return min([at for at in self.channels_ns.values() if at > stopped_ns] or [self.heard_ns])
 
 
 class Positions:

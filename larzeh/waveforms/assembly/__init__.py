@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import accumulate, chain, groupby, zip_longest
+from itertools import chain, groupby, zip_longest
 from operator import attrgetter
 from typing import Any
 
@@ -10,9 +10,8 @@ import numpy as np
 
 from larzeh.picks import Sensor
 from larzeh.waveforms import channels
-from larzeh.waveforms.assembly import faults
 from larzeh.waveforms.assembly.alignment import Aligner, End
-from larzeh.waveforms.assembly.channel_buffer import STEP_SAMPLES, ChannelBuffer
+from larzeh.waveforms.assembly.channel_buffer import ChannelBuffer, Step
 from larzeh.waveforms.blocks import Block, Packet
 from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.stations import Stations
@@ -61,7 +60,9 @@ class Assembler:
                     aligner, buffer = self._new_route(packet) or route
                 touched[aligner] = None
             buffer.sequencer.take(packet)
-        yield from self._run([aligner for aligner in touched if not self._is_ambiguous(aligner)], final=False)
+        yield from self._run(
+            [each for each in touched if not (each.spare and self._is_ambiguous(each))], False
+        )
 
     def flush(self, sensor: Sensor | None = None) -> Iterator[Batch]:
         """End one sensor's record, or every sensor's, and forget it."""
@@ -127,11 +128,7 @@ class Assembler:
 
     def _is_ambiguous(self, aligner: Aligner) -> bool:
         """Of channels numbered 1 to 3, networks make the first, or the last, the vertical."""
-        if (
-            not aligner.spare
-            or 0 in aligner.buffers
-            or not {*aligner.spare, *aligner.components.values()} >= {*"123"}
-        ):
+        if 0 in aligner.buffers or not {*aligner.spare, *aligner.components.values()} >= {*"123"}:
             return False
         if aligner.statistics.channels:
             codes = ", ".join(sorted([*aligner.statistics.channels, *aligner.spare.values()]))
@@ -152,8 +149,8 @@ class Assembler:
         wanted, held = self._settings.batch_samples, 0
         while aligners:
             taken = _advance(aligners)
+            unfinished = fragmented = [aligner for aligner in aligners[:taken] if aligner.has_queue()]
             # A step ends at a long gap. Taking turns with the picker at each one would empty the caches.
-            fragmented = aligners[:taken]
             while fragmented := [aligner for aligner in fragmented if aligner.has_room_after_gap()]:
                 _advance(fragmented)
             for aligner in aligners[:taken]:
@@ -161,7 +158,7 @@ class Assembler:
                 ready.setdefault(aligner, []).extend(items)
                 if wanted:
                     held += sum(item.samples.shape[1] for item in items if isinstance(item, Block))
-            aligners = [aligner for aligner in aligners[:taken] if aligner.due_buffers()] + aligners[taken:]
+            aligners = [aligner for aligner in unfinished if aligner.has_queue()] + aligners[taken:]
             if held >= wanted or not aligners:
                 for layer in zip_longest(*map(_joined_blocks, ready.values()) if wanted else ready.values()):
                     yield [item for item in layer if item is not None]
@@ -181,35 +178,12 @@ def _joined_blocks(items: list[Block | End]) -> Iterator[Block | End]:
 
 def _advance(aligners: list[Aligner]) -> int:
     """Move the first sensors on by a step, and say how many fitted in the batch."""
-    buffers: list[ChannelBuffer] = []
-    windows: list[faults.Samples] = []
-    taken = waiting = total = 0
-    for aligner in aligners:
-        for buffer in aligner.due_buffers():
-            window = buffer.load()
-            buffers.append(buffer)
-            windows.append(window)
-            waiting += len(window)
-            if waiting >= STEP_SAMPLES:
-                _screen_and_advance(buffers, windows)
-                buffers, windows, total, waiting = [], [], total + waiting, 0
+    step, taken = Step(), 0
+    while taken < len(aligners) and step.done_samples <= _BATCH_SAMPLES:
+        step.add(aligners[taken].due_buffers())
         taken += 1
-        if total > _BATCH_SAMPLES:
-            break
-    if buffers:
-        _screen_and_advance(buffers, windows)
+    step.run()
     return taken
-
-
-def _screen_and_advance(buffers: list[ChannelBuffer], windows: list[faults.Samples]) -> None:
-    """Screen many short windows end to end, since each NumPy call costs as much as a thousand samples."""
-    found = faults.suspects(windows[0] if len(windows) == 1 else np.concatenate(windows))
-    starts = np.array([0, *accumulate(map(len, windows))])
-    firsts = np.searchsorted(found, starts[:-1] + faults.LOOK_BACK).tolist()
-    stops = np.searchsorted(found, starts[1:]).tolist()
-    for rank, buffer in enumerate(buffers):
-        first, stop = firsts[rank], stops[rank]
-        buffer.advance((found[first:stop] - starts[rank]).tolist() if first < stop else [])
 
 
 def segments(

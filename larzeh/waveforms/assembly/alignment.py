@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection, Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ _BEHIND_S, _DUE_S = 0.15, 0.25
 _OVERDUE_PACKETS = 1.5
 # A fault is a live node's problem for this long after it happened, and a flat channel after this long.
 _PROBLEM_NS = 600 * NS
+_queue_of = attrgetter("sequencer.queue")
 
 
 class End(NamedTuple):
@@ -68,6 +70,7 @@ class Aligner:
         self._history = BlockHistory(round(settings.history_s * rate_hz))
         self._longest_samples = 0
         self._resumed_ns = 0
+        self._late_ns: int | None = None  # Components that are not heard up to here are no longer waited for.
         self._heard_before: deque[tuple[int, int]] = deque(maxlen=1000)
         self._has_all_buffers = False
         self._cursor: int | None = None
@@ -88,8 +91,11 @@ class Aligner:
         return None if self._cursor is None else (self._cursor - 1) * self._period_ns
 
     @property
-    def segment_start_ns(self) -> int | None:
-        return None if self._segment_start is None else self._segment_start * self._period_ns
+    def searched_ns(self) -> tuple[int, int] | None:
+        """The first and last sample of the latest segment."""
+        if self._segment_start is None or self._cursor is None:
+            return None
+        return self._segment_start * self._period_ns, (self._cursor - 1) * self._period_ns
 
     @property
     def delay_ns(self) -> int:
@@ -131,7 +137,7 @@ class Aligner:
         """Note how far the sensor has been heard, and stop holding records of components that fell behind."""
         self._note_heard()
         for buffer in self.buffers.values():
-            if buffer.sequencer.held and (final or self._is_late(buffer)):
+            if buffer.sequencer.held and (final or buffer.sequencer.is_behind(self._late_ns)):
                 buffer.sequencer.release()
                 self._note_heard()
 
@@ -156,12 +162,9 @@ class Aligner:
                 self._heard_before.append((self._resumed_ns, self.heard_ns))
             self._resumed_ns = min(resumed)
         self.heard_ns = heard_ns
-
-    def _is_late(self, buffer: ChannelBuffer | None) -> bool:
-        if self.heard_ns is None or self.heard_ns - self._resumed_ns <= self.wait_ns:
-            return False
-        heard_ns = buffer.sequencer.heard_ns if buffer else None
-        return heard_ns is None or self.heard_ns - heard_ns > self.wait_ns
+        if heard_ns is not None:
+            late_ns = heard_ns - self.wait_ns
+            self._late_ns = late_ns if late_ns > self._resumed_ns else None
 
     def due_buffers(self) -> list[ChannelBuffer]:
         """Give those with samples queued, less any far ahead, whose segments would only pile up."""
@@ -172,13 +175,13 @@ class Aligner:
                 return [each for each in due if each.settled is None or each.settled < slowest + STEP_SAMPLES]
         return due
 
+    def has_queue(self) -> bool:
+        return any(map(_queue_of, self.buffers.values()))
+
     def has_room_after_gap(self) -> bool:
         """Say whether samples are still queued though less than a step's worth is ready."""
-        for buffer in self.buffers.values():
-            if buffer.sequencer.queue:
-                segments = (segment for each in self.buffers.values() for segment in each.segments)
-                return 0 < sum(segment.stop - segment.start + 1 for segment in segments) < STEP_SAMPLES
-        return False
+        segments = (segment for buffer in self.buffers.values() for segment in buffer.segments)
+        return self.has_queue() and 0 < sum(each.stop - each.start + 1 for each in segments) < STEP_SAMPLES
 
     def drain(self, final: bool) -> list[Block | End]:
         """Give the blocks and ends that are now certain."""
@@ -189,7 +192,7 @@ class Aligner:
             if present:
                 if present != self._members:
                     items += self._admit(present)
-                items.append(self._block(present, min(limit, next_start)))
+                items.append(self._block(present, limit if limit < next_start else next_start))
                 continue
             if self._members:
                 items.append(End(self.sensor))
@@ -201,21 +204,22 @@ class Aligner:
 
     def forget_old(self) -> None:
         """Drop the samples and masks that no pick can need, once the picker has had the blocks."""
-        self._history.trim()
-        if self._coarse and self._cursor is not None:
-            self._coarse[:] = [each for each in self._coarse if each.end_ns > self._cursor * self._period_ns]
-        if self.masks and self._cursor is not None:
-            oldest_ns = self._cursor * self._period_ns - _MASKS_KEPT_NS
-            if self.masks[0].end_ns <= oldest_ns:
-                self.masks[:] = [mask for mask in self.masks if mask.end_ns > oldest_ns]
+        if self._cursor is None:
+            return
+        self._history.trim(self._cursor)
+        picked_ns = self._cursor * self._period_ns
+        if self._coarse:
+            self._coarse[:] = [each for each in self._coarse if each.end_ns > picked_ns]
+        if self.masks and self.masks[0].end_ns <= picked_ns - _MASKS_KEPT_NS:
+            self.masks[:] = [mask for mask in self.masks if mask.end_ns > picked_ns - _MASKS_KEPT_NS]
 
     def _limit(self, final: bool) -> float:
         """Give the index before which every component that is still waited for has settled."""
-        if not self._has_all_buffers and self._is_late(None):
+        if self._late_ns is not None:
             self._has_all_buffers = True
         limit = math.inf if self._has_all_buffers or final else -math.inf
         for buffer in self.buffers.values():
-            if not buffer.sequencer.queue and (final or self._is_late(buffer)):
+            if not buffer.sequencer.queue and (final or buffer.sequencer.is_behind(self._late_ns)):
                 if not buffer.closed:
                     buffer.close()
             elif buffer.settled is None:
@@ -255,7 +259,7 @@ class Aligner:
             for row, segment in joining.items():
                 segment.shift = float(self._last_block[row, -1])
                 if not _quiet_before(segment):
-                    segment.shift -= float(segment.waiting()[0])
+                    segment.shift -= float(np.float32(segment.waiting()[0]))
                     self._mask_edge(cursor, row)
         else:
             if self._members:
@@ -282,7 +286,8 @@ class Aligner:
         assert cursor is not None
         assert self._segment_start is not None
         for segment in present.values():
-            stop = min(stop, segment.stop)
+            if segment.stop < stop:
+                stop = segment.stop
         count = min(int(stop) - cursor, _LONGEST_BLOCK)
         samples = np.empty((3, count), np.float32)
         if len(present) < 3:
@@ -296,7 +301,7 @@ class Aligner:
             sizes = count_size or count_sizes(self._coarse, cursor, cursor + count, self._period_ns)
             rows = np.array([[row in self.buffers] for row in range(3)])
             samples = samples + dither(cursor, cursor + count) * sizes * rows
-        self._history.append(cursor, samples)
+        self._history.blocks.append((cursor, samples))
         self._cursor = cursor + count
         statistics = self.statistics
         statistics.picked_s += count / self._rate_hz

@@ -11,7 +11,7 @@ from larzeh.signal.resample import Resampler
 from larzeh.times import NS
 from larzeh.waveforms.assembly.faults import Samples
 from larzeh.waveforms.assembly.ordering import Clock, Sequencer
-from larzeh.waveforms.assembly.repair import Findings, Quiet, Repairer
+from larzeh.waveforms.assembly.repair import Findings, Quiet, RepairedPiece, Repairer, screen
 from larzeh.waveforms.settings import AssemblySettings
 from larzeh.waveforms.summary import ChannelSummary
 
@@ -26,7 +26,7 @@ class Segment:
     first: int
     start: int
     stop: int
-    parts: list[NDArray[np.float32]]
+    parts: list[Samples]
     quiet: int = 0
     """How many samples before `first` were zero, since the noise is under one count."""
     count_size: float = 0.0
@@ -36,12 +36,12 @@ class Segment:
     shift: float = 0.0
     """What blocks add to the samples, so that they go on from the value that their row held."""
 
-    def waiting(self) -> NDArray[np.float32]:
+    def waiting(self) -> Samples:
         if len(self.parts) > 1:
             self.parts = [np.concatenate(self.parts)]
         return self.parts[0]
 
-    def take(self, count: int) -> NDArray[np.float32]:
+    def take(self, count: int) -> Samples:
         samples = self.parts[0] if len(self.parts) == 1 else self.waiting()
         self.start += count
         if count == len(samples):
@@ -56,6 +56,9 @@ class ChannelBuffer:
 
     A `sign` of -1 turns the samples over.
     """
+
+    repairer: Repairer
+    """That of the latest clock."""
 
     def __init__(
         self,
@@ -77,9 +80,8 @@ class ChannelBuffer:
         self._rate_hz, self._settings, self._statistics = rate_hz, settings, statistics
         self._findings = findings
         self._period_ns = round(NS / rate_hz)
-        self._repairer: Repairer | None = None
         self._resampler: Resampler | None = None
-        self._offset = 0.0
+        self._offset = np.zeros(())  # NumPy subtracts an array sooner than a float.
         self._has_segment = False
 
     @property
@@ -93,54 +95,51 @@ class ChannelBuffer:
         self.sequencer.close()
         self.closed = True
 
-    def load(self) -> Samples:
-        """Take a step's worth of the queue, and return the window whose suspects `advance` needs."""
+    def load(self, parts: list[NDArray[Any]]) -> int:
+        """Add the repairer's samples and a step's worth of the queue to `parts`, and count them."""
         queue = self.sequencer.queue
-        if isinstance(queue[0], Clock):
+        if type(clock := queue[0]) is Clock:
             self._end_clock()
-            self._repairer = Repairer(queue[0], self._settings, self._statistics, self._findings, self._row)
-            self._statistics.rate_hz, self.closed = queue[0].rate_hz, False
+            self.repairer = Repairer(clock, self._settings, self._statistics, self._findings, self._row)
+            self._statistics.rate_hz, self.closed = clock.rate_hz, False
             queue.popleft()
-        assert self._repairer
-        parts: list[NDArray[Any]] = []
-        room = STEP_SAMPLES
-        while queue and room and not isinstance(samples := queue[0], Clock):
-            if len(samples) > room:
-                queue[0], samples = samples[room:], samples[:room]
-            else:
-                queue.popleft()
-            room -= len(samples)
+        kept, count = self.repairer.samples, 0
+        parts.append(kept)
+        while queue and count < STEP_SAMPLES and type(queue[0]) is not Clock:
+            samples: Any = queue.popleft()
+            count += len(samples)
+            if count > STEP_SAMPLES:
+                queue.appendleft(samples[STEP_SAMPLES - count :])
+                samples, count = samples[: STEP_SAMPLES - count], STEP_SAMPLES
             parts.append(samples if type(samples) is np.ndarray else _unmasked(samples))
-        return self._repairer.load(parts)
+        return len(kept) + count
 
-    def advance(self, suspects: list[int]) -> None:
-        repairer = self._repairer
-        assert repairer
-        for start_ns, samples, shift, quiet in repairer.repair(suspects):
+    def advance(self, samples: Samples, suspects: list[int] | None) -> None:
+        """Take what was loaded, with its suspects."""
+        repairer = self.repairer
+        if repairer.running and not suspects:
+            self._extend(repairer.accept(samples))
+        else:
+            self._take(repairer.repair(samples, suspects or []))
+
+    def _take(self, pieces: list[RepairedPiece]) -> None:
+        repairer = self.repairer
+        for start_ns, samples, shift, quiet in pieces:
             if start_ns is not None:
                 self._start_segment(start_ns, repairer.clock.rate_hz, quiet or Quiet(0.0, samples[0]))
-            assert self._resampler
             self._offset += shift
-            self._statistics.usable_s += len(samples) / repairer.clock.rate_hz
-            # Single precision cannot hold noise on top of a large offset.
-            self._extend(
-                self._resampler.feed(samples - self._offset if self._sign > 0 else self._offset - samples)
-            )
-        if repairer.running:
-            assert self._resampler
-            self.settled = self._resampler.next_index
-        else:
+            self._extend(samples)
+        if not repairer.running:
             self._end_segment()
             self.settled = repairer.judged_ns // self._period_ns
 
     def _end_clock(self) -> None:
-        if self._repairer:
-            self.advance(self._repairer.screened_ending())
-            self._repairer = None
+        if not self.closed and self.settled is not None:
+            self._take(self.repairer.end())
 
     def _start_segment(self, start_ns: int, rate_hz: float, quiet: Quiet) -> None:
         self._end_segment()
-        self._resampler, self._offset = Resampler(rate_hz, self._rate_hz, start_ns), quiet.level
+        self._resampler, self._offset = Resampler(rate_hz, self._rate_hz, start_ns), np.array(quiet.level)
         first = self._resampler.next_index
         self.segments.append(
             Segment(first, first, first, [], int(quiet.seconds * self._rate_hz), quiet.count_size)
@@ -152,14 +151,49 @@ class ChannelBuffer:
 
     def _end_segment(self) -> None:
         if self._resampler:
-            self._extend(self._resampler.flush())
+            self._append(self._resampler.flush())
             self._resampler = None
 
     def _extend(self, samples: Samples) -> None:
-        if len(samples):
-            segment = self.segments[-1]
-            segment.parts.append(samples.astype(np.float32))
-            segment.stop += len(samples)
+        assert self._resampler
+        self._statistics.usable_s += len(samples) / self._statistics.rate_hz
+        # A block's single precision cannot hold noise on top of a large offset.
+        self._append(
+            self._resampler.feed(samples - self._offset if self._sign > 0 else self._offset - samples)
+        )
+
+    def _append(self, samples: Samples) -> None:
+        segment = self.segments[-1]
+        if count := len(samples):
+            segment.parts.append(samples)
+            segment.stop += count
+        self.settled = segment.stop
+
+
+class Step:
+    """Moves buffers on by a step each. Short steps are screened together, as many as fit the cache."""
+
+    def __init__(self) -> None:
+        self.done_samples = 0
+        self._buffers: list[ChannelBuffer] = []
+        self._parts: list[NDArray[Any]] = []
+        self._bounds = [0]
+
+    def add(self, buffers: list[ChannelBuffer]) -> None:
+        for buffer in buffers:
+            self._buffers.append(buffer)
+            self._bounds.append(stop := self._bounds[-1] + buffer.load(self._parts))
+            if stop >= STEP_SAMPLES:
+                self.run()
+
+    def run(self) -> None:
+        if buffers := self._buffers:
+            samples, bounds = np.concatenate(self._parts, dtype=np.float64), self._bounds
+            suspects = screen([buffer.repairer for buffer in buffers], samples, bounds)
+            for rank, buffer in enumerate(buffers):
+                buffer.advance(samples[bounds[rank] : bounds[rank + 1]], suspects.get(rank))
+            self.done_samples += len(samples)
+            self._buffers, self._parts, self._bounds = [], [], [0]
 
 
 def _unmasked(samples: NDArray[Any]) -> Samples:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 Samples = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 LOOK_BACK = 17
 """A sample is judged by this many before it."""
@@ -14,7 +15,7 @@ LARGEST = 1e18
 _QUIET_LEVELS = 4
 
 
-def suspects(samples: Samples) -> NDArray[np.intp]:
+def suspects(samples: Samples) -> Indices:
     """Where a sample is missing, jumps far beyond the steps before it, or ends 17 equal ones.
 
     Every sample of every channel passes through here, and only the few suspects get a closer look.
@@ -126,17 +127,20 @@ def judge_jumps(around: Samples, widths: list[int], usual_step: Samples | float)
     return is_spike, is_calm & (steps[0] > 10 * usual_step)
 
 
-def sifted(samples: Samples, found: list[int], widest: int) -> list[int]:
-    """The suspects less the jumps that are plainly ground motion. A restless channel has one a second."""
-    places, reach = np.array(found), widest + CALM_SAMPLES
-    sizes = np.abs(samples[places] - samples[places - 1])
-    jumps = np.flatnonzero((sizes > 0) & (sizes < LARGEST) & (places + reach <= len(samples)))
-    columns = samples[np.arange(-LOOK_BACK, reach)[:, None] + places[jumps]]
-    usual_step, around = step_sizes(columns[:LOOK_BACK]).max(axis=0), columns[LOOK_BACK - 1 :]
-    is_spike, is_step = judge_jumps(around, list(range(1, widest + 1)), usual_step)
-    is_plain = is_number(columns).all(axis=0) & (usual_step > 0) & (around[1] != around[2])
-    places[jumps[is_plain & ~is_spike.any(axis=0) & ~is_step]] = 0
-    return places[places > 0].tolist()
+def is_ground_motion(samples: Samples, places: Indices, stops: Indices, widest: int) -> Mask:
+    """Which suspects are jumps that are plainly no fault, each judged by the samples before its stop.
+
+    A restless channel has one a second.
+    """
+    reach, sizes = widest + CALM_SAMPLES, np.abs(samples[places] - samples[places - 1])
+    is_plain = (sizes > 0) & (sizes < LARGEST) & (places + reach <= stops)
+    if len(jumps := is_plain.nonzero()[0]):
+        columns = samples[np.arange(-LOOK_BACK, reach)[:, None] + places[jumps]]
+        usual_step, around = step_sizes(columns[:LOOK_BACK]).max(axis=0), columns[LOOK_BACK - 1 :]
+        is_spike, is_step = judge_jumps(around, list(range(1, widest + 1)), usual_step)
+        is_lively = is_number(columns).all(axis=0) & (usual_step > 0) & (around[1] != around[2])
+        is_plain[jumps] = is_lively & ~is_spike.any(axis=0) & ~is_step
+    return is_plain
 
 
 def level_shift(before: Samples, after: Samples) -> float:

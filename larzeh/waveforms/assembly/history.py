@@ -1,11 +1,12 @@
 """Keeps the last seconds of the blocks that a sensor's picker has had."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import NDArray
 
 Samples = NDArray[np.float32]
 
-_LOOSE_BLOCKS = 32
 # An onset is this many times the noise: compared over up to half a second after it, and two before.
 _ONSET_RATIO = 3.0
 _SIGNAL_S, _NOISE_S, _MARGIN_S = 0.5, 2.0, 0.1
@@ -16,23 +17,22 @@ class BlockHistory:
 
     def __init__(self, keep: int) -> None:
         self.keep = keep
-        self._blocks: list[tuple[int, Samples]] = []
-        self._count = 0
+        self.blocks: deque[tuple[int, Samples]] = deque()
+        """Each with its first index."""
 
-    def append(self, first: int, samples: Samples) -> None:
-        self._blocks.append((first, samples))
-        self._count += samples.shape[1]
-
-    def trim(self) -> None:
-        if len(self._blocks) > _LOOSE_BLOCKS or self._count > 2 * self.keep:
-            first, samples = self._blocks[-1]
-            stop = first + samples.shape[1]
-            self._blocks, self._count = [(stop - self.keep, self.read(stop - self.keep, stop))], self.keep
+    def trim(self, stop: int) -> None:
+        """Forget all but the last samples before the index `stop`."""
+        blocks, oldest = self.blocks, stop - self.keep
+        while len(blocks) > 1 and blocks[1][0] <= oldest:
+            blocks.popleft()
+        first, samples = blocks[0]
+        if oldest - first > self.keep:
+            blocks[0] = oldest, samples[:, oldest - first :].copy()
 
     def read(self, first: int, stop: int) -> Samples:
         """Give the samples from `first` up to `stop`, with NaN where there are none."""
         found = np.full((3, stop - first), np.nan, np.float32)
-        for start, samples in self._blocks:
+        for start, samples in self.blocks:
             low, high = max(start, first), min(start + samples.shape[1], stop)
             if low < high:
                 found[:, low - first : high - first] = samples[:, low - start : high - start]

@@ -52,6 +52,9 @@ class Sequencer:
         """Where the next packet ends if it is as long as the last."""
         return None if self.heard_ns is None else self.heard_ns + round(_duration_s(self._recent[-1]) * NS)
 
+    def is_behind(self, time_ns: int | None) -> bool:
+        return time_ns is not None and (self.heard_ns is None or self.heard_ns < time_ns)
+
     def take(self, packet: Packet) -> None:
         clock = self._clock
         if clock and packet.rate_hz == clock.rate_hz and not self.held and self._ahead(packet) == 0:

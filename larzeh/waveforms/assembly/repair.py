@@ -7,10 +7,9 @@ held back only while it is a suspect.
 from bisect import bisect_left
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from larzeh.errors import InputError
 from larzeh.times import NS
@@ -23,8 +22,6 @@ from larzeh.waveforms.summary import ChannelSummary
 
 _START_SAMPLES = 2 * LOOK_BACK
 _TEXTURE_SAMPLES = 64
-# So few are judged sooner one by one than sifted together.
-_FEW_SUSPECTS = 2
 _SLOPE_SAMPLES = 10
 _WIDEST_SPIKE_S = 0.03
 _STRAIGHT_BRIDGE_S = 0.05
@@ -88,14 +85,15 @@ class Repairer:
         self.clock, self.running = clock, False
         self._filler, self._statistics, self._findings = settings.filler, statistics, findings
         self._max_gap = round(settings.max_gap_s * clock.rate_hz)
-        self._widest = max(1, int(_WIDEST_SPIKE_S * self._heard_hz))
+        self.widest = max(1, int(_WIDEST_SPIKE_S * self._heard_hz))
         self._context = self._count(_FILLER_CONTEXT_S) if self._filler else _SLOPE_SAMPLES
         longest = max(self._max_gap, self._context, self._count(_LEVEL_HISTORY_S), _TEXTURE_SAMPLES)
         self._history = longest + LOOK_BACK
-        self._samples: Samples = np.empty(0)
-        self._origin = 0  # The clock's index of _samples[0].
-        self._floor = 0  # Where in _samples the segment begins.
-        self._judged = 0  # Where in _samples the samples that await a verdict begin.
+        self.samples: Samples = np.empty(0)
+        """The last that were judged, and those that await a verdict."""
+        self._origin = 0  # The clock's index of samples[0].
+        self._floor = 0  # Where in samples the segment begins.
+        self.judged = 0  # Where in samples the samples that await a verdict begin.
         self._pieces: list[RepairedPiece] = []
         self._open: tuple[int, int | None, float] = 0, None, 0.0  # The next piece's index, start and shift.
         self._quiet: Quiet | None = None  # What came before the next piece.
@@ -109,64 +107,56 @@ class Repairer:
 
     @property
     def judged_ns(self) -> int:
-        return self.clock.time_ns(self._origin + self._judged)
+        return self.clock.time_ns(self._origin + self.judged)
 
-    def screened_ending(self) -> list[int]:
-        """Load a gap long enough to settle everything before it, and return the suspects."""
-        if self.running and self._judged == len(self._samples):  # Nothing is in doubt, as at most gaps.
+    def end(self) -> list[RepairedPiece]:
+        """Settle everything, as a long gap would."""
+        if self.running and self.judged == len(self.samples):  # Nothing is in doubt, as at most gaps.
             self.running = False
-            self._mask(self._judged, self._judged)
-            self._samples, self._origin, self._judged = np.empty(0), self._origin + self._judged, 0
+            self._mask(self.judged, self.judged)
             return []
         gap = np.full(self._max_gap + self._context + _START_SAMPLES, np.nan)
-        return faults.suspects(self.load([gap])).tolist()
+        samples = np.concatenate((self.samples, gap))
+        return self.repair(samples, faults.suspects(samples).tolist())
 
-    def load(self, parts: list[NDArray[Any]]) -> Samples:
-        """Take more samples, and return the window whose suspects `repair` needs."""
-        self._samples = np.concatenate((self._samples, *parts), dtype=np.float64)
-        return self._samples[self._judged - LOOK_BACK :] if self.running else self._samples
+    def accept(self, samples: Samples) -> Samples:
+        """Take `samples` and what follows them, which has no suspect, and give all that was not judged."""
+        sound = samples[self.judged :]
+        self.samples = kept = samples[-self._history :].copy()
+        self.judged = len(kept)
+        self._origin += len(samples) - self.judged
+        return sound
 
-    def repair(self, suspects: list[int]) -> list[RepairedPiece]:
-        if self.running and not suspects:
-            pieces = [RepairedPiece(None, self._samples[self._judged :])]
-            self._judged = len(self._samples)
-        else:
-            shift = self._judged - LOOK_BACK if self.running else 0
-            with np.errstate(all="ignore"):
-                pieces = self._repair([index + shift for index in suspects])
-        if self.running:
-            keep_from = max(self._judged - self._history, self._floor)
-        else:
-            keep_from = max(self._judged - _TEXTURE_SAMPLES, 0)
-        kept = self._samples[keep_from:]
-        # A view would keep a long packet alive.
-        self._samples = kept.copy() if keep_from > 1024 else kept
-        self._origin += keep_from
-        self._judged -= keep_from
-        self._floor = 0
-        return pieces
-
-    def _repair(self, suspects: list[int]) -> list[RepairedPiece]:
-        self._open = self._judged, None, 0.0
-        if len(suspects) > _FEW_SUSPECTS:
-            suspects = faults.sifted(self._samples, suspects, self._widest)
-        while True:
-            if not self.running:
-                if not self._find_start():
+    def repair(self, samples: Samples, suspects: list[int]) -> list[RepairedPiece]:
+        """Take `samples` and what follows them, and mend them in place."""
+        self.samples, self._open = samples, (self.judged, None, 0.0)
+        with np.errstate(all="ignore"):
+            while self.running or self._start():
+                self._follow_segment(suspects)
+                self._close_piece(self.judged)
+                if self.running:
                     break
-                first = self._judged - LOOK_BACK
-                self._open = first, self.clock.time_ns(self._origin + first), 0.0
-            self._follow_segment(suspects)
-            self._close_piece(self._judged)
-            if self.running:
-                break
+        if self.running:
+            keep_from = max(self.judged - self._history, self._floor)
+        else:
+            keep_from = max(self.judged - _TEXTURE_SAMPLES, 0)
+        self.samples = samples[keep_from:].copy()
+        self._origin += keep_from
+        self.judged -= keep_from
+        self._floor = 0
         pieces, self._pieces = self._pieces, []
         return pieces
+
+    def _start(self) -> bool:
+        if is_found := self._find_start():
+            first = self.judged - LOOK_BACK
+            self._open = first, self.clock.time_ns(self._origin + first), 0.0
+        return is_found
 
     def _close_piece(self, stop: int) -> None:
         first, start_ns, shift = self._open
         if stop > first:
-            self._pieces.append(RepairedPiece(start_ns, self._samples[first:stop].copy(), shift, self._quiet))
+            self._pieces.append(RepairedPiece(start_ns, self.samples[first:stop].copy(), shift, self._quiet))
             self._quiet = None
 
     def _move_level(self, index: int, shift: float) -> None:
@@ -178,16 +168,16 @@ class Repairer:
 
     def _find_start(self) -> bool:
         """Move to the first samples that are neither missing, flat nor wild beside those that follow."""
-        samples = self._samples
-        while self._judged < len(samples):
-            self._judged = first = faults.next_other(samples, self._judged, len(samples), self._dead_value)
+        samples = self.samples
+        while self.judged < len(samples):
+            self.judged = first = faults.next_other(samples, self.judged, len(samples), self._dead_value)
             head = samples[first : first + _START_SAMPLES]
             if len(head) < _START_SAMPLES:
                 return False
             level, flat_since = self._dead_value, self._flat_since
             self._dead_value, self._flat_since = np.nan, None
             if not (numbers := faults.is_number(head)).all():
-                self._judged += int(numbers.argmin())
+                self.judged += int(numbers.argmin())
                 continue
             flat = 0 if flat_since is None else self._flat_before(first, level)
             if flat_since is not None and flat >= LOOK_BACK:
@@ -201,50 +191,50 @@ class Repairer:
                     flat_s = (self._origin + first - flat_since) / self.clock.rate_hz
                     self._quiet = Quiet(flat_s, level, self._count_size)
                     self._note_coarse(first, first)
-                    self.running, self._floor, self._judged = True, first - flat, first + LOOK_BACK
+                    self.running, self._floor, self.judged = True, first - flat, first + LOOK_BACK
                     return True
             steps = faults.step_sizes(head)
             wild = (steps[:LOOK_BACK] > JUMP * steps[LOOK_BACK:].max()).nonzero()[0]
             if not steps[: LOOK_BACK - 1].any():
                 self._dead_value, self._flat_since = head[0], self._origin + first
             elif len(wild) and (steps[LOOK_BACK:].any() or np.count_nonzero(steps) > 4):
-                self._judged += int(wild[-1]) + 1
+                self.judged += int(wild[-1]) + 1
             else:
                 self._finest_step = faults.finest_step(head)
                 self._count_size = faults.step_size(head) if faults.is_coarse(head) else 0.0
                 self._note_coarse(first, first)
-                self.running, self._floor, self._judged = True, first, first + LOOK_BACK
+                self.running, self._floor, self.judged = True, first, first + LOOK_BACK
                 return True
         return False
 
     def _flat_before(self, index: int, level: float) -> int:
         """Count the samples at that level just before an index, as far back as a texture is judged."""
-        before = self._samples[max(index - _TEXTURE_SAMPLES, 0) : index][::-1]
+        before = self.samples[max(index - _TEXTURE_SAMPLES, 0) : index][::-1]
         return faults.run_length(before) if len(before) and before[0] == level else 0
 
     def _follow_segment(self, suspects: list[int]) -> None:
         """Judge suspects in turn, until the samples or the segment end, or a verdict needs more samples."""
         while self.running:
-            rank = bisect_left(suspects, self._judged)
+            rank = bisect_left(suspects, self.judged)
             if rank == len(suspects):
-                self._judged = len(self._samples)
+                self.judged = len(self.samples)
                 return
-            self._judged = index = suspects[rank]
+            self.judged = index = suspects[rank]
             repaired = self._judge(index)
-            if self._judged == index:
+            if self.judged == index:
                 return
             if repaired:  # The next samples were screened against the fault.
-                first = self._judged - LOOK_BACK
-                again = faults.suspects(self._samples[first : self._judged + LOOK_BACK]) + first
-                stop = bisect_left(suspects, self._judged + LOOK_BACK)
+                first = self.judged - LOOK_BACK
+                again = faults.suspects(self.samples[first : self.judged + LOOK_BACK]) + first
+                stop = bisect_left(suspects, self.judged + LOOK_BACK)
                 suspects[rank:stop] = again.tolist()
 
     def _judge(self, index: int) -> bool:
         """Move past a suspect if its verdict can be given, and say whether samples were replaced."""
-        value = self._samples[index]
+        value = self.samples[index]
         if not abs(value) < faults.LARGEST:
             return self._bridge(index)
-        if value == self._samples[index - 1]:
+        if value == self.samples[index - 1]:
             return self._judge_plateau(index)
         if self._plateau_reached == self._origin + index and not self._plateau_is_coarse:
             self._plateau_reached = -1
@@ -256,19 +246,19 @@ class Repairer:
             first = index - LOOK_BACK + 1
             self._plateau_is_coarse = self._is_coarse(first + 1)
             clipped = faults.is_at_rail(
-                self._samples[index], self._before(first + 1, self._count(_LEVEL_HISTORY_S))
+                self.samples[index], self._before(first + 1, self._count(_LEVEL_HISTORY_S))
             )
             passes_s = _COARSE_PLATEAU_S if self._plateau_is_coarse else _CLIPPED_PLATEAU_S if clipped else 0
             self._plateau_limit = self._origin + first + self._count(passes_s)
             step = faults.step_size(self._before(first + 1, _TEXTURE_SAMPLES))
             # Heavy clipping also keeps to a few levels, but they are far apart.
             self._count_size = step if self._plateau_is_coarse and step < 1.5 * self._finest_step else 0.0
-        limit = len(self._samples) if self._count_size else self._plateau_limit - self._origin
+        limit = len(self.samples) if self._count_size else self._plateau_limit - self._origin
         if index >= limit:
             return self._bridge(index)
-        self._judged = index + faults.run_length(self._samples[index:limit])
-        self._plateau_reached = self._origin + self._judged
-        self._note_coarse(index, self._judged)
+        self.judged = index + faults.run_length(self.samples[index:limit])
+        self._plateau_reached = self._origin + self.judged
+        self._note_coarse(index, self.judged)
         return False
 
     def _note_coarse(self, first: int, stop: int) -> None:
@@ -284,29 +274,29 @@ class Repairer:
 
     def _judge_jump(self, index: int) -> bool:
         """An earthquake goes on shaking. A spike, a step or a filled gap does not."""
-        samples = self._samples
+        samples = self.samples
         usual = faults.step_sizes(samples[index - LOOK_BACK : index]).max() or self._count_size
         if usual == 0 or (self._count_size and abs(samples[index] - samples[index - 1]) <= JUMP * usual):
-            self._judged += 1
+            self.judged += 1
             return False
         longest = 3 if samples[index] == 0 else max(3, self._count(_SUDDEN_PLATEAU_S))
         is_held = index + 1 < len(samples) and samples[index + 1] == samples[index]
         level = faults.run_length(samples[index : index + longest]) if is_held else 1
         if level > 1 and samples[index] != 0 and self._is_coarse(index):
-            self._judged += 1
+            self.judged += 1
             return False
         if level == longest:
             return self._bridge(index)
-        widths = sorted({*range(1, self._widest + 1), level})
+        widths = sorted({*range(1, self.widest + 1), level})
         around = samples[index - 1 : index + widths[-1] + CALM_SAMPLES]
         if len(around) < 1 + widths[-1] + CALM_SAMPLES:
             return False
-        self._judged += 1
+        self.judged += 1
         is_spike, is_step = faults.judge_jumps(around[:, None], widths, usual)
         width = widths[is_spike.argmax()] if is_spike.any() else 0
         if width:
             samples[index : index + width] = faults.line(around[0], around[width + 1], width)
-            self._judged = index + width
+            self.judged = index + width
             self._statistics.spikes += 1
         elif level <= 3 and is_step[0]:
             self._mask(index, index)
@@ -315,7 +305,7 @@ class Repairer:
         return bool(width)
 
     def _bridge(self, index: int) -> bool:
-        samples, limit = self._samples, index + self._max_gap + 1
+        samples, limit = self.samples, index + self._max_gap + 1
         end, dead_value = index, samples[index]
         while True:
             end = faults.next_other(samples, end, min(limit, len(samples)), dead_value)
@@ -337,7 +327,7 @@ class Repairer:
             self._mask(index, end)
             self._move_level(index, shift)
         samples[index:end] = self._fill(index, end - index, after)
-        self._judged = end
+        self.judged = end
         self._statistics.bridged += 1
         self._statistics.bridged_s += (end - index) / self.clock.rate_hz
         return True
@@ -354,11 +344,11 @@ class Repairer:
                 if faults.is_number(fill).all():
                     return fill
         if is_brief:
-            return faults.line(self._samples[index - 1], after[0], count)
+            return faults.line(self.samples[index - 1], after[0], count)
         return faults.mirrored(self._before(index, count + 2), after[:_SLOPE_SAMPLES], count)
 
     def _shifts(self, index: int, next_value: float, count: int) -> bool:
-        before = self._samples[index - LOOK_BACK : index]
+        before = self.samples[index - LOOK_BACK : index]
         return bool(abs(next_value - before[-1]) > JUMP * (count + 1) * faults.step_sizes(before).max())
 
     def _mask(self, first: int, stop: int) -> None:
@@ -371,7 +361,27 @@ class Repairer:
         return faults.is_coarse(self._before(index, _TEXTURE_SAMPLES))
 
     def _before(self, index: int, count: int) -> Samples:
-        return self._samples[max(self._floor, index - count) : index]
+        return self.samples[max(self._floor, index - count) : index]
 
     def _count(self, seconds: float) -> int:
         return round(seconds * self._heard_hz)
+
+
+def screen(repairers: list[Repairer], samples: Samples, bounds: list[int]) -> dict[int, list[int]]:
+    """Give the suspects that need a verdict, by the rank of their repairer and as indices of its samples.
+
+    Those of all repairers lie end to end between `bounds`, as a NumPy call costs as much as 1,000 samples.
+    """
+    found, starts = faults.suspects(samples), np.array(bounds)
+    ranks = starts.searchsorted(found, "right") - 1
+    indices = found - starts[ranks]
+    is_open = indices >= np.array([repairer.judged for repairer in repairers])[ranks]
+    if not is_open.any():
+        return {}
+    widths = np.array([repairer.widest for repairer in repairers])[ranks]
+    with np.errstate(all="ignore"):
+        for widest in np.unique(widths[is_open]).tolist():
+            each = (is_open & (widths == widest)).nonzero()[0]
+            is_open[each] = ~faults.is_ground_motion(samples, found[each], starts[ranks[each] + 1], widest)
+    indices, ranks = indices[is_open], ranks[is_open]
+    return {rank: indices[ranks == rank].tolist() for rank in np.unique(ranks).tolist()}

@@ -34,28 +34,38 @@ def full_record_s(size: int, rate_hz: float) -> float:
     return max(size // 64 - 1, 1) * 105 / rate_hz
 
 
-def decode_record(payload: bytes) -> Packet | None:
-    """The samples of a miniSEED 2 or 3 record, or None for a log or another record that has none."""
-    # A node does this for every record, and pymseed's MS3Record takes four times as long as its C calls.
-    handle = ffi.new(_HANDLE)
-    try:
-        if status := clibmseed.msr3_parse(payload, len(payload), handle, _PARSE_FLAGS, 0):
-            raise ValueError(
-                "it is cut short" if status > 0 else ffi.string(clibmseed.ms_errorstr(status)).decode()
+class RecordDecoder:
+    """Decodes one record after another in the same memory, for one thread.
+
+    A node does this for every record, and pymseed's MS3Record takes several times as long as its C calls.
+    """
+
+    def __init__(self) -> None:
+        self._handle = ffi.gc(ffi.new(_HANDLE), clibmseed.msr3_free)
+
+    def decode(self, payload: bytes) -> Packet | None:
+        """The samples of a miniSEED 2 or 3 record, or None for a log or another record that has none."""
+        try:
+            if status := clibmseed.msr3_parse(payload, len(payload), self._handle, _PARSE_FLAGS, 0):
+                raise ValueError(
+                    "it is cut short" if status > 0 else ffi.string(clibmseed.ms_errorstr(status)).decode()
+                )
+            record = self._handle[0]
+            kind, rate_hz = _SAMPLE_TYPES.get(record.sampletype), clibmseed.msr3_sampratehz(record)
+            if kind is None or not 0 < rate_hz < math.inf:
+                return None
+            samples = np.frombuffer(ffi.buffer(record.datasamples, record.numsamples * kind.itemsize), kind)
+            quality = quality_of(
+                record.flags, ffi.string(record.extra).decode() if record.extralength else ""
             )
-        record = handle[0]
-        kind, rate_hz = _SAMPLE_TYPES.get(record.sampletype), clibmseed.msr3_sampratehz(record)
-        if kind is None or not 0 < rate_hz < math.inf:
-            return None
-        samples = np.frombuffer(
-            ffi.buffer(record.datasamples, record.numsamples * kind.itemsize), kind
-        ).copy()
-        quality = quality_of(record.flags, ffi.string(record.extra).decode() if record.extralength else "")
-        return Packet(*codes_of(ffi.string(record.sid).decode()), record.starttime, rate_hz, samples, quality)
-    except ValueError as error:
-        raise InputError(f"not a miniSEED record: {error}") from error
-    finally:
-        clibmseed.msr3_free(handle)
+            network, station, location, channel = codes_of(ffi.string(record.sid).decode())
+        except ValueError as error:
+            raise InputError(f"not a miniSEED record: {error}") from error
+        return Packet(network, station, location, channel, record.starttime, rate_hz, samples.copy(), quality)
+
+
+def decode_record(payload: bytes) -> Packet | None:
+    return RecordDecoder().decode(payload)
 
 
 @lru_cache(maxsize=1024)
