@@ -47,6 +47,6 @@ def test_a_live_centre_alerts_on_the_main_shock_and_on_aftershocks_in_its_coda(f
     assert sizes[6.4] == pytest.approx(6.4, abs=0.5)
     assert sum(3.5 <= listed.magnitude < 6 for _, listed in found) >= 9
     # The agency's list is not complete near M3, where the centre's threshold lies.
-    assert len(unmatched) <= 4 and sum((each.magnitude or 0) >= 3.5 for each in unmatched) <= 2
+    assert len(unmatched) <= 3 and sum((each.magnitude or 0) >= 3.5 for each in unmatched) <= 2
     assert len(last) - len(standing) <= 1
     assert all((each.magnitude or 0) < 5 for each in unmatched)

@@ -85,22 +85,20 @@ class Background:
         share = _STRONG_STRAYS if pick.is_onset else max(math.sqrt(CLEAR_SNR / snr), _STRONG_STRAYS)
         rate_hz = self._limits.false_picks_per_hour / 3600 * share
         same_s = _STORM_ONSET_S if pick.is_onset else SAME_WAVE_S
-        for other in self._picks.at(
-            pick.station.code, pick.time_s - _STORM_MEMORY_S, pick.time_s + _STORM_MEMORY_S
-        ):
-            apart_s = abs(other.time_s - pick.time_s)
-            if apart_s > same_s and _is_like(other, pick, snr):
-                rate_hz += (_EARLIER_STRAY if other.time_s < pick.time_s else _LATER_STRAY) / (
-                    _STORM_ONSET_S + apart_s
-                )
+        near = self._picks.at(pick.station.code, pick.time_s - _STORM_MEMORY_S, pick.time_s + _STORM_MEMORY_S)
+        for other in near:
+            if other.event is None and _is_like(other, pick, snr):
+                apart_s = abs(other.time_s - pick.time_s)
+                share = _EARLIER_STRAY if other.time_s < pick.time_s else _LATER_STRAY
+                rate_hz += share / (_STORM_ONSET_S + apart_s) if apart_s > same_s else 0
         is_simple = motion and motion.undecided and snr >= _WAVE_SNR and motion.window_s >= SAME_WAVE_S
         return rate_hz + storm_hz / (1 + (snr / _WAVE_SNR) ** 4) + _SIMPLE_HZ * bool(is_simple)
 
 
 def _is_like(other: StationPick, pick: StationPick, snr: float) -> bool:
-    """Whether `other` is a stray of the same kind, and at least half as strong."""
+    """Whether `other` is of the same kind, and at least half as strong."""
     is_same_kind = (other.message.phase, other.is_onset) == (pick.message.phase, pick.is_onset)
-    return other.event is None and is_same_kind and 2 * (other.snr or snr) > snr
+    return is_same_kind and 2 * (other.snr or snr) > snr
 
 
 def _doubt(pick: StationPick) -> float:
