@@ -16,7 +16,7 @@ from larzeh.archive.jobs.task import Result, Task, read_job
 from larzeh.cataloguing.records import Measurement
 from larzeh.picks import Sensor
 from larzeh.seismology.clipping import first_clipped
-from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, Samples, band, filtered, pendulum
+from larzeh.seismology.conversion import LONG_PERIOD, WOOD_ANDERSON, Samples, band, pendulum
 from larzeh.seismology.ground_motion import LEAD_S, NO_DATA, ArchivedChannel, Excerpt, UnmeasurableError
 from larzeh.seismology.magnitudes import (
     MAX_DISTANCE_KM,
@@ -32,6 +32,7 @@ from larzeh.seismology.magnitudes import (
 from larzeh.seismology.records import Earthquake, Phase
 from larzeh.seismology.velocity_model import VP_OVER_VS
 from larzeh.seismology.wave_trains import FADING_S, RISE_S, fading_s, peak_s, rupture_s
+from larzeh.signal.filters import filtered
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.channels import identify

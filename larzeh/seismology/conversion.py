@@ -1,7 +1,6 @@
 """Causal filters that turn counts into ground displacement, velocity or acceleration."""
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
@@ -9,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.signal.compiled import compiled
+from larzeh.signal.filters import Section, bilinear, filtered, warped
 from larzeh.waveforms.instruments import DERIVATIVES, Gain, Quantity, Response
 
 Samples = NDArray[np.float64]
-Section = tuple[float, float, float, float, float]
-"""b0, b1, b2, a1 and a2 of a second-order recursive filter."""
 
 BUTTERWORTH = math.sqrt(0.5)
 """The damping of a two-pole filter with a flat passband."""
@@ -111,7 +108,7 @@ def _inverse(response: Response, stated: Quantity, rate_hz: float) -> Conversion
     zeros += [0j] * -order
     poles += [2j * np.pi * lowest_hz * 1j ** ((2 * k + 1) / order) for k in range(order)]
     pairs = zip_longest(_factors(zeros), _factors(poles), fillvalue=(0.0, 0.0, 1.0))
-    sections = tuple(_bilinear(above, below, rate_hz) for above, below in pairs)
+    sections = tuple(bilinear(above, below, rate_hz) for above, below in pairs)
     return Conversion(quantity, float(1 / size), sections, lowest_hz)
 
 
@@ -129,7 +126,7 @@ def pendulum(
     """Gives `wanted` above the corner, as a damped pendulum shows it. It integrates up to twice."""
     numerator, integrations = [0.0, 0.0, 0.0], DERIVATIVES[quantity] - DERIVATIVES[wanted]
     numerator[integrations] = 1.0
-    section = _bilinear(numerator, _resonance(corner_hz, damping), rate_hz)
+    section = bilinear(numerator, _resonance(corner_hz, damping), rate_hz)
     if wanted != "displacement":
         return section
     # The trapezoid rule loses a fifth at a quarter of the rate. Al-Alaoui's weights lose under 2%.
@@ -143,40 +140,18 @@ def band(
 ) -> tuple[Section, ...]:
     """Gives `wanted`, with a two-pole high-pass for each integration, and a two-pole low-pass."""
     integrations = DERIVATIVES[quantity] - DERIVATIVES[wanted]
-    highpass = _resonance(_warped(highpass_hz, rate_hz), BUTTERWORTH)
-    sections = [_bilinear((0, 1, 0), highpass, rate_hz)] * integrations
+    highpass = _resonance(warped(highpass_hz, rate_hz), BUTTERWORTH)
+    sections = [bilinear((0, 1, 0), highpass, rate_hz)] * integrations
     if integrations <= 0:
-        sections = [_bilinear((1, 0, 0), highpass, rate_hz), *[derivative(rate_hz)] * -integrations]
+        sections = [bilinear((1, 0, 0), highpass, rate_hz), *[derivative(rate_hz)] * -integrations]
     if lowpass_hz:
-        lowpass = _resonance(_warped(lowpass_hz, rate_hz), BUTTERWORTH)
-        sections.append(_bilinear((0, 0, lowpass[2]), lowpass, rate_hz))
+        lowpass = _resonance(warped(lowpass_hz, rate_hz), BUTTERWORTH)
+        sections.append(bilinear((0, 0, lowpass[2]), lowpass, rate_hz))
     return tuple(sections)
 
 
 def derivative(rate_hz: float) -> Section:
     return rate_hz, -rate_hz, 0.0, 0.0, 0.0
-
-
-def filtered(samples: Samples, sections: Sequence[Section]) -> Samples:
-    """The samples through each section in turn, from rest."""
-    return _cascade(np.array(samples, dtype=float), _as_array(tuple(sections)))
-
-
-@lru_cache(maxsize=1024)
-def _as_array(sections: tuple[Section, ...]) -> Samples:
-    return np.array(sections, dtype=float).reshape(-1, 5)
-
-
-@compiled
-def _cascade(samples: Samples, sections: Samples) -> Samples:
-    for k in range(len(sections)):
-        b0, b1, b2, a1, a2 = sections[k]
-        first = second = 0.0
-        for i in range(len(samples)):
-            value = samples[i]
-            samples[i] = b0 * value + first
-            first, second = b1 * value - a1 * samples[i] + second, b2 * value - a2 * samples[i]
-    return samples
 
 
 def rounded(value: float) -> float:
@@ -187,20 +162,3 @@ def rounded(value: float) -> float:
 def _resonance(corner_hz: float, damping: float) -> tuple[float, float, float]:
     radians = 2 * math.pi * corner_hz
     return 1.0, 2 * damping * radians, radians**2
-
-
-def _warped(corner_hz: float, rate_hz: float) -> float:
-    """The analogue corner that the bilinear transform puts at `corner_hz`."""
-    return rate_hz / math.pi * math.tan(math.pi * corner_hz / rate_hz)
-
-
-def _bilinear(numerator: Sequence[float], denominator: Sequence[float], rate_hz: float) -> Section:
-    """The digital form of an analogue section, given by its terms in s², s and 1."""
-    k, is_first_order = 2 * rate_hz, not (numerator[0] or denominator[0])
-    b, a = (
-        (q * k + r, r - q * k, 0.0)
-        if is_first_order
-        else (p * k * k + q * k + r, 2 * (r - p * k * k), p * k * k - q * k + r)
-        for p, q, r in (numerator, denominator)
-    )
-    return b[0] / a[0], b[1] / a[0], b[2] / a[0], a[1] / a[0], a[2] / a[0]

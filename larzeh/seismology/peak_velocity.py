@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from larzeh.picks import Pick
-from larzeh.seismology.conversion import band, filtered
+from larzeh.seismology.conversion import band
 from larzeh.seismology.ground_motion import NO_DATA, ArchivedChannel, Excerpt, UnmeasurableError
+from larzeh.signal.filters import filtered
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.summary import Summary

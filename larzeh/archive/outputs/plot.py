@@ -13,7 +13,8 @@ from matplotlib.ticker import ScalarFormatter
 from larzeh.files import atomic_path
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Pick
-from larzeh.seismology.conversion import band, filtered
+from larzeh.seismology.conversion import band
+from larzeh.signal.filters import filtered
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Block
 

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from larzeh.pickers.classical.band_pass import band_sections
 from larzeh.pickers.classical.screening import LEAD_SAMPLES, Screen, ScreenSettings
 from larzeh.pickers.classical.sensors import ClassicalPicker, RecentSamples, SamplePick, Samples
-from larzeh.pickers.classical.settings import require_below, samples_in, setting
+from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.signal.compiled import compiled
+from larzeh.signal.filters import butterworth
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class StaLtaSettings(ScreenSettings):
 
 class StaLtaFollower:
     def __init__(self, settings: StaLtaSettings) -> None:
-        self._sections = band_sections(settings.low_hz, settings.high_hz, 4)
+        self._sections = np.reshape(butterworth(settings.low_hz, settings.high_hz, 4, RATE_HZ), (-1, 5))
         self._memory = np.zeros((len(self._sections), 2))
         self._averages = np.zeros(2)
         self._counts = np.array([0, -1])
@@ -88,8 +88,8 @@ def _advance(
         value = float(sample)
         for k in range(len(sections)):
             out = sections[k, 0] * value + memory[k, 0]
-            memory[k, 0] = sections[k, 1] * value - sections[k, 4] * out + memory[k, 1]
-            memory[k, 1] = sections[k, 2] * value - sections[k, 5] * out
+            memory[k, 0] = sections[k, 1] * value - sections[k, 3] * out + memory[k, 1]
+            memory[k, 1] = sections[k, 2] * value - sections[k, 4] * out
             value = out
         if index:  # ObsPy leaves out the first sample.
             sta = (1 / short) * value**2 + (1 - 1 / short) * sta

@@ -7,14 +7,13 @@ import numpy as np
 import pywt
 from numpy.typing import NDArray
 from scipy import fft, ndimage
-from scipy.signal import sosfilt
 
-from larzeh.pickers.classical.band_pass import band_sections
 from larzeh.pickers.classical.filter_picker import FilterFollower, FilterSettings
 from larzeh.pickers.classical.sensors import ClassicalPicker, SamplePick
 from larzeh.pickers.classical.settings import RATE_HZ, require_below, samples_in, setting
 from larzeh.pickers.classical.triggered import TriggeredFollower
 from larzeh.signal.compiled import compiled
+from larzeh.signal.filters import butterworth, filtered
 
 _BEFORE_SAMPLES = 300
 _WAVELET = "db2"
@@ -75,8 +74,8 @@ def _pick_s(settings: WaveletArSettings, window: NDArray[np.float64], p: int) ->
 
 
 def _filtered(components: NDArray[np.float64], low_hz: float, high_hz: float) -> NDArray[np.float64]:
-    components = components - components[:, :1]
-    return sosfilt(band_sections(low_hz, high_hz, 2), components / np.abs(components).max())
+    components, sections = components - components[:, :1], butterworth(low_hz, high_hz, 2, RATE_HZ)
+    return np.array([filtered(row, sections) for row in components / np.abs(components).max()])
 
 
 def wavelet_envelope(components: NDArray[np.float64]) -> NDArray[np.float64]:
