@@ -1,5 +1,7 @@
 """The `larzeh` command. Each public module here is one subcommand, and names it `command`."""
 
+import atexit
+import gc
 import importlib
 import logging
 import pkgutil
@@ -62,5 +64,8 @@ def cli() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Searching the libraries' objects for garbage, as they load and at the end, takes a fifth of a start.
+    gc.set_threshold(10_000, 10, 1)
+    atexit.register(gc.freeze)
     logging.basicConfig(stream=sys.stderr, level=logging.WARNING, format="%(message)s")
     cli(arguments, prog_name="larzeh")
