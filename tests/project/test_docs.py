@@ -30,8 +30,10 @@ PAGES = sorted(
     ]
 )
 API = re.findall(r"^::: (.*)", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"), re.MULTILINE)
-# These run in the test's own process where they need no shell, since each new one spends seconds on imports.
-WITH_TORCH = re.compile(r"larzeh (train|export|crossvalidate|benchmark) [\w =:./-]*")
+# A command that needs no shell runs in the test's own process, since each new one spends seconds on imports.
+PLAIN = re.compile(
+    r"""^((?:PYTHONPATH=\. )?larzeh (?:[\w =:./-]|'[^'\n]*')*|python -c "[^"$`\\]*")$""", re.MULTILINE
+)
 
 
 def blocks(page, *languages):
@@ -44,6 +46,16 @@ def pages(*languages):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: str(page.relative_to(ROOT)))
 
 
+def run_here(words, monkeypatch):
+    if words[0] == "python":
+        exec(words[2], {})
+        return
+    if words[0] == "PYTHONPATH=.":
+        monkeypatch.syspath_prepend(Path.cwd())
+    result = CliRunner().invoke(cli, words[words.index("larzeh") + 1 :], catch_exceptions=False)
+    assert result.exit_code == 0, f"{shlex.join(words)}\n{result.output}"
+
+
 @pytest.mark.slow
 @pages("sh", "python")
 def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
@@ -52,16 +64,13 @@ def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkey
     environment = {key: value for key, value in os.environ.items() if key != "LARZEH_DATA"}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, text in blocks(page, "sh", "python"):
-        if all(map(WITH_TORCH.fullmatch, text.splitlines())):
-            for words in map(shlex.split, text.splitlines()):
-                result = CliRunner().invoke(cli, words[1:], catch_exceptions=False)
-                assert result.exit_code == 0, f"{text}\n{result.output}"
-            continue
-        program = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
-        done = subprocess.run(
-            [*program, "-c", text], cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, f"{text}\n{done.stderr}"
+        for part in filter(str.strip, PLAIN.split(text) if language == "sh" else [text]):
+            if PLAIN.fullmatch(part):
+                run_here(shlex.split(part), monkeypatch)
+                continue
+            program = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
+            done = subprocess.run([*program, "-c", part], env=environment, capture_output=True, text=True)
+            assert done.returncode == 0, f"{part}\n{done.stderr}"
 
 
 @pytest.mark.slow
