@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
 
-from larzeh.files import atomic_path
+from larzeh.reports.figures import draw_levels, label_plainly, save
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
 
@@ -31,7 +30,7 @@ _RANGE_DB = 60
 def plot_fills(fills: Sequence[Fill], path: Path) -> None:
     """The longest fills, each among the recorded samples."""
     longest = sorted(fills, key=lambda fill: (fill.start - fill.stop) / fill.record.rate_hz)[:MOST_PANELS]
-    figure = _figure(11, 0.7 + 2 * max(len(longest), 1), f"Gaps filled: {len(fills)}")
+    figure = _figure(11, 1 + 2.1 * max(len(longest), 1), f"Gaps filled: {len(fills)}")
     for row, fill in enumerate(longest):
         axes, record = figure.add_subplot(len(longest), 1, row + 1), fill.record
         reach = max(3 * (fill.stop - fill.start), 50)
@@ -46,14 +45,14 @@ def plot_fills(fills: Sequence[Fill], path: Path) -> None:
         axes.set_xlabel(f"{record.name}, s from {iso(record.time_ns(fill.start))}", parse_math=False)
         axes.margins(x=0)
         axes.legend(loc="upper right")
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_sections(records: Sequence[Sharpened], path: Path) -> None:
     """Record sections before and after, aligned on each record's reference onset."""
     records = sorted(records, key=lambda each: each.prediction.distance_deg if each.prediction else 0)
-    figure = _figure(13, min(3 + 0.2 * len(records), 30), "Blind total-variation deconvolution")
-    before, after = figure.subplots(1, 2, sharex=True, sharey=True)
+    figure = _figure(13, min(3 + 0.2 * len(records), 30), "Blind total-variation deconvolution", left=1.5)
+    before, after = figure.subplots(1, 2, sharex=True, sharey=True, gridspec_kw={"wspace": 0.03})
     for row, each in enumerate(records):
         times_s = np.arange(len(each.record.samples)) / each.record.rate_hz - each.reference.time_s
         for axes, values in (before, each.record.samples), (after, each.result.samples):
@@ -73,15 +72,15 @@ def plot_sections(records: Sequence[Sharpened], path: Path) -> None:
         axes.set(title=title, xlabel=f"s after the {next(iter(records[0].phases))} onset")
         axes.margins(x=0, y=0.01)
     marks = {"onset": found} | ({"TauP's delay": due} if records[0].prediction else {})
-    figure.legend(list(marks.values()), list(marks), loc="outside upper right", ncols=2)
-    _save(figure, path)
+    figure.legend(list(marks.values()), list(marks), loc="upper right", ncols=2)
+    save(figure, path)
 
 
 def plot_l_curves(records: Sequence[Sharpened], path: Path) -> None:
     """The blind search on the first few records."""
     shown = records[:MOST_PANELS]
     columns, rows = min(len(shown), 3), 1 + (len(shown) > 3)
-    figure = _figure(1 + 4 * columns, 0.5 + 3.5 * rows, "L-curves")
+    figure = _figure(1 + 4 * columns, 0.8 + 3.7 * rows, "L-curves")
     for place, each in enumerate(shown):
         axes, chosen = figure.add_subplot(rows, columns, place + 1), each.result.chosen
         for blur_s in sorted({trial.blur_s for trial in each.result.trials}):
@@ -89,46 +88,38 @@ def plot_l_curves(records: Sequence[Sharpened], path: Path) -> None:
             axes.loglog(*zip(*points, strict=True), ".-", label=f"blur {blur_s:g} s")
         axes.plot(chosen.misfit, chosen.penalty, "o", color=_INK, fillstyle="none", ms=11, label="chosen")
         axes.set(xlabel="misfit", ylabel="penalty")
+        label_plainly(axes.xaxis, axes.yaxis)
         axes.set_title(each.record.name, parse_math=False)
         axes.legend(fontsize=8)
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_transform(record: Packet, transform: STransform, arrival: FirstArrival | None, path: Path) -> None:
     figure = _figure(11, 6.5, f"S-transform of {record.name}")
-    above, below = figure.subplots(2, sharex=True, height_ratios=[1, 2.5])
+    above, below = figure.subplots(2, sharex=True, height_ratios=[1, 2.5], gridspec_kw={"hspace": 0.05})
     length = len(record.samples)
     above.plot(np.arange(length) / record.rate_hz, record.samples, color=_INK, linewidth=0.7)
-    _draw_amplitudes(figure, below, transform)
+    _draw_amplitudes(below, transform)
     if arrival:
         label = f"first arrival at {arrival.time_s:.3f} s, polarity {arrival.polarity or 'unclear'}"
         above.axvline(arrival.time_s, color=_ORANGE, label=label)
         above.legend(loc="upper right")
-    below.set(xlabel=f"s from {iso(record.start_ns)}", xlim=(0, length / record.rate_hz))
-    _save(figure, path)
+    below.set(xlabel=f"s from {iso(record.start_ns)}", ylabel="Hz")
+    save(figure, path)
 
 
-def _draw_amplitudes(figure: Figure, axes: Axes, transform: STransform) -> None:
+def _draw_amplitudes(axes: Axes, transform: STransform) -> None:
     length, kept = transform.values.shape[1], transform.frequencies_hz > 0
     # The largest value in each column, so that a brief arrival shows in a long record.
     starts = np.arange(0, length, -(-length // _COLUMNS))
     amplitudes = np.maximum.reduceat(np.abs(transform.values), starts, axis=1)[kept]
     decibels = 20 * np.log10(np.maximum(amplitudes / (amplitudes.max() or 1), 1e-9))
-    hertz = transform.frequencies_hz[kept]
-    edges_hz = np.concatenate([hertz[:1] * 0.98, np.sqrt(hertz[1:] * hertz[:-1]), hertz[-1:] * 1.02])
-    edges_s = np.append(starts, length) / transform.rate_hz
-    mesh = axes.pcolormesh(edges_s, edges_hz, decibels, vmin=-_RANGE_DB, vmax=0, cmap="magma")
-    axes.set(yscale="log", ylabel="Hz")
-    axes.yaxis.set_major_formatter(ScalarFormatter())
-    figure.colorbar(mesh, ax=axes, label="dB from the peak")
+    draw_levels(axes, decibels, transform.frequencies_hz[kept], length / transform.rate_hz, -_RANGE_DB)
 
 
-def _figure(width: float, height: float, title: str) -> Figure:
-    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
-    figure.suptitle(title, fontweight="bold", parse_math=False)
+def _figure(width: float, height: float, title: str, left: float = 0.9) -> Figure:
+    """Sizes are in inches. The margins are fixed, since fitting them would double the time to draw."""
+    figure = Figure(figsize=(width, height), dpi=110)
+    figure.subplots_adjust(left / width, 0.55 / height, 1 - 0.85 / width, 1 - 0.7 / height, 0.25, 0.35)
+    figure.suptitle(title, y=1 - 0.1 / height, fontweight="bold", parse_math=False)
     return figure
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())

@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 from matplotlib.figure import Figure
 
 from larzeh.files import atomic_path
+from larzeh.reports.figures import label_plainly, save
 
 
 class EpochLog(pl.Callback):
@@ -83,8 +84,8 @@ class EpochLog(pl.Callback):
             writer.writerows({name: f"{value:.8g}" for name, value in row.items()} for row in self.rows)
 
     def _plot(self) -> None:
-        figure = Figure(figsize=(6, 4), layout="constrained")
-        axes = figure.subplots()
+        figure = Figure(figsize=(6, 4), dpi=120)
+        axes = figure.add_axes((0.15, 0.12, 0.82, 0.85))
         for split in ("train", "dev"):
             rows = [row for row in self.rows if f"{split}/loss" in row]
             axes.plot(
@@ -92,5 +93,5 @@ class EpochLog(pl.Callback):
             )
         axes.set(xlabel="epoch", ylabel="loss", yscale="log")
         axes.legend()
-        with atomic_path(self._folder / "loss.png") as scratch:
-            figure.savefig(scratch, dpi=120)
+        label_plainly(axes.yaxis)
+        save(figure, self._folder / "loss.png")

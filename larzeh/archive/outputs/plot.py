@@ -8,11 +8,10 @@ import numpy as np
 import pywt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
 
-from larzeh.files import atomic_path
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Pick
+from larzeh.reports.figures import draw_levels, save
 from larzeh.seismology.conversion import band
 from larzeh.signal.filters import filtered
 from larzeh.times import NS, iso
@@ -32,9 +31,7 @@ Segment = Block | Curves
 def plot_picks(
     blocks: Sequence[Block], picks: Sequence[Pick], curves: Sequence[Curves], model: str, path: Path
 ) -> None:
-    figure = draw_picks(Figure(dpi=130), blocks, picks, curves, model)
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())
+    save(draw_picks(Figure(dpi=130), blocks, picks, curves, model), path)
 
 
 def draw_picks(
@@ -63,8 +60,10 @@ def draw_picks(
 def _high_passed(block: Block) -> Block:
     # Ocean microseisms would hide small earthquakes. The filter is causal, so no onset moves earlier.
     sections = band("velocity", "velocity", block.rate_hz, block.rate_hz / HIGH_PASS_SAMPLES)
-    rows = [filtered(row - row[0], sections).astype(np.float32) for row in block.samples]
-    return Block(block.sensor, block.start_ns, block.rate_hz, np.stack(rows))
+    passed = np.empty(block.samples.shape, np.float32)
+    for row, samples in enumerate(block.samples):
+        passed[row] = filtered(samples - samples[0], sections)
+    return Block(block.sensor, block.start_ns, block.rate_hz, passed)
 
 
 def _values(segment: Segment) -> np.ndarray:
@@ -75,15 +74,15 @@ def _end_ns(segment: Segment) -> int:
     return segment.start_ns + round(_values(segment).shape[1] * NS / segment.rate_hz)
 
 
-def _window(segments: Sequence[Segment], start_ns: int, end_ns: int) -> np.ndarray:
-    """The three rows between two times, with NaN in gaps."""
+def _window(segments: Sequence[Segment], start_ns: int, end_ns: int, rows: int = 3) -> np.ndarray:
+    """The first rows between two times, with NaN in gaps."""
     rate_hz = segments[0].rate_hz
-    window = np.full((3, max(1, round((end_ns - start_ns) * rate_hz / NS))), np.nan, np.float32)
+    window = np.full((rows, max(1, round((end_ns - start_ns) * rate_hz / NS))), np.nan, np.float32)
     for segment in segments:
         offset = round((segment.start_ns - start_ns) * rate_hz / NS)
         first, stop = max(offset, 0), min(offset + _values(segment).shape[1], window.shape[1])
         if first < stop:
-            window[:, first:stop] = _values(segment)[:, first - offset : stop - offset]
+            window[:, first:stop] = _values(segment)[:rows, first - offset : stop - offset]
     return window
 
 
@@ -117,7 +116,7 @@ def _draw_overview(
 ) -> None:
     unit, unit_ns = ("Hours", 3600 * NS) if whole[1] - whole[0] > 3 * 3600 * NS else ("Minutes", 60 * NS)
     length = (whole[1] - whole[0]) / unit_ns
-    vertical = _window(blocks, *whole)[0]
+    (vertical,) = _window(blocks, *whole, rows=1)
     # On a linear scale one large earthquake flattens all the others.
     _draw_trace(axis, np.sign(vertical) * np.sqrt(np.abs(vertical)), length)
     for phase, height, marker in (("P", 0.96, "v"), ("S", 0.04, "^")):
@@ -180,16 +179,12 @@ def _draw_scalogram(axis: Axes, samples: np.ndarray, rate_hz: float) -> None:
     step = max(1, power.shape[1] // _COLUMNS)
     level_db = 10 * np.log10(power[:, ::step] + 1e-20)
     level_db -= level_db.max()
-    times_s = np.arange(level_db.shape[1]) * step / rate_hz
     floor_db = np.clip(np.percentile(level_db, 5), -80, -20)
-    mesh = axis.pcolormesh(
-        times_s, frequencies_hz, level_db, cmap="magma", vmin=floor_db, vmax=0, rasterized=True
-    )
-    axis.set(yscale="log", ylabel="Scalogram (Hz)")
-    axis.set_yticks(np.round(frequencies_hz[0] * np.array([1, 2, 5, 10, 20, 40])))
-    axis.yaxis.set_major_formatter(ScalarFormatter())
+    draw_levels(axis, level_db, frequencies_hz, samples.shape[1] / rate_hz, floor_db)
+    axis.set_ylabel("Scalogram (Hz)")
+    ticks_hz = np.round(frequencies_hz[0] * np.array([1, 2, 5, 10, 20, 40]))
+    axis.set_yticks(ticks_hz, [f"{each:g}" for each in ticks_hz])
     axis.minorticks_off()
-    axis.figure.colorbar(mesh, cax=axis.inset_axes((1.008, 0, 0.012, 1)), label="Power (dB)")
 
 
 def _draw_curves(axis: Axes, values: np.ndarray, length_s: float) -> None:
