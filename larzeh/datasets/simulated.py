@@ -1,5 +1,7 @@
 """Simulated records, for tests and first runs. They are no substitute for real ones."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -43,19 +45,24 @@ def simulated_dataset(records: int = 400, seed: int = 0) -> Dataset:
 
 class _Simulator:
     def __init__(self, metadata: pd.DataFrame, seed: int) -> None:
-        self._truth = metadata[["p_sample", "s_sample", "snr_db"]].to_numpy()
+        self._truth = metadata[["p_sample", "s_sample", "snr_db"]].fillna(0).to_numpy()
         self._seed = seed
 
     def read(self, row: int) -> NDArray[np.float32]:
-        rng = np.random.default_rng([self._seed, row])
-        p_sample, s_sample, snr_db = self._truth[row]
-        samples = _band_noise(rng, centre_hz=rng.uniform(1, 10), octaves=2.5)
-        if not np.isnan(p_sample):
-            size, delay, centre_hz = 10 ** (snr_db / 20), s_sample - p_sample, rng.uniform(5, 14)
-            p_wave = _band_noise(rng, centre_hz, 0.7) * _envelope(p_sample, 0.5 * delay)
-            s_wave = _band_noise(rng, 0.6 * centre_hz, 0.7) * _envelope(s_sample, 0.6 * delay)
-            samples += size * (p_wave * [[1.0], [0.4], [0.4]] + s_wave * [[0.8], [2.5], [2.5]])
-        return (samples * 10 ** rng.uniform(1, 3)).astype(np.float32)
+        return _record(self._seed, row, *self._truth[row]).copy()
+
+
+@lru_cache(128)
+def _record(seed: int, row: int, p_sample: float, s_sample: float, snr_db: float) -> NDArray[np.float32]:
+    """A run reads each record several times. One of noise has no `p_sample`."""
+    rng = np.random.default_rng([seed, row])
+    samples = _band_noise(rng, centre_hz=rng.uniform(1, 10), octaves=2.5)
+    if p_sample:
+        size, delay, centre_hz = 10 ** (snr_db / 20), s_sample - p_sample, rng.uniform(5, 14)
+        p_wave = _band_noise(rng, centre_hz, 0.7) * _envelope(p_sample, 0.5 * delay)
+        s_wave = _band_noise(rng, 0.6 * centre_hz, 0.7) * _envelope(s_sample, 0.6 * delay)
+        samples += size * (p_wave * [[1.0], [0.4], [0.4]] + s_wave * [[0.8], [2.5], [2.5]])
+    return (samples * 10 ** rng.uniform(1, 3)).astype(np.float32)
 
 
 def _band_noise(rng: np.random.Generator, centre_hz: float, octaves: float) -> NDArray[np.float64]:

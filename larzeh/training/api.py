@@ -93,7 +93,8 @@ def crossvalidate(
         The table of `metrics.csv`, with a row for each finished fold.
 
     Examples:
-        >>> overrides = ["model=lcnn", "trainer.max_steps=4", "trainer.enable_progress_bar=false"]
+        >>> overrides = ["model=lcnn", "data.source=simulated:40", "trainer.max_steps=4"]
+        >>> overrides += ["trainer.enable_progress_bar=false"]
         >>> scores = larzeh.crossvalidate(overrides, "cv", folds=2)
     """
     import pandas as pd

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -238,16 +239,21 @@ def _implied(overrides: Sequence[str]) -> list[str]:
     return [f"{key}={value}" for key, value in implied.items() if key not in given]
 
 
+@cache
+def _defaults() -> Any:
+    return OmegaConf.load(CONFIGS / "train.yaml")
+
+
 def plain_settings(config: DictConfig) -> Settings:
     """A config as plain, checked values."""
-    defaults, config = OmegaConf.load(CONFIGS / "train.yaml"), copy.deepcopy(config)
+    config = copy.deepcopy(config)
     for key in (key for key in _LATER_KEYS if OmegaConf.select(config, key) is None):
-        OmegaConf.update(config, key, OmegaConf.select(defaults, key), force_add=True)
+        OmegaConf.update(config, key, OmegaConf.select(_defaults(), key), force_add=True)
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise UsageError(str(error).splitlines()[0]) from error
-    _check_keys(settings, OmegaConf.to_yaml(config))
+    _check_keys(settings, str(OmegaConf.to_container(config)))
     for key, least in _LEAST_WHOLE.items():
         value = OmegaConf.select(config, key)
         if not _is_off(settings, key) and not (isinstance(value, int) and least <= value < 2**32):
@@ -283,7 +289,7 @@ def _is_off(settings: Settings, key: str) -> bool:
 
 def _check_keys(settings: Settings, unresolved: str) -> None:
     """Hydra refuses a misspelt override, but takes any key from a file."""
-    known: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "train.yaml"))
+    known: Any = OmegaConf.to_container(_defaults())
     known |= dict.fromkeys(("name", "model", "task")) | {"data": known["data"] | {"source": None}}
     # These sections hold the arguments of a class, which checks them.
     known["trainer"] = None

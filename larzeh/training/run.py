@@ -63,8 +63,8 @@ def train(config: DictConfig, dataset: Dataset | None = None) -> Path:
 
     Examples:
         >>> from larzeh.training.config import compose
-        >>> config = compose(["model=lcnn", "trainer.max_steps=2", "trainer.enable_progress_bar=false"])
-        >>> folder = train(config)
+        >>> overrides = ["model=lcnn", "data.source=simulated:40", "trainer.max_steps=2"]
+        >>> folder = train(compose([*overrides, "trainer.enable_progress_bar=false"]))
         >>> (folder / "model.onnx").exists()
         True
     """
