@@ -10,7 +10,7 @@ from obspy.core.inventory import response as stages
 
 from larzeh.network.node.running_peaks import RunningPeaks
 from larzeh.picks import Pick, Sensor
-from larzeh.seismology.conversion import calibration
+from larzeh.seismology.conversion import Conversion, calibration
 from larzeh.seismology.peak_velocity import measure
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
@@ -166,3 +166,16 @@ def test_k_nets_own_scale_stands_in_for_a_missing_gain():
     time = trace.stats.starttime + trace.times()[np.abs(trace.data).argmax()] - 5
     found = amplitude(read_packets(path), Stations([Station("BO.AKT013", 39.6, 140.3)]), time.ns)
     assert found == pytest.approx(np.abs(trace.data).max() * trace.stats.calib, rel=0.05)
+
+
+def test_channels_that_are_measured_together_each_keep_their_own_filters():
+    halved = (0.5, 0.0, 0.0, 0.0, 0.0)
+    counts, peaks = SPEED_M_S * np.sin(np.arange(800) * np.pi / 10), RunningPeaks()
+    counts[:500] /= 1000
+    for first in range(0, 800, 50):
+        for slot in range(min(first // 50 + 1, 4)):
+            if first == 50 * slot:
+                peaks.configure(slot, Conversion("velocity", 1.0, (halved,) * slot), 100.0)
+            peaks.add(slot, counts[first : first + 50], first * NS // 100)
+    found = [seconds[-1].velocity for _, seconds in sorted(peaks.advance().items())]
+    assert found == pytest.approx(SPEED_M_S / 2 ** np.arange(4), rel=0.05)

@@ -126,6 +126,21 @@ def test_packet_size_never_changes_how_faults_are_mended(faults, chunk_s, rate_h
     np.testing.assert_allclose(live(in_chunks(packets, chunk_s))[0]["A"], whole, atol=0.01)
 
 
+def test_stations_that_share_a_round_are_mended_as_each_would_be_alone():
+    records = []
+    for number, rate_hz in enumerate([100.0, 200.0, 40.0]):
+        samples, second = NOISE[:, : round(8 * rate_hz)] + 1e6 * number, round(rate_hz)
+        samples[0, 3 * second - 1] += 1e5
+        samples[1, 4 * second : 4 * second + max(1, int(0.03 * rate_hz))] += 1e5
+        samples[2, 6 * second :] += 1e5
+        records.append(record(samples, station=f"S{number}", rate_hz=rate_hz))
+    together, summary = live(in_chunks([packet for packets in records for packet in packets], 1))
+    for packets in records:
+        np.testing.assert_allclose(together[packets[0].station], segments(packets)[0].samples, atol=0.01)
+    account = "\n".join(summary.lines())
+    assert "removed 6 spikes" in account and "levelled 3 steps" in account
+
+
 def test_live_records_out_of_order_are_put_back_within_the_bound():
     chunks = list(in_chunks(record(), 1))
     chunks[10], chunks[12] = chunks[12], chunks[10]

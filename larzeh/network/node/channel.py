@@ -54,8 +54,9 @@ class Channel:
         self.rate_hz = 0.0
         self.gain: Gain | None = None
         self._in_order = True
-        self._recent: deque[NDArray[Any]] = deque()
-        self._spare = 0  # How many counts _recent holds beyond those wanted.
+        self._recent: list[NDArray[Any]] = []
+        self.kept = 0
+        """How many packets have been measured since `forget`."""
         self._configure(packet)
 
     def add(self, packet: Packet) -> bool:
@@ -83,10 +84,11 @@ class Channel:
             self._take(packet)
         if self.leads:
             self.history += packets
+        self.kept += len(packets)
 
     def forget(self, keep_s: float) -> None:
-        """Drop the history beyond `keep_s`."""
-        history = self.history
+        """Drop the history beyond `keep_s`, and the counts that are no longer recent."""
+        history, self._recent, self.kept = self.history, self._recent_parts(), 0
         # The second test bounds the memory when packets are repeated or the clock jumps back.
         while len(history) > 1 and (
             abs(self.measured_ns - history[1].start_ns) > keep_s * NS or len(history) > 100 * keep_s
@@ -98,35 +100,35 @@ class Channel:
 
     def recent(self) -> Samples:
         """The last few seconds of counts that were measured."""
-        counts = np.concatenate([np.empty(0), *self._recent], dtype=np.float64)[max(self._spare, 0) :]
+        counts = np.concatenate([np.empty(0), *self._recent_parts()])[-round(_RECENT_S * self.rate_hz) :]
         return counts[np.abs(counts) < 1e30]
+
+    def _recent_parts(self) -> list[NDArray[Any]]:
+        first, wanted = len(self._recent), _RECENT_S * self.rate_hz
+        while first and wanted > 0:
+            first -= 1
+            wanted -= len(self._recent[first])
+        return self._recent[first:]
 
     def _take(self, packet: Packet) -> None:
         late_ns = self.measured_ns - packet.start_ns
         jumped = not -_LONG_GAP_NS < late_ns < _CLOCK_JUMP_NS
         if jumped:
             self._peaks.restart(self.slot)
-            self._forget_recent()
+            self._recent.clear()
         elif late_ns > 0.75 * self.period_ns:
             repeated = round(late_ns / self.period_ns)
             if repeated >= len(packet.samples):
                 return
             packet = packet.part(repeated, len(packet.samples))
-        counts, start_ns, recent = packet.samples, packet.start_ns, self._recent
+        counts, start_ns = packet.samples, packet.start_ns
         if jumped or start_ns >= self._gain_until_ns or packet.rate_hz != self.rate_hz:
             self._configure(packet)
         if type(counts) is not np.ndarray:
             counts = np.array(np.ma.filled(counts.astype(np.float64), np.nan))
         self.measured_ns = start_ns + round(len(counts) * self.period_ns)
         self._peaks.add(self.slot, counts, start_ns)
-        recent.append(counts)
-        self._spare += len(counts)
-        while self._spare >= len(recent[0]):
-            self._spare -= len(recent.popleft())
-
-    def _forget_recent(self) -> None:
-        self._recent.clear()
-        self._spare = -max(round(_RECENT_S * self.rate_hz), 1)
+        self._recent.append(counts)
 
     def _configure(self, packet: Packet) -> None:
         """Looks the gain up, and starts afresh if it or the rate has changed."""
@@ -137,4 +139,4 @@ class Channel:
         self.gain, self.rate_hz, self.period_ns = gain, packet.rate_hz, NS / packet.rate_hz
         self.calibration = calibration(gain, packet.channel, packet.rate_hz) if gain else _COUNTS
         self._peaks.configure(self.slot, self.calibration, packet.rate_hz)
-        self._forget_recent()
+        self._recent.clear()

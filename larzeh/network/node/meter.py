@@ -23,6 +23,10 @@ from larzeh.waveforms.stations import Stations
 log = logging.getLogger(__name__)
 
 _UPDATE_S = 0.5
+_FORGET_EVERY = 8
+
+_Health = tuple[str | None, str | None, bool | None]
+"""A heartbeat's `fault`, `fault_detail` and `at_floor`."""
 
 
 @dataclass(slots=True)
@@ -55,7 +59,7 @@ class Meter:
         self._waves: dict[tuple[str, Sensor], _Wave] = {}
         self._fed: set[tuple[str, ...]] = set()
         """The stations whose waves may have grown in this round."""
-        self._health: dict[tuple[str, ...], tuple[str | None, str | None, bool | None]] = {}
+        self._health: dict[tuple[str, ...], _Health] = {}
         self._rated: dict[bool, set[Sensor]] = {True: set(), False: set()}
         self._warned: set[Sensor] = set()
         # Loading compiled code takes a while, and must not wait for an earthquake.
@@ -99,7 +103,7 @@ class Meter:
     def _measure(self, channels: list[Channel]) -> dict[SensorMeter, bool]:
         for channel in channels:
             channel.measure()
-            if channel.leads:
+            if channel.kept >= _FORGET_EVERY:
                 channel.forget(self._keep_s(channel.sensor))
         loud, measured = self._peaks.advance(), dict[SensorMeter, bool]()
         for channel in channels:
@@ -122,15 +126,8 @@ class Meter:
             self._warned.add(sensor)
             log.warning("%s gives no amplitudes: %s", sensor, health.faults["gain"].detail)
         meters = self._stations[sensor[:2]]
-        faults = {each.sensor: worst(each.health.faults.values()) for each in meters}
-        found = {sensor: fault for sensor, fault in sorted(faults.items()) if fault}
-        # The station is as good as its best sensor.
-        kinds = [fault.kind for fault in found.values()] if len(found) == len(meters) else []
-        kind = "gain" if "gain" in kinds else next(iter(kinds), None)
-        detail = as_text("; ".join(f"{sensor}: {fault.detail}" for sensor, fault in found.items())) or None
-        at_floor = all(each.health.at_floor or each.health.faults for each in meters) and not kind
-        if detail or at_floor:
-            self._health[sensor[:2]] = kind, detail, at_floor or None
+        if any(each.health.faults or each.health.at_floor for each in meters):
+            self._health[sensor[:2]] = _station_health(meters)
         else:
             self._health.pop(sensor[:2], None)
 
@@ -192,6 +189,17 @@ class Meter:
         if self._onsite_cm is None or doubtful or not motion.displacements_m:
             return False
         return 100 * motion.displacements_m[-1] >= self._onsite_cm and motion.snr >= 3
+
+
+def _station_health(meters: list[SensorMeter]) -> _Health:
+    faults = {each.sensor: worst(each.health.faults.values()) for each in meters}
+    found = {sensor: fault for sensor, fault in sorted(faults.items()) if fault}
+    # The station is as good as its best sensor.
+    kinds = [fault.kind for fault in found.values()] if len(found) == len(meters) else []
+    kind = "gain" if "gain" in kinds else next(iter(kinds), None)
+    detail = as_text("; ".join(f"{sensor}: {fault.detail}" for sensor, fault in found.items())) or None
+    at_floor = all(each.health.at_floor or each.health.faults for each in meters) and not kind
+    return kind, detail, at_floor or None
 
 
 def _last_ns(channel: Channel) -> int:

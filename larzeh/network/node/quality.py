@@ -197,29 +197,27 @@ class SensorHealth:
         self.faults = {fault.kind: fault for fault in sorted(faults, reverse=True)}
 
     def _check_floor(self, known: dict[Channel, Background], now_ns: int) -> None:
-        noises = [background.counts for background in known.values()]
-        counts = max((noise.innovation for noise in noises), default=0.0)
-        self.at_floor = (
-            _FLOOR_COUNTS[0] < counts < _FLOOR_COUNTS[1]
-            and all(noise.correlation < _FLOOR_CORRELATION for noise in noises)
-            and abs(now_ns - self._proven_ns) > _PROVEN_NS
-        )
-        dropped = _FLOOR_COUNTS[1] > counts and self._noise_counts > _UNPLUGGED_DROP * max(
-            counts, _FLOOR_COUNTS[0]
-        )
-        white = all(noise.correlation < _FLOOR_CORRELATION for noise in noises)
-        if dropped and white and noises:
+        counts, is_white = 0.0, True
+        for background in known.values():
+            counts = max(counts, background.counts.innovation)
+            is_white &= background.counts.correlation < _FLOOR_CORRELATION
+        low, high = _FLOOR_COUNTS
+        self.at_floor = low < counts < high and is_white and abs(now_ns - self._proven_ns) > _PROVEN_NS
+        dropped = counts < high and self._noise_counts > _UNPLUGGED_DROP * max(counts, low)
+        if dropped and is_white and known:
             self._proven_ns, self._noise_counts, self.at_floor, self._unplugged = -(2**63), 0.0, True, True
         # A broadband seismometer always shows the microseism, which is not white.
-        broadband = all(channel.name[:2].upper() in ("HH", "BH") for channel in known)
-        self._unplugged = self.at_floor and (self._unplugged or broadband)
+        self._unplugged = self.at_floor and (
+            self._unplugged or all(channel.name[:2].upper() in ("HH", "BH") for channel in known)
+        )
         self._noise_counts = max(counts, 0.97 * self._noise_counts)
 
 
 def _gain_fault(channel: Channel, background: Background) -> Fault | None:
     if channel.gain is None:
         return None
-    lowest, highest = (limits[channel.calibration.quantity] for limits in (QUIETEST_M_S2, _LOUDEST_M_S2))
+    quantity = channel.calibration.quantity
+    lowest, highest = QUIETEST_M_S2[quantity], _LOUDEST_M_S2[quantity]
     if lowest <= background.acceleration_m_s2 <= highest:
         return None
     noise = f"with its gain the noise on {channel.name} is {background.acceleration_m_s2:.0e} m/s²"

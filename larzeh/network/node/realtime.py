@@ -101,7 +101,7 @@ class SensorMeter:
         return messages
 
     def _live(self) -> tuple[list[Channel], int]:
-        now_ns = max(channel.measured_ns for channel in self.channels.values())
+        now_ns = max([channel.measured_ns for channel in self.channels.values()])
         return [c for c in self.channels.values() if now_ns - c.measured_ns < _STOPPED_NS], now_ns
 
     def _has_grown(self, peaks: LoudSecond) -> bool:

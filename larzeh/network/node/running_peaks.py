@@ -28,6 +28,8 @@ from larzeh.waveforms.channels import MIN_RATE_HZ
 LEARNING_S = 3
 """The noise level is unknown until this many seconds have been heard."""
 
+# Longer pieces gain nothing by waiting for others, and would all be copied at once.
+_LONG_PIECE = 1024
 _OFFSET_S = 20.0
 _LOUD = 3.0
 # Long periods vary more from one second to the next.
@@ -97,12 +99,11 @@ class RunningPeaks:
         further = [value for section in calibration.correction[1:] for value in (*section, 0, 0)]
         end, (rows, columns) = _FURTHER + len(further), self._states.shape
         if slot >= rows or end > columns:
-            self._states = np.pad(
-                self._states, ((0, slot + 1 if slot >= rows else 0), (0, max(end - columns, 0)))
-            )
+            more = (0, slot + 1 if slot >= rows else 0), (0, max(end - columns, 0))
+            self._states = np.pad(self._states, more)
         sections = _sections(calibration._replace(scale=1.0), rate_hz)
         self._states[slot] = 0
-        self._states[slot, _SCALE:end] = calibration.scale, rate_hz, end, *sections.flat, *further
+        self._states[slot, _SCALE:end] = calibration.scale, rate_hz, end, *sections, *further
 
     def restart(self, slot: int) -> None:
         """Brings the filters to rest after a gap. The noise level is kept."""
@@ -114,6 +115,8 @@ class RunningPeaks:
         """Takes a channel's next samples, which wait for `advance`."""
         self._counts.append(counts)
         self._pieces += slot, start_ns, len(counts)
+        if len(counts) > _LONG_PIECE:
+            self._run()
 
     def advance(self) -> dict[int, list[LoudSecond]]:
         """Gives the loud seconds that the new samples reach, by slot. A channel's last may be unfinished."""
@@ -131,8 +134,8 @@ class RunningPeaks:
     def _run(self) -> None:
         if not self._counts:
             return
-        counts, pieces = np.concatenate(self._counts, dtype=np.float64), np.array(self._pieces, np.int64)
-        self._counts, self._pieces = [], []
+        parts, numbers, self._counts, self._pieces = self._counts, self._pieces, [], []
+        counts, pieces = np.concatenate(parts, dtype=np.float64), np.array(numbers, np.int64)
         # Each piece may reach three seconds more than it fills.
         rows = np.empty((int(len(counts) / MIN_RATE_HZ) + len(pieces), 13))
         for *row, slot in rows[: _advance_all(counts, pieces, self._states, rows)].tolist():
@@ -140,8 +143,8 @@ class RunningPeaks:
 
 
 @lru_cache(maxsize=1024)
-def _sections(calibration: Conversion, rate_hz: float) -> Samples:
-    """The sensor's correction, and the filters from its output to each of the four peaks."""
+def _sections(calibration: Conversion, rate_hz: float) -> tuple[float, ...]:
+    """The sensor's correction, and the filters from its output to each of the four peaks, end to end."""
     first, quantity = next(iter(calibration.correction), UNCHANGED), calibration.quantity
     acceleration = UNCHANGED if quantity == "acceleration" else derivative(rate_hz)
     velocity = pendulum(quantity, "velocity", WIDEST_HZ, BUTTERWORTH, rate_hz)
@@ -149,7 +152,7 @@ def _sections(calibration: Conversion, rate_hz: float) -> Samples:
     displacement = pendulum(quantity, "displacement", *LONG_PERIOD, rate_hz)
     if calibration.lowest_hz > LONG_PERIOD[0]:
         displacement = (0.0, 0.0, 0.0, 0.0, 0.0)
-    return np.array([first, acceleration, velocity, wood_anderson, displacement])
+    return *first, *acceleration, *velocity, *wood_anderson, *displacement
 
 
 @compiled
@@ -158,12 +161,10 @@ def _advance_all(counts: Samples, pieces: NDArray[np.int64], states: Samples, ro
     first = used = 0
     for at in range(0, len(pieces), 3):
         slot, start_ns, stop = pieces[at], pieces[at + 1], first + pieces[at + 2]
-        for _ in range(
-            _advance(counts[first:stop], start_ns // NS, start_ns % NS / NS, states[slot], rows[used:])
-        ):
-            rows[used, -1] = slot
-            used += 1
-        first = stop
+        found = _advance(counts[first:stop], start_ns // NS, start_ns % NS / NS, states[slot], rows[used:])
+        for row in range(used, used + found):
+            rows[row, -1] = slot
+        first, used = stop, used + found
     return used
 
 

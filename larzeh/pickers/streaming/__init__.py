@@ -18,7 +18,7 @@ from larzeh.waveforms.blocks import Block
 
 # Small enough for a step's tensors to stay in a CPU's cache. A GPU wants far more at once.
 _STEP_FRAMES, _GPU_STEP_FRAMES = 2048, 1 << 17
-_STEP_SENSORS, _GPU_STEP_SENSORS = 32, 4096
+_STEP_SENSORS, _GPU_STEP_SENSORS = 128, 4096
 # A longer mirror would replay an onset backwards, and the network would take that for an S.
 _MIRRORED_SAMPLES = 60
 # The rows before this one come the late delay behind the samples.

@@ -1,4 +1,7 @@
-"""Routes each packet to its sensor, and moves all sensors on together."""
+"""Routes each packet to its sensor, and moves all sensors on together.
+
+It uses no compiled code of its own: loading numba would add most of a second to every `larzeh pick`.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace

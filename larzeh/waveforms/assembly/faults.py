@@ -112,19 +112,26 @@ def step_sizes(samples: Samples) -> Samples:
     return np.abs(samples[1:] - samples[:-1])
 
 
-def judge_jumps(around: Samples, widths: list[int], usual_step: Samples | float) -> tuple[Mask, Mask]:
-    """Whether each column has a spike of each width after its first sample, and whether it has a step.
+def is_spike(around: Samples, width: int, usual_step: Samples | float) -> Mask:
+    """Whether a spike of this width follows the first sample. There may be a column for each of many."""
+    end = around[width + 1]
+    height = np.fmin(abs(around[1] - around[0]), abs(end - around[width]))
+    is_found = (abs(end - around[0]) < height / 2) & (height > JUMP * usual_step * min(width, 2))
+    return is_found & _is_calm(around[width + 1 :], usual_step, height) if is_found.any() else is_found
 
-    After either, the samples must be as calm as those before.
-    """
-    steps, width = step_sizes(around), np.array(widths)
-    height = np.fmin(steps[0], steps[width])
-    returns = np.abs(around[width + 1] - around[0]) < height / 2
-    is_high = height > JUMP * usual_step * np.minimum(width, 2)[:, None]
-    largest_after = np.maximum.accumulate(steps[::-1])[::-1][width + 1]
-    is_spike = returns & is_high & (largest_after <= np.maximum(2 * usual_step, height / 50))
-    is_calm = steps[1 : 1 + CALM_SAMPLES].max(axis=0) <= np.maximum(2 * usual_step, steps[0] / 50)
-    return is_spike, is_calm & (steps[0] > 10 * usual_step)
+
+def is_step(around: Samples, usual_step: Samples | float) -> Mask:
+    """Whether the offset moves after the first sample."""
+    height = abs(around[1] - around[0])
+    is_found = height > 10 * usual_step
+    return (
+        is_found & _is_calm(around[1 : 2 + CALM_SAMPLES], usual_step, height) if is_found.any() else is_found
+    )
+
+
+def _is_calm(after: Samples, usual_step: Samples | float, height: Samples) -> Mask:
+    """After a fault, the samples are as calm as those before."""
+    return step_sizes(after).max(axis=0) <= np.maximum(2 * usual_step, height / 50)
 
 
 def is_ground_motion(samples: Samples, places: Indices, stops: Indices, widest: int) -> Mask:
@@ -137,9 +144,12 @@ def is_ground_motion(samples: Samples, places: Indices, stops: Indices, widest: 
     if len(jumps := is_plain.nonzero()[0]):
         columns = samples[np.arange(-LOOK_BACK, reach)[:, None] + places[jumps]]
         usual_step, around = step_sizes(columns[:LOOK_BACK]).max(axis=0), columns[LOOK_BACK - 1 :]
-        is_spike, is_step = judge_jumps(around, list(range(1, widest + 1)), usual_step)
-        is_lively = is_number(columns).all(axis=0) & (usual_step > 0) & (around[1] != around[2])
-        is_plain[jumps] = is_lively & ~is_spike.any(axis=0) & ~is_step
+        is_fault = is_step(around, usual_step)
+        for width in range(1, widest + 1):
+            is_fault |= is_spike(around, width, usual_step)
+        is_plain[jumps] = (
+            is_number(columns).all(axis=0) & (usual_step > 0) & (around[1] != around[2]) & ~is_fault
+        )
     return is_plain
 
 

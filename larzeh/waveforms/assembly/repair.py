@@ -91,9 +91,9 @@ class Repairer:
         self._history = longest + LOOK_BACK
         self.samples: Samples = np.empty(0)
         """The last that were judged, and those that await a verdict."""
-        self._origin = 0  # The clock's index of samples[0].
-        self._floor = 0  # Where in samples the segment begins.
-        self.judged = 0  # Where in samples the samples that await a verdict begin.
+        self._origin = 0  # The clock's index of `samples[0]`.
+        self._floor = 0  # Where in `samples` the segment begins.
+        self.judged = 0  # Where in `samples` those that await a verdict begin.
         self._pieces: list[RepairedPiece] = []
         self._open: tuple[int, int | None, float] = 0, None, 0.0  # The next piece's index, start and shift.
         self._quiet: Quiet | None = None  # What came before the next piece.
@@ -120,7 +120,7 @@ class Repairer:
         return self.repair(samples, faults.suspects(samples).tolist())
 
     def accept(self, samples: Samples) -> Samples:
-        """Take `samples` and what follows them, which has no suspect, and give all that was not judged."""
+        """Take its own samples with new ones after them. None is a suspect, so give the new ones."""
         sound = samples[self.judged :]
         self.samples = kept = samples[-self._history :].copy()
         self.judged = len(kept)
@@ -128,10 +128,15 @@ class Repairer:
         return sound
 
     def repair(self, samples: Samples, suspects: list[int]) -> list[RepairedPiece]:
-        """Take `samples` and what follows them, and mend them in place."""
+        """Take its own samples with new ones after them, and mend them in place."""
         self.samples, self._open = samples, (self.judged, None, 0.0)
         with np.errstate(all="ignore"):
-            while self.running or self._start():
+            while True:
+                if not self.running:
+                    if not self._find_start():
+                        break
+                    first = self.judged - LOOK_BACK
+                    self._open = first, self.clock.time_ns(self._origin + first), 0.0
                 self._follow_segment(suspects)
                 self._close_piece(self.judged)
                 if self.running:
@@ -146,12 +151,6 @@ class Repairer:
         self._floor = 0
         pieces, self._pieces = self._pieces, []
         return pieces
-
-    def _start(self) -> bool:
-        if is_found := self._find_start():
-            first = self.judged - LOOK_BACK
-            self._open = first, self.clock.time_ns(self._origin + first), 0.0
-        return is_found
 
     def _close_piece(self, stop: int) -> None:
         first, start_ns, shift = self._open
@@ -275,7 +274,7 @@ class Repairer:
     def _judge_jump(self, index: int) -> bool:
         """An earthquake goes on shaking. A spike, a step or a filled gap does not."""
         samples = self.samples
-        usual = faults.step_sizes(samples[index - LOOK_BACK : index]).max() or self._count_size
+        usual = float(faults.step_sizes(samples[index - LOOK_BACK : index]).max()) or self._count_size
         if usual == 0 or (self._count_size and abs(samples[index] - samples[index - 1]) <= JUMP * usual):
             self.judged += 1
             return False
@@ -292,13 +291,11 @@ class Repairer:
         if len(around) < 1 + widths[-1] + CALM_SAMPLES:
             return False
         self.judged += 1
-        is_spike, is_step = faults.judge_jumps(around[:, None], widths, usual)
-        width = widths[is_spike.argmax()] if is_spike.any() else 0
-        if width:
+        if width := next((each for each in widths if faults.is_spike(around, each, usual)), 0):
             samples[index : index + width] = faults.line(around[0], around[width + 1], width)
             self.judged = index + width
             self._statistics.spikes += 1
-        elif level <= 3 and is_step[0]:
+        elif level <= 3 and faults.is_step(around, usual):
             self._mask(index, index)
             self._move_level(index, around[1] - around[0])
             return True
@@ -378,10 +375,10 @@ def screen(repairers: list[Repairer], samples: Samples, bounds: list[int]) -> di
     is_open = indices >= np.array([repairer.judged for repairer in repairers])[ranks]
     if not is_open.any():
         return {}
-    widths = np.array([repairer.widest for repairer in repairers])[ranks]
+    widths = np.array([repairer.widest for repairer in repairers])
     with np.errstate(all="ignore"):
-        for widest in np.unique(widths[is_open]).tolist():
-            each = (is_open & (widths == widest)).nonzero()[0]
+        for widest in set(widths.tolist()):
+            each = (is_open & (widths[ranks] == widest)).nonzero()[0]
             is_open[each] = ~faults.is_ground_motion(samples, found[each], starts[ranks[each] + 1], widest)
     indices, ranks = indices[is_open], ranks[is_open]
-    return {rank: indices[ranks == rank].tolist() for rank in np.unique(ranks).tolist()}
+    return {rank: indices[ranks == rank].tolist() for rank in np.bincount(ranks).nonzero()[0].tolist()}
