@@ -22,7 +22,8 @@ def page(name: str, served: Served, allowed: bool = True) -> Response:
         f"img-src 'self' data: {served.options.tile_origin}"
     )
     headers = {"Content-Security-Policy": policy.strip(), **({} if allowed else CHALLENGE)}
-    return HTMLResponse((STATIC / name).read_bytes(), 200 if allowed else 401, headers)
+    html = (STATIC / "head.html").read_bytes() + (STATIC / name).read_bytes()
+    return HTMLResponse(html, 200 if allowed else 401, headers)
 
 
 @router.api_route("/", methods=["GET", "HEAD"])
