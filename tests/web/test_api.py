@@ -205,6 +205,10 @@ def test_the_documented_answers_are_the_ones_that_come(drill):
         answers = paths[path]["get"]["responses"]
         assert "401" in answers and "$ref" in str(answers["200"])
     assert "404" in paths["/api/events/{event_id}"]["get"]["responses"]
+    assert "400" in paths["/api/events"]["get"]["responses"]
+    assert "$ref" in str(paths["/health"]["get"]["responses"]["200"])
+    (follow,) = [each for each in paths["/api/feed"]["get"]["parameters"] if each["name"] == "follow"]
+    assert [example["value"] for example in follow["examples"].values()] == ["false"]
 
 
 def test_too_few_stations_is_never_shown_as_calm(drill):

@@ -158,6 +158,8 @@ def test_the_alarm_fits_the_place_and_the_earthquake_has_a_page_afterwards(brows
         page.click("#events a")
         expect(page.locator("#measured tbody tr")).to_have_count(8)
         expect(page.locator("#headline")).to_contain_text(re.compile(r"Magnitude (5\.[89]|6\.\d) ±"))
+        lines = "(cells) => cells.map((cell) => cell.getClientRects().length)"
+        assert page.locator("#measured bdi").evaluate_all(lines) == [1] * 8
         expect(page.locator("#story")).to_contain_text("The first alert went out")
 
 

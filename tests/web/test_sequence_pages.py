@@ -123,6 +123,7 @@ def test_the_damaging_earthquake_stays_in_view_among_its_aftershocks(browser, st
         main = stage.alert(0, 7.1)
         expect(page.locator("#steps")).to_be_visible()
         expect(page.locator(".front-s")).to_have_attribute("fill", "none")
+        assert page.locator("#legend").bounding_box()["y"] > page.locator("#map").bounding_box()["y"] + 300
         small, wrong = stage.alert(70, 3.0), stage.alert(72, 3.1)
         expect(page.locator("#other-alerts button")).to_have_count(2)
         expect(card).to_have_attribute("data-event", main.id)
@@ -139,6 +140,7 @@ def test_the_damaging_earthquake_stays_in_view_among_its_aftershocks(browser, st
         expect(card).to_have_attribute("data-event", strong.id)
         expect(page.locator("#alert-title")).to_be_in_viewport()
         expect(page.locator("#afterwards")).to_be_visible()
+        expect(page.locator("#afterwards")).to_contain_text("M7.1")
         stage.go_to(500)
         expect(card).to_have_attribute("data-event", main.id)
 
@@ -162,6 +164,13 @@ def test_a_rupture_is_drawn_and_the_browser_forecasts_from_it_as_the_centre_does
             }""",
             places,
         )
+        # A rupture of this size runs for about a minute, and nobody may be told to stand up meanwhile.
+        stage.go_to(80)
+        stage.alert(80, 2.0)
+        expect(page.locator("#other-alerts button")).to_have_count(1)
+        expect(page.locator("#steps")).to_be_visible()
+        stage.go_to(100)
+        expect(page.locator("#countdown")).to_have_text("Passed")
     at_centre = intensities(alert, *zip(*(place.values() for place in places), strict=True))
     assert in_browser == pytest.approx(at_centre, abs=0.01) and in_browser[-1] == 1
 
@@ -208,6 +217,7 @@ def test_an_operator_cancels_the_right_one_of_nine_alerts(browser, stage):
         ]
         expect(rows).to_have_count(8)
         expect(rows.first).to_contain_text(re.compile(r"M6\.4\d\d:00:17 UTC"))
+        expect(rows.last).to_be_in_viewport(ratio=1)
 
         button = rows.nth(2).get_by_role("button")
         button.hover()
@@ -219,11 +229,19 @@ def test_an_operator_cancels_the_right_one_of_nine_alerts(browser, stage):
         expect(page.locator("#action-target")).to_have_text(
             re.compile(r"M3\.6 · .*Ridgecrest · \d\d:00:16 UTC")
         )
+        assert page.locator("#dialog").evaluate("(box) => box.scrollWidth == box.clientWidth")
         for name in (" ", "Sara"):
             page.fill("#action-operator", name)
             page.click("#action-confirm")
         expect(page.locator("#dialog")).to_be_hidden()
         assert stage.cancelled == [alerts[1].id]
+
+        updated = replace(stage.alert(10, 3.3), version=2, kind="update")
+        log = page.locator(f"#alerts tr:has-text('{updated.id}')")
+        expect(log).to_contain_text("km north of Ridgecrest")
+        stage.web.publish(updated)
+        expect(log).to_have_count(2)
+        expect(log.get_by_role("button")).to_have_count(1)
 
         page.click("#events th:has-text('Magnitude') button")
         expect(page.locator("#events tbody tr:has-text('e0')")).to_contain_text("6.4")

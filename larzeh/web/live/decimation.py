@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Pick
@@ -47,7 +48,11 @@ def _series(first_ns: int, step_ns: float, values: NDArray[np.float64]) -> dict[
 
 
 def channel_traces(
-    packets: Iterable[Packet], start_ns: int, end_ns: int, stations: Stations | None = None
+    packets: Iterable[Packet],
+    start_ns: int,
+    end_ns: int,
+    stations: Stations | None = None,
+    longest_period_s: float | None = None,
 ) -> list[dict[str, Any]]:
     """Each channel scaled to ±1, in turns of lowest and highest. Verticals come first.
 
@@ -64,6 +69,8 @@ def channel_traces(
         first_ns, step_ns, extremes = envelope(channels[location, channel], start_ns, end_ns)
         if np.isnan(extremes).all():
             continue
+        if longest_period_s:
+            extremes -= _running_mean(extremes.mean(axis=1), longest_period_s * NS / step_ns)[:, None]
         centred = extremes.ravel() - np.nanmedian(extremes.mean(axis=1))
         peak = float(np.nanmax(np.abs(centred)))
         series = _series(first_ns, step_ns / 2, centred / (peak or 1))
@@ -72,6 +79,13 @@ def channel_traces(
         name = f"{location}.{channel}".lstrip(".")
         traces.append({"channel": name, "peak": peak, "scale": scale, "unit": unit, **series})
     return traces
+
+
+def _running_mean(values: NDArray[np.float64], width: float) -> NDArray[np.float64]:
+    """Centred, over at least three values, and without those in gaps."""
+    size = 2 * math.ceil(width / 2) + 1
+    sums, counts = uniform_filter1d([np.nan_to_num(values), np.isfinite(values)], size, mode="constant")
+    return sums / np.maximum(counts, 1 / size)
 
 
 def _is_vertical(channel: str) -> bool:

@@ -21,6 +21,8 @@ CODA_S = 15
 LONGEST_S = 90
 KEEP_AT_S = (LONGEST_S + 10, 300)
 KEPT_SECTIONS = 100
+LONGEST_PERIOD_S = 1.0
+"""Slower waves are taken out, since a main shock's surface waves would hide its aftershocks."""
 _BETWEEN_STATIONS_S = 0.04
 """Asked for all at once, the traces would keep a node and a centre from an aftershock's picks."""
 
@@ -79,5 +81,5 @@ class Sections:
             packets, _, _ = await self._link.waveforms(code, start_ns, end_ns)
         except LarzehError:
             return []
-        traces = await asyncio.to_thread(channel_traces, packets, start_ns, end_ns)
+        traces = await asyncio.to_thread(channel_traces, packets, start_ns, end_ns, None, LONGEST_PERIOD_S)
         return [{"station": code, **trace} for trace in traces[:1]]

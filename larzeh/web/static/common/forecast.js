@@ -3,7 +3,8 @@
 import { distanceKm, fromLineKm, interpolate } from "./geography.js";
 
 const CORRECTION_KM = 20;
-export const NEARBY_KM = 30;
+const NEARBY_KM = 30;
+export const FELT_FROM_INTENSITY = 2;
 // An alert with no forecast for a place may be felt this far from its stations.
 const UNSIZED_REACH_KM = 300;
 export const ROMAN = ["", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X"];
@@ -28,14 +29,22 @@ export function intensityAt(place, alert) {
   return Math.max(value ?? 1, least ?? 1, 1) + (place.site_term ?? 0);
 }
 
+export const arrivalMs = ({ time, profile }, km) => Date.parse(time) + 1000 * interpolate(km, profile.distance_km, profile.s_s);
+
 export function shakingAt(place, alert) {
   const km = distanceKm(alert, place);
   const isInReach = [alert, ...alert.observations].some((each) => distanceKm(each, place) <= UNSIZED_REACH_KM);
   return {
     km,
-    arrivalMs: Date.parse(alert.time) + 1000 * interpolate(km, alert.profile.distance_km, alert.profile.s_s),
+    arrivalMs: arrivalMs(alert, km),
     intensity: level(intensityAt(place, alert) ?? (isInReach ? null : 1)),
   };
+}
+
+// How far from the epicentre the alert forecasts that intensity or more.
+export function reachKm({ profile }, intensity) {
+  if (!profile.intensity) return UNSIZED_REACH_KM;
+  return profile.distance_km[profile.intensity.findLastIndex((each) => level(each) >= intensity)] ?? 0;
 }
 
 export function paint(node, intensity) {

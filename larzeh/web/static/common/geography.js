@@ -1,9 +1,10 @@
-import { listed, number, say } from "./language.js";
+import { number, say } from "./language.js";
 
 const EARTH_RADIUS_KM = 6371;
 const RADIANS = Math.PI / 180;
 const PLACED_WITHIN_KM = 300;
 const SITE_REACH = 6;
+const KEPT_LANDMARKS = 2000;
 const COMPASS = ["north", "northEast", "east", "southEast", "south", "southWest", "west", "northWest"];
 
 export function distanceKm(from, to) {
@@ -31,17 +32,28 @@ export function fromLineKm([start, end], place) {
 // An earthquake is placed by the nearest site or town. The better known a place is, the farther it reaches.
 const remoteness = (km, { population }) => km / (population == null ? SITE_REACH : Math.max(1, population / 1e4) ** 0.25);
 
-export function whereIs(event, places) {
+function landmark(event, places) {
   const near = places.map((place) => [distanceKm(place, event), place]).filter(([km]) => km <= PLACED_WITHIN_KM);
-  if (!near.length) return event.region;
-  const [km, place] = near.reduce((best, each) => (remoteness(...each) < remoteness(...best) ? each : best));
+  return near.reduce((best, each) => (remoteness(...each) < remoteness(...best) ? each : best), near[0]) ?? [];
+}
+
+// A page names the same hundreds of earthquakes at every refresh.
+const landmarks = new Map();
+
+export function whereIs(event, places) {
+  const key = [event.latitude, event.longitude, places.length].join();
+  if (landmarks.size > KEPT_LANDMARKS) landmarks.clear();
+  if (!landmarks.has(key)) landmarks.set(key, landmark(event, places));
+  const [km, place] = landmarks.get(key);
+  if (!place) return event.region;
   if (km < 3) return say("near", { place: place.name });
   return say("awayFrom", { km: number(km), direction: say(compassPoint(place, event)), place: place.name });
 }
 
 // Such as "M6.4, 17 km east of Ridgecrest".
 export function nameOf(event, places) {
-  return listed(event.magnitude != null && say("magnitudeOf", { size: number(event.magnitude, 1) }), whereIs(event, places));
+  const where = whereIs(event, places);
+  return event.magnitude == null ? where : say("sizeAndPlace", { size: number(event.magnitude, 1), where });
 }
 
 // Linear between the points of a rising table, and along its last segment beyond them.

@@ -1,10 +1,12 @@
 import { element } from "./dom.js";
+import { FELT_FROM_INTENSITY, reachKm } from "./forecast.js";
 import { interpolate } from "./geography.js";
 
 const FRONTS = [
   ["p_s", { color: "#2563eb", weight: 2, dashArray: "6 6", fill: false, className: "front-p" }],
   ["s_s", { color: "#dc2626", weight: 3, fill: false, className: "front-s" }],
 ];
+const LARGEST_FRONT_PX = 2000;
 
 export class QuakeMap {
   #fronts = new Map();
@@ -58,11 +60,19 @@ export class QuakeMap {
     for (const alert of alerts) {
       const { circles } = this.#fronts.get(alert.id) ?? this.#addFronts(alert);
       const elapsedS = (nowMs - Date.parse(alert.time)) / 1000;
+      // A front ends where nobody feels it. One far larger than the map is left out too, as its dashes are slow to draw.
+      const endKm = Math.min(reachKm(alert, FELT_FROM_INTENSITY), LARGEST_FRONT_PX * this.#kmPerPixel);
       FRONTS.forEach(([times], index) => {
         const km = interpolate(elapsedS, alert.profile[times], alert.profile.distance_km);
-        circles[index].setRadius(1000 * Math.max(0, km || 0));
+        const metres = km > 0 && km < endKm ? 1000 * km : 0;
+        if (metres !== circles[index].getRadius()) circles[index].setRadius(metres);
       });
     }
+  }
+
+  get #kmPerPixel() {
+    const centre = this.leaflet.getCenter();
+    return centre.distanceTo(this.leaflet.unproject(this.leaflet.project(centre).add([1, 0]))) / 1000;
   }
 
   #addFronts(alert) {

@@ -13,11 +13,17 @@ const RUPTURE = { color: "#14212b", weight: 5, interactive: false, className: "r
 export class ShakingOverlay {
   #alerts = [];
   #image = null;
+  #cells = null;
+  // Each alert's forecast in the cells, so that an update of one among many costs only its own.
+  #forecasts = new WeakMap();
 
   constructor(map) {
     Object.assign(this, { map: map.leaflet, ruptures: map.layer(), point: (place) => map.point(place) });
     this.map.createPane("shaking").style.zIndex = 250;
-    this.map.on("moveend resize", () => this.#draw());
+    this.map.on("moveend resize", () => {
+      [this.#cells, this.#forecasts] = [null, new WeakMap()];
+      this.#draw();
+    });
   }
 
   show(alerts) {
@@ -34,25 +40,37 @@ export class ShakingOverlay {
     this.#image?.remove();
     const size = this.map.getSize();
     if (!this.#alerts.length || !size.x || !size.y) return;
-    const canvas = element("canvas", { width: Math.ceil(size.x / CELL_PX), height: Math.ceil(size.y / CELL_PX) });
-    const context = canvas.getContext("2d");
-    for (let x = 0; x < canvas.width; x++) {
-      for (let y = 0; y < canvas.height; y++) {
-        const { lat, lng } = this.map.containerPointToLatLng([(x + 0.5) * CELL_PX, (y + 0.5) * CELL_PX]);
-        const shown = level(Math.max(...this.#alerts.map((alert) => intensityAt({ latitude: lat, longitude: lng }, alert))));
-        if (shown < LEAST_DRAWN) continue;
-        context.fillStyle = COLOURS[shown];
-        context.fillRect(x, y, 1, 1);
-      }
-    }
-    const corners = [[0, 0], [canvas.width * CELL_PX, canvas.height * CELL_PX]];
-    const bounds = corners.map((corner) => this.map.containerPointToLatLng(corner));
+    const { width, height, bounds, cells } = (this.#cells ??= this.#divide(size));
+    const canvas = element("canvas", { width, height });
+    const [context, forecasts] = [canvas.getContext("2d"), this.#alerts.map((alert) => this.#forecast(alert, cells))];
+    cells.forEach(({ x, y }, index) => {
+      const shown = Math.max(...forecasts.map((levels) => levels[index]));
+      if (shown < LEAST_DRAWN) return;
+      context.fillStyle = COLOURS[shown];
+      context.fillRect(x, y, 1, 1);
+    });
     const options = { pane: "shaking", opacity: 0.75, className: "shaking-map" };
     this.#image = L.imageOverlay(canvas.toDataURL(), bounds, options).addTo(this.map);
   }
+
+  #divide(size) {
+    const [width, height] = [Math.ceil(size.x / CELL_PX), Math.ceil(size.y / CELL_PX)];
+    const at = (x, y) => this.map.containerPointToLatLng([x * CELL_PX, y * CELL_PX]);
+    const cells = Array.from({ length: width * height }, (_, index) => {
+      const [x, y] = [index % width, Math.floor(index / width)];
+      const { lat, lng } = at(x + 0.5, y + 0.5);
+      return { x, y, latitude: lat, longitude: lng };
+    });
+    return { width, height, cells, bounds: [at(0, 0), at(width, height)] };
+  }
+
+  #forecast(alert, cells) {
+    if (!this.#forecasts.has(alert)) this.#forecasts.set(alert, Uint8Array.from(cells, (cell) => level(intensityAt(cell, alert))));
+    return this.#forecasts.get(alert);
+  }
 }
 
-export const shakingScale = () => [3, 4, 5, 6, 7, 8, 9].map((intensity) => paint(element("b"), intensity));
+export const shakingScale = () => [3, 4, 5, 6, 7, 8, 9, 10].map((intensity) => paint(element("b"), intensity));
 
 // As many names as fit the view without touching. Earlier places win.
 export class TownLabels {
@@ -67,12 +85,12 @@ export class TownLabels {
     this.#places = places;
     this.layer.clearLayers();
     const { leaflet } = this.map;
-    const taken = [];
+    const [size, taken] = [leaflet.getSize(), []];
     for (const place of places) {
       if (taken.length === MOST_LABELS) break;
-      if (!leaflet.getBounds().contains(this.map.point(place))) continue;
       const { x, y } = leaflet.latLngToContainerPoint(this.map.point(place));
       const half = Math.max(LABEL_PX.across, 4 * place.name.length);
+      if (x < half || x > size.x - half || y < 0 || y > size.y - LABEL_PX.down) continue;
       if (taken.some((other) => Math.abs(other.x - x) < half + other.half && Math.abs(other.y - y) < 2 * LABEL_PX.down)) continue;
       taken.push({ x, y, half });
       this.layer.addLayer(this.map.marker(place, "site", place.name));

@@ -17,7 +17,7 @@ byId("active").addEventListener("pointerdown", () => (touchedMs = performance.no
 // The largest leads, and the others follow as they came. Under a hand no row moves, and new ones go last.
 export function showActive(alerts, onAction) {
   const list = byId("active");
-  for (const alert of alerts) fill(rows.get(alert.id) ?? addRow(alert.id, onAction), alert);
+  for (const alert of alerts.toSorted((a, b) => a.time.localeCompare(b.time))) fill(rows.get(alert.id) ?? addRow(alert.id, onAction), alert);
   for (const row of rows.values()) row.lastElementChild.disabled = !alerts.includes(row.alert);
   if (!list.matches(":hover") && performance.now() - touchedMs > STILL_AFTER_TOUCH_MS) {
     for (const [id, row] of rows) if (!alerts.includes(row.alert)) rows.delete(id);
@@ -34,9 +34,14 @@ function fill(row, alert) {
   const [size, text, intensity, button] = row.children;
   setText(size, alert.magnitude == null ? "?" : `M${number(alert.magnitude, 1)}`);
   setText(text.firstElementChild, listed(timeOf(alert), whereIs(alert, places)));
-  const spread = alert.magnitude_uncertainty != null && `${alert.magnitude_type} ± ${number(alert.magnitude_uncertainty, 1)}`;
-  const facts = [spread, `± ${number(alert.uncertainty_km)} ${say("km")}`, `${say("stations")} ${number(alert.stations)}`];
-  setText(text.lastElementChild, listed(...facts, say(`basis ${alert.basis}`)));
+  const spread = alert.magnitude_uncertainty;
+  const facts = [
+    say("stationCount", { n: number(alert.stations) }),
+    say(`basis ${alert.basis}`),
+    say("placedWithin", { km: number(alert.uncertainty_km) }),
+    spread != null && say("sizedWithin", { type: alert.magnitude_type, spread: number(spread, 1) }),
+  ];
+  setText(text.lastElementChild, listed(...facts));
   paint(intensity, alert.max_intensity).title = say("highestIntensity");
   setText(button, say("cancelAlert"));
 }

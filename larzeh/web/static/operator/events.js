@@ -1,11 +1,11 @@
 // The list of events, and the chosen one's plots. Until one is chosen, the first is shown.
 
 import { byId, element, setText } from "../common/dom.js";
-import { distanceKm } from "../common/geography.js";
+import { distanceKm, whereIs } from "../common/geography.js";
 import { number, say } from "../common/language.js";
 import { ask } from "../common/session.js";
 import { figure, fillTable, name, pill, utc } from "../common/tables.js";
-import { cancelButton } from "./actions.js";
+import { cancelButton, places } from "./actions.js";
 import { INK, PHASE_COLOURS, axis, draw, label } from "./plot.js";
 
 const RECORD_GROWS_FOR_MS = 105_000;
@@ -43,7 +43,7 @@ export class Events {
 
   show(events = this.#events) {
     this.#events = events;
-    const rows = events.map((event) => ({ ...event, shown: event === this.#shown }));
+    const rows = events.map((event) => ({ ...event, where: whereIs(event, places), shown: event === this.#shown }));
     const choose = ({ id }) => {
       this.#chosen = id;
       this.show();
@@ -63,12 +63,12 @@ export class Events {
   }
 
   #columns() {
-    const place = (event) => `${event.latitude.toFixed(3)}, ${event.longitude.toFixed(3)} ±${event.uncertainty_km.toFixed(0)} km`;
+    const place = (event) => `${event.latitude.toFixed(2)}, ${event.longitude.toFixed(2)} ±${event.uncertainty_km.toFixed(0)} km`;
     return [
       ["time", (event) => utc(event.time)],
-      ["state", (event) => this.#state(event)],
       figure("magnitude", (event) => event.magnitude, 1),
-      ["location", (event) => [name(event.region), element("small", { dir: "ltr" }, place(event))]],
+      ["state", (event) => this.#state(event)],
+      ["location", (event) => [name(event.where), element("small", { dir: "ltr" }, place(event))]],
       figure("depthKm", (event) => event.depth_km, 1),
       figure("stations", (event) => event.stations),
       ["event", (event) => name(event.id)],

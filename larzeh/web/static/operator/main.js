@@ -2,7 +2,7 @@ import { byId, element, setText } from "../common/dom.js";
 import { Feed, showLink } from "../common/feed.js";
 import { listed, number, say, startLanguage } from "../common/language.js";
 import { QuakeMap } from "../common/map.js";
-import { ShakingOverlay, loadPlaces } from "../common/overlays.js";
+import { ShakingOverlay, TownLabels, loadPlaces, shakingScale } from "../common/overlays.js";
 import { places } from "./actions.js";
 import { showActive } from "./active.js";
 import { Events } from "./events.js";
@@ -21,7 +21,8 @@ let refreshing = false;
 startLanguage(refresh);
 startSignIn(refresh);
 const map = new QuakeMap("map");
-const overlay = new ShakingOverlay(map);
+const [labels, overlay] = [new TownLabels(map), new ShakingOverlay(map)];
+byId("scale").append(...shakingScale());
 const feed = new Feed({ onAlert: refresh, onStatus: showMoment });
 const waveforms = new Waveforms();
 const stations = new Stations(map, waveforms, refresh);
@@ -54,7 +55,10 @@ function showNetwork(network) {
     started = true;
     const live = network.stations.filter((station) => station.state === "live");
     for (const station of (live.length ? live : network.stations).slice(0, 2)) waveforms.toggle(station.code);
-    loadPlaces(map).then((loaded) => places.push(...loaded));
+    loadPlaces(map).then((loaded) => {
+      places.push(...loaded);
+      labels.show(places);
+    });
   }
   const heard = network.stations.filter(({ state }) => state === "live" || state === "late");
   const delays = heard.map((station) => station.delay_s).sort((a, b) => a - b);
@@ -82,5 +86,6 @@ function showMoment() {
   byId("figure-alerts").classList.toggle("bad", active.length > 0);
   map.drawFronts(active.filter(isFresh), nowMs);
   overlay.show(active);
+  byId("scale").hidden = !active.length;
   showActive(active, refresh);
 }

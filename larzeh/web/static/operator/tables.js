@@ -1,7 +1,8 @@
 import { byId, element } from "../common/dom.js";
+import { whereIs } from "../common/geography.js";
 import { number, say } from "../common/language.js";
 import { figure, fillTable, name, pill, utc } from "../common/tables.js";
-import { cancelButton } from "./actions.js";
+import { cancelButton, places } from "./actions.js";
 
 export function showStages(stages) {
   // Stages run from microseconds to seconds, so the bar is logarithmic.
@@ -57,15 +58,17 @@ function deliveryPill({ receiver, state, attempts, detail }) {
 export function showLog({ alerts, actions }, onAction) {
   // An alert from another cluster has no row among the events, so it can be cancelled here too.
   const stands = (alert) => alert.kind !== "cancel" && alert === alerts.find(({ id }) => id === alert.id);
+  const rows = alerts.map((alert) => ({ ...alert, where: whereIs(alert, places), stands: stands(alert) }));
   const alertColumns = [
     ["time", (alert) => utc(alert.issued)],
-    ["event", (alert) => name(alert.id)],
     ["kind", (alert) => pill(alert.kind, `${say(alert.kind)} ${number(alert.version)}`)],
     figure("magnitude", (alert) => alert.magnitude, 1),
+    ["location", (alert) => name(alert.where)],
+    ["event", (alert) => name(alert.id)],
     ["delivery", (alert) => (alert.deliveries.length ? alert.deliveries.map(deliveryPill) : "–")],
-    [null, (alert) => (stands(alert) ? cancelButton(() => alert, onAction) : "")],
+    [null, (alert) => (alert.stands ? cancelButton(() => alert, onAction) : "")],
   ];
-  fillTable("alerts", alertColumns, alerts);
+  fillTable("alerts", alertColumns, rows);
   const actionColumns = [
     ["time", (action) => utc(action.time)],
     ["action", (action) => say(action.kind === "cancel" ? "cancelAlert" : action.kind)],

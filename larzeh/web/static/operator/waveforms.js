@@ -62,7 +62,8 @@ function line(series, y, color, options = {}) {
 }
 
 function scaleOf({ scale, unit }) {
-  const [factor, prefix] = [[1, ""], [1e-3, "m"], [1e-6, "µ"]].find(([least]) => scale >= least || unit === "counts") ?? [1e-9, "n"];
+  if (unit === "counts") return `${scale.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 2 })} ${unit}`;
+  const [factor, prefix] = [[1, ""], [1e-3, "m"], [1e-6, "µ"]].find(([least]) => scale >= least) ?? [1e-9, "n"];
   return `${Number((scale / factor).toPrecision(2))} ${prefix}${unit}`;
 }
 
@@ -85,7 +86,7 @@ function drawStation(node, { window_ms, channels: allChannels, curves, picks }) 
       ticktext: channels.map((c) => `${label(c.channel)}<br>±${scaleOf(c)}`),
       zeroline: false,
     }),
-    yaxis2: axis("", { domain: [0, 0.21], range: [0, 1.05], tickvals: [0, 1] }),
+    yaxis2: axis("", { domain: [0, 0.21], range: [0, 1.05], tickvals: [0.5], ticktext: [say("probability")], showgrid: false }),
     shapes: marks.map(({ x, color, status }) => {
       const line = { color, width: 1.5, dash: status === "provisional" ? "dot" : "solid" };
       return { type: "line", x0: x, x1: x, yref: "paper", y0: hasCurves ? 0.26 : 0, y1: 1, line };
@@ -94,9 +95,5 @@ function drawStation(node, { window_ms, channels: allChannels, curves, picks }) 
       return { x, yref: "paper", y: 1, yanchor: "bottom", text: phase, showarrow: false, font: { color } };
     }),
   };
-  if (hasCurves) {
-    const corner = { xref: "paper", x: 0, xanchor: "left", yref: "y2", y: 0.6 };
-    layout.annotations.push({ ...corner, text: say("probability"), showarrow: false });
-  }
   return draw(node, traces, layout, { staticPlot: true });
 }

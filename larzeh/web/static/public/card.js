@@ -18,7 +18,7 @@ export function showCard(warning, placeName, places, nowMs) {
   const basis = alert.basis === "shaking" ? say("fromShaking") : say("depth", { km: number(alert.depth_km) });
   setText("alert-notes", listed(timeOf(alert), basis, say("estimate", { n: number(alert.version) })));
   byId("forecast").hidden = !shaking;
-  byId("no-place").hidden = Boolean(shaking);
+  byId("no-place").hidden = Boolean(shaking) || isOver;
   if (shaking) showForecast(warning, placeName, nowMs);
   byId("steps").hidden = !isUrgent;
   const advice = { strong: isOver ? "adviceAfter" : "adviceStrong", mild: "adviceMild", distant: "adviceDistant" };
@@ -35,7 +35,16 @@ function showForecast({ shaking: { arrivalMs, intensity }, severity, isOver }, p
   const caption = counting ? (seconds === 1 ? "secondUntil" : "secondsUntil") : isOver ? "passedAt" : "shakingAt";
   setText("countdown-caption", say(caption, { place }));
   paint(byId("intensity"), intensity);
+  setText("intensity-caption", say(isOver ? "estimatedShaking" : "expectedShaking"));
   setText("intensity-word", say(intensity ? `intensity${intensity}` : "intensityUnknown"));
+}
+
+// An earthquake that shook the place harder than the card's stays in view beneath it.
+export function showAfterwards(warning, places, onOpen) {
+  byId("afterwards").hidden = !warning;
+  if (!warning) return;
+  setText("afterwards-name", listed(nameOf(warning.alert, places), timeOf(warning.alert)));
+  byId("afterwards").onclick = () => onOpen(warning.alert.id);
 }
 
 let drawn = "";

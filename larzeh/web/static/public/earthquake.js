@@ -20,7 +20,10 @@ let found = null;
 let places = [];
 let standingAtFirst = null;
 
-startLanguage(() => found && show(found));
+startLanguage(() => {
+  showNews();
+  if (found) show(found);
+});
 const map = new QuakeMap("map");
 const [labels, overlay, markers] = [new TownLabels(map), new ShakingOverlay(map), map.layer()];
 byId("scale").append(...shakingScale());
@@ -35,7 +38,7 @@ async function load() {
     if (first) map.fit([found.event, ...found.stations.slice(0, FRAMED_STATIONS)]);
     show(found);
   } catch (error) {
-    if (!found) setText("headline", say(error.status === 404 ? "noSuchEarthquake" : "offlineTitle"));
+    if (!found) setText("where", say(error.status === 404 ? "noSuchEarthquake" : "offlineTitle"));
   }
 }
 
@@ -59,9 +62,9 @@ function show({ event, alert, first_issued: firstIssued, stations }) {
   const withdrawn = event.status === "withdrawn" || alert?.kind === "cancel";
   const spread = event.magnitude_uncertainty == null ? "" : ` ± ${number(event.magnitude_uncertainty, 1)}`;
   const size = event.magnitude == null ? null : `${say("magnitude")} ${number(event.magnitude, 1)}${spread}`;
-  const headline = listed(size, whereIs(event, places));
-  setText("headline", headline);
-  document.title = listed(headline, say("name"));
+  setText("magnitude", size ?? "");
+  setText("where", whereIs(event, places));
+  document.title = listed(nameOf(event, places), say("name"));
   byId("exercise").hidden = !event.exercise;
   setText("when", listed(localTime(event.time), say("depth", { km: number(event.depth_km) })));
   const seconds = number((Date.parse(firstIssued) - Date.parse(event.time)) / 1000, 1);
@@ -77,6 +80,9 @@ function show({ event, alert, first_issued: firstIssued, stations }) {
   showTable(event, stations);
 }
 
+// To three figures, as the server gives it.
+const peak = (value) => number(value, value >= 100 ? 0 : value >= 10 ? 1 : 2);
+
 function showTable(event, stations) {
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
   const rows = stations.slice(0, MOST_ROWS).map((station) =>
@@ -84,8 +90,8 @@ function showTable(event, stations) {
       element("bdi", {}, station.station),
       number(distanceKm(event, station)),
       element("span", { dir: "ltr" }, station.at_least ? "≥ " : "", paint(element("b", { class: "level" }), station.intensity)),
-      number(station.pga_m_s2 && (100 * station.pga_m_s2) / GRAVITY_M_S2, 2),
-      number(station.pgv_m_s && 100 * station.pgv_m_s, 2),
+      peak(station.pga_m_s2 && (100 * station.pga_m_s2) / GRAVITY_M_S2),
+      peak(station.pgv_m_s && 100 * station.pgv_m_s),
     ]),
   );
   const titles = row("th", ["station", "km", "intensity", "pga", "pgv"].map((key) => say(key)));

@@ -4,7 +4,7 @@ import { listed, number, say, startLanguage } from "../common/language.js";
 import { QuakeMap } from "../common/map.js";
 import { ShakingOverlay, TownLabels, shakingScale, withTowns } from "../common/overlays.js";
 import { Alarm } from "./alarm.js";
-import { showCancelled, showCard, showOthers } from "./card.js";
+import { showAfterwards, showCancelled, showCard, showOthers } from "./card.js";
 import { PlaceChooser } from "./place.js";
 import { RecentEvents } from "./recent.js";
 import { currentWarnings, titleOf } from "./warnings.js";
@@ -25,12 +25,15 @@ startLanguage(() => {
   show();
 });
 const map = new QuakeMap("map");
-const [labels, overlay, recent] = [new TownLabels(map), new ShakingOverlay(map), new RecentEvents(map)];
+const [labels, overlay] = [new TownLabels(map), new ShakingOverlay(map)];
 const alarm = new Alarm();
 byId("scale").append(...shakingScale());
 const chooser = new PlaceChooser(map, show);
 const feed = new Feed({
-  onAlert: show,
+  onAlert() {
+    show();
+    recent.show();
+  },
   onStatus(changed) {
     stale ||= changed;
     if (feed.state === "offline") areaKnown = false;
@@ -38,6 +41,7 @@ const feed = new Feed({
     show();
   },
 });
+const recent = new RecentEvents(map, feed);
 setInterval(show, 200);
 
 async function load() {
@@ -99,8 +103,8 @@ function show() {
     showCard(shown, chooser.name, places, nowMs);
     frame(shown);
   }
-  const isAfter = ({ severity, isOver }) => severity === "strong" && isOver;
-  byId("afterwards").hidden = !active.some(isAfter) || isAfter(shown);
+  const shookHarder = ({ severity, isOver, intensity }) => severity === "strong" && isOver && intensity > shown.intensity;
+  showAfterwards(active.find(shookHarder), places, open);
   showOthers(active.filter((each) => each !== shown), places, open);
   showCancelled(cancelled, places);
   map.drawFronts(active.filter((each) => each === shown || !each.isOver).map(({ alert }) => alert), nowMs);

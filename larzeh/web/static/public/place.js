@@ -7,7 +7,7 @@ import { say } from "../common/language.js";
 const SAME_PLACE_KM = 30;
 const MOST_MATCHES = 6;
 const saved = remembered("place");
-const fullName = ({ name, region }) => (region ? `${name}, ${region}` : name);
+const fullName = ({ name, region }) => (region && region !== name ? `${name}, ${region}` : name);
 const plain = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().trim();
 
 export function savedPlace() {

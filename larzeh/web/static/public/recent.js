@@ -14,14 +14,14 @@ export class RecentEvents {
   // The time before which each page after the first begins.
   #pageEnds = [];
 
-  constructor(map) {
-    Object.assign(this, { map, layer: map.layer() });
+  constructor(map, feed) {
+    Object.assign(this, { map, feed, layer: map.layer() });
     byId("older").addEventListener("click", () => this.#turn([...this.#pageEnds, this.#events.at(-1).time]));
     byId("newer").addEventListener("click", () => this.#turn(this.#pageEnds.slice(0, -1)));
   }
 
   async load() {
-    this.#largest = await getJson("api/largest");
+    this.#largest = (await getJson("api/largest")).sort((a, b) => b.magnitude - a.magnitude);
     if (!this.#pageEnds.length) await this.#loadPage([]);
     this.show();
   }
@@ -58,14 +58,17 @@ export class RecentEvents {
   }
 
   #row(event) {
-    const size = event.magnitude >= 5.5 ? "large" : event.magnitude >= 4 ? "medium" : "small";
-    const detail = listed(localTime(event.time), say("depth", { km: number(event.depth_km) }));
+    // The list is fetched only now and then, and must not contradict the alert above it.
+    const newest = this.feed.alerts.get(event.alert_id) ?? event;
+    const size = newest.magnitude >= 5.5 ? "large" : newest.magnitude >= 4 ? "medium" : "small";
+    const detail = listed(localTime(event.time), say("depth", { km: number(newest.depth_km) }));
+    // In a drill the banner says it of them all.
+    const tag = event.exercise && !this.feed.status?.exercise ? element("em", { class: "tag" }, say("exerciseTag")) : null;
     const link = element(
       "a",
       { href: `earthquake?id=${encodeURIComponent(event.id)}` },
-      element("b", { class: `magnitude ${size}` }, number(event.magnitude, 1)),
-      element("span", {}, element("strong", {}, whereIs(event, this.places)), element("small", {}, detail)),
-      event.exercise ? element("em", { class: "tag" }, say("exerciseTag")) : null,
+      element("b", { class: `magnitude ${size}` }, newest.magnitude == null ? "?" : number(newest.magnitude, 1)),
+      element("span", {}, element("strong", {}, whereIs(newest, this.places)), element("small", {}, detail, " ", tag)),
     );
     return element("li", {}, link);
   }
