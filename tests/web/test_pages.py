@@ -126,7 +126,7 @@ def test_the_alarm_fits_the_place_and_the_earthquake_has_a_page_afterwards(brows
     drill = Drill(tmp_path, sites=(near, far))
     drill.play_to(-1)
     with drill, opened(browser, drill.url, script=SPIES, viewport={"width": 1200, "height": 800}) as page:
-        expect(page.locator("#place optgroup option", has_text="Tehran, ")).to_have_count(1)
+        expect(page.locator("#place optgroup option", has_text=re.compile("^Tehran$"))).to_have_count(1)
         assert page.locator("#map .site").count() >= 8
         page.select_option("#place", label="Chabahar")
         page.click("#notify")
@@ -158,8 +158,8 @@ def test_the_alarm_fits_the_place_and_the_earthquake_has_a_page_afterwards(brows
         page.click("#events a")
         expect(page.locator("#measured tbody tr")).to_have_count(8)
         expect(page.locator("#headline")).to_contain_text(re.compile(r"Magnitude (5\.[89]|6\.\d) ±"))
-        lines = "(cells) => cells.map((cell) => cell.getClientRects().length)"
-        assert page.locator("#measured bdi").evaluate_all(lines) == [1] * 8
+        lines = "() => [...document.querySelectorAll('td bdi')].map((code) => code.getClientRects().length)"
+        assert page.evaluate(lines) == [1] * 8
         expect(page.locator("#story")).to_contain_text("The first alert went out")
 
 
