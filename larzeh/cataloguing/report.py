@@ -60,8 +60,12 @@ def write_report(
         "<h2>The last run's residuals by station</h2>",
         table(list(_rows(tally, calibration))),
     ]
-    title = f"{len(tally.entries):,} earthquakes"
+    title = earthquake_count(tally.entries)
     path.write_text(page(title, "\n".join(parts)), encoding="utf-8", errors="replace")
+
+
+def earthquake_count(entries: Sequence[ListedEvent]) -> str:
+    return f"{len(entries)} earthquake{'s' * (len(entries) != 1)}"
 
 
 def _size(entry: ListedEvent) -> float:
@@ -153,8 +157,8 @@ def _rows(tally: Tally, calibration: Calibration) -> Iterator[dict[str, str]]:
             "station": key[0],
             "phase": key[1],
             "picks": f"{count}",
-            "correction, s": f"{delay_s:+.2f}",
-            "mean, s": f"{total / count:+.2f}",
+            "correction, s": f"{delay_s:+z.2f}",
+            "mean, s": f"{total / count:+z.2f}",
             "RMS, s": f"{math.sqrt(squares / count):.2f}",
         }
 
@@ -176,7 +180,7 @@ def _comparison(comparison: Matches) -> Iterator[str]:
 def _differences(own: ListedEvent, listed: ListedEvent) -> dict[str, str]:
     return {
         "reference M": _rounded(listed.magnitude),
-        "later, s": f"{(own.time_ns - listed.time_ns) / NS:+.2f}",
+        "later, s": f"{(own.time_ns - listed.time_ns) / NS:+z.2f}",
         "apart, km": _rounded(apart_km(own, listed)),
     }
 

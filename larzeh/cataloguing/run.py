@@ -22,7 +22,7 @@ from larzeh.cataloguing.exports import write_exports
 from larzeh.cataloguing.folder import FILES, FORMAT_VERSION, find_store, open_results, results_folder
 from larzeh.cataloguing.merge import Merge
 from larzeh.cataloguing.reference import MATCH_KM, MATCH_S, ListedEvent, compare_within, read_reference
-from larzeh.cataloguing.report import Tally, write_report
+from larzeh.cataloguing.report import Tally, earthquake_count, write_report
 from larzeh.cataloguing.setup import Setup
 from larzeh.cataloguing.spans import MARGIN_NS
 from larzeh.cataloguing.stages import Plan, Stages
@@ -174,7 +174,7 @@ def _write_report(
         summary.warn(f"{count} of the earthquakes have no magnitude: {note}")
     sized = sum(each.magnitude is not None for each in tally.entries)
     stations = len(setup.sites) if tally.entries else len(stages.coverage)
-    lines = [f"{len(tally.entries)} earthquakes at {stations} stations, {sized} with a magnitude"]
+    lines = [f"{earthquake_count(tally.entries)} at {stations} stations, {sized} with a magnitude"]
     listed = store.entries(Filter(statuses=STANDING))
     if len(listed) != changes["new"] or changes.total() > changes["new"]:
         outcomes = ", ".join(f"{count} {outcome}" for outcome, count in sorted(changes.items()) if count)

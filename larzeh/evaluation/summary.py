@@ -77,9 +77,9 @@ def summary_notes(results: Result) -> list[str]:
         )
         ends = [number(closest[f"difference_{end}"]) for end in ("low", "high")]
         interval = f" ({' to '.join(ends)})" if ends[0] != ends[1] else ""
-        notes.append(
-            f"{task} F1: {verdict} leads {closest['other']} by {closest['difference']:.3f}{interval}."
-        )
+        lead = f"leads {closest['other']} by {closest['difference']:.3f}{interval}"
+        outcome = lead if closest["difference"] else f"ties with {closest['other']}"
+        notes.append(f"{task} F1: {verdict} {outcome}.")
     return notes + results["data"]["warnings"]
 
 

@@ -11,7 +11,7 @@ from larzeh.reports.charts import HEIGHT, WIDTH, Chart, series_colour
 Rows = Sequence[Mapping[str, str]]
 
 _LINE = 22
-_CARD_ROWS = 12
+_CARD_ROWS, _PHONE_COLUMNS = 12, 6
 _NOTHING = '<p class="note">Nothing to show.</p>'
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -58,9 +58,9 @@ def table(rows: Rows) -> str:
         return _NOTHING
     columns = [column for column in rows[0] if any(row[column] for row in rows)]
     head = "".join(f'<th scope="col">{escape(column)}</th>' for column in columns)
-    # On a phone, each row of a short table is a card, whose cells need their headings.
-    is_short = len(rows) <= _CARD_ROWS
-    labels = {column: f' data-label="{escape(column)}"' * is_short for column in columns}
+    # On a phone, each row of a short and wide table is a card, whose cells need their headings.
+    has_cards = len(rows) <= _CARD_ROWS and len(columns) > _PHONE_COLUMNS
+    labels = {column: f' data-label="{escape(column)}"' * has_cards for column in columns}
     body = "\n".join(
         f'<tr><th scope="row">{escape(row[columns[0]])}</th>'
         + "".join(f"<td{labels[column]}>{_cell(row[column])}</td>" for column in columns[1:])
@@ -68,7 +68,7 @@ def table(rows: Rows) -> str:
         for row in rows
     )
     whole = f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table>"
-    return f'<div class="scroll {"cards" if is_short else "long"}" tabindex="0">{whole}</div>'
+    return f'<div class="scroll {"cards" if has_cards else "long"}" tabindex="0">{whole}</div>'
 
 
 def _cell(text: str) -> str:

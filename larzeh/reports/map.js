@@ -28,6 +28,17 @@ function startMap(figure) {
     return values.map((value) => [(start + ((value - from) / (to - from)) * length) * view.zoom + shift, label(value)]);
   }
 
+  // A name that would run into another waits for a closer zoom.
+  function showNames() {
+    const names = [...svg.querySelectorAll(".site text")].map((name) => [name, name.getBoundingClientRect()]);
+    const taken = [];
+    for (const [name, box] of names) {
+      const isFree = taken.every((other) => box.right < other.left || other.right < box.left || Math.abs(box.top - other.top) > 0.75 * box.height);
+      name.style.visibility = isFree ? "" : "hidden";
+      if (isFree && box.width) taken.push(box);
+    }
+  }
+
   function draw() {
     for (const { node, x, y } of marks) {
       const [atX, atY] = [x * view.zoom + view.x, y * view.zoom + view.y];
@@ -35,6 +46,7 @@ function startMap(figure) {
       if (node.cx) [node.cx.baseVal.value, node.cy.baseVal.value] = [atX, atY];
       else node.setAttribute("transform", `translate(${atX} ${atY})`);
     }
+    showNames();
     grid.innerHTML = [
       ...ticks(west, east, left, width, view.x).map(
         ([x, text]) => `<path class="grid" d="M${x} ${top}v${height}"/><text x="${x}" y="${top + height + 16}" text-anchor="middle">${text}</text>`,

@@ -18,11 +18,16 @@ def test_the_report_lists_a_sequence_and_zooms_to_it_on_a_phone(browser, tmp_pat
         ListedEvent(f"e{n}", ORIGIN_NS + 60 * NS * n, 35 + n / 1e5, 52, 8, n / 300) for n in range(1001)
     ]
     sites = [SensorSite("XX.WEST", 35, 51, 0), SensorSite("XX.EAST", 35.5, 53, 0)]
+    sites.append(SensorSite("XX.CLOSE", 35.5, 53.01, 0))
     write_report(path, tally, sites, Calibration(), compare(tally.entries, tally.entries[:3]), [])
     with opened(browser, path.as_uri(), viewport={"width": 390, "height": 700}) as page:
         expect(page.locator("body")).to_contain_text("The largest 1,000 of 1,001")
         expect(page.locator("details:has-text('Found: 3') tbody tr")).to_have_count(3)
-        expect(page.locator(".site text")).to_have_text(["WEST", "EAST"])
+        expect(page.locator(".site text:visible")).to_have_text(["WEST", "EAST"])
+        page.click("summary:has-text('New')")
+        assert page.locator("details:has-text('New') .scroll").evaluate(
+            "(t) => t.scrollWidth == t.clientWidth"
+        )
         for _ in range(6):
             page.get_by_label("Zoom in").click()
         # The sequence is 0.01 degrees long, or 1.11 km, which the scale must bear out.
