@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+extra_css: [tables.css]
 extra:
   polyfills: [iframe-worker.js, flags.js]
 markdown_extensions:
