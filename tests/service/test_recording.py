@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_real_processes_find_the_pleasant_hill_earthquake_that_a_replay_finds(rig, data):
+    rig.fork = None
     recording = data / "recordings" / "pleasant_hill_2019_m4.5"
     waveforms, stations = recording / "waveforms", recording / "stations.xml"
     server = rig.larzeh("seedlink", "seedlink", waveforms, "--port", 0, "--speed", 8, "--wait-for", 2)

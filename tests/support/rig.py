@@ -67,11 +67,11 @@ def write_simulated_stations(stations, path):
 class Process:
     """Its output goes through a pipe to `lines`, so that it can be read when the process's disk is full."""
 
-    def __init__(self, command, folder):
+    def __init__(self, command, folder=None):
+        """With no folder, `command` is running already."""
+        pipe = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         self.lines = []
-        self.popen = subprocess.Popen(
-            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-        )
+        self.popen = subprocess.Popen(command, cwd=folder, **pipe) if folder else command
         self._reader = threading.Thread(target=lambda: self.lines.extend(self.popen.stdout), daemon=True)
         self._reader.start()
 
@@ -132,6 +132,8 @@ class Rig:
     def __init__(self, folder):
         self.folder, self.port = Path(folder), free_port()
         self.processes = {}
+        self.fork = None
+        """What starts Larzeh's processes, if they are not to be new interpreters."""
         self.loop = asyncio.new_event_loop()
         self._clients = []
         self._thread = threading.Thread(target=self.loop.run_forever, daemon=True)
@@ -178,7 +180,9 @@ class Rig:
         path.write_text(yaml.safe_dump({key: value for key, value in config.items() if value is not None}))
 
     def larzeh(self, name, *arguments):
-        self.processes[name] = Process([sys.executable, "-m", "larzeh", *map(str, arguments)], Path.cwd())
+        words = [*map(str, arguments)]
+        whole = [sys.executable, "-m", "larzeh", *words]
+        self.processes[name] = Process(self.fork(words)) if self.fork else Process(whole, Path.cwd())
         return self[name]
 
     def start(self, *names, wait=True):
