@@ -3,6 +3,7 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -26,6 +27,19 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """The largest lots go first. File by file, the few long tests that wait for servers would all be last."""
+    from xdist.scheduler import LoadFileScheduling
+
+    class ServersInOneLot(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            file = super()._split_scope(nodeid)
+            return file.rpartition("/")[0] if file.startswith(("tests/service/", "tests/web/")) else file
+
+    return ServersInOneLot(config, log) if config.getvalue("dist") == "loadfile" else None
+
+
 def pytest_collection_finish():
     gc.freeze()
 
@@ -47,3 +61,14 @@ def data():
     if not folder:
         pytest.skip("needs real data: set LARZEH_DATA")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def test_split(data):
+    """The corpus's test records, decoded once."""
+    from larzeh.datasets.catalog import open_dataset
+    from larzeh.datasets.records import Dataset
+
+    split = open_dataset(data / "corpus").split("test")
+    records = [split.waveform(row) for row in range(len(split))]
+    return Dataset(split.name, split.metadata, SimpleNamespace(read=lambda row: records[row].copy()))

@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from larzeh.cli import cli
-from larzeh.datasets.catalog import open_dataset
 from larzeh.evaluation.noise import ContinuousNoise, confirmed_picks
 from larzeh.evaluation.records import Labels, pick_records
 from larzeh.pickers.detector import Detector, load_detector
@@ -109,10 +108,15 @@ def test_a_wrong_call_is_explained(folder, options, cause):
     assert result.exit_code == 2 and cause in result.stderr
 
 
+@pytest.fixture(scope="module")
+def noise(data):
+    return ContinuousNoise.read([data / "noise/test"])
+
+
 @pytest.mark.parametrize("name", NAMES)
-def test_each_finds_95_percent_of_real_earthquakes_with_few_false_detections(name, data):
-    test, model = open_dataset(data / "corpus").split("test"), load_detector(name)
+def test_each_finds_95_percent_of_real_earthquakes_with_few_false_detections(name, test_split, noise):
+    test, model = test_split, load_detector(name)
     assert pick_records(model, test).matches("event", Labels.of(test), model.threshold).score().recall >= 0.95
-    noise, detector = ContinuousNoise.read([data / "noise/test"]), load_detector(name)
+    detector = load_detector(name)
     confirmed_picks(detector, noise.packets)
     assert len(detector.take()) / noise.hours <= 3

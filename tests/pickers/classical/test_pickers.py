@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from larzeh.datasets.catalog import open_dataset
 from larzeh.errors import UsageError
 from larzeh.pickers.pipeline import pick_array
 from larzeh.pickers.registry import load_picker
@@ -161,8 +160,7 @@ def test_the_guide_gives_every_default(name):
         assert f"{item.default:g}" in re.findall(r"[\d.]+", " ".join(rows)), item.name
 
 
-def test_accuracy_on_real_records(data):
-    records = open_dataset(data / "corpus").split("test")
-    scores = {name: score_picker(load_picker(name), records) for name in SETTINGS}
+def test_accuracy_on_real_records(test_split):
+    scores = {name: score_picker(load_picker(name), test_split) for name in SETTINGS}
     assert all(score["P"]["f1"] >= 0.65 for score in scores.values())
     assert scores["wavelet-ar"]["S"]["f1"] > max(0.5, scores["ar"]["S"]["f1"])
