@@ -5,6 +5,7 @@ import math
 import struct
 from datetime import timedelta
 from functools import lru_cache
+from sys import intern
 
 import numpy as np
 from pymseed import DataEncoding, MS3Record, clibmseed, ffi, sourceid2nslc
@@ -95,7 +96,8 @@ def codes_of(source_id: str) -> tuple[str, str, str, str]:
     except ValueError:
         return "", source_id, "", ""
     # A code of under three letters comes back with its parts still apart, as in U_D_.
-    return network, station, location, channel.replace("_", "")
+    # Thousands of channels that share their texts keep them in the processor's cache.
+    return intern(network), intern(station), intern(location), intern(channel.replace("_", ""))
 
 
 def source_id_of(network: str, station: str, location: str, channel: str) -> str:
