@@ -8,7 +8,6 @@ import numpy as np
 
 from larzeh.datasets.cache import cache_key, cached_file, warn_of_no_cache
 from larzeh.datasets.records import Dataset, Samples, WaveformSource
-from larzeh.signal.compiled import compiled
 
 _SIZED_RECORDS = 32
 
@@ -79,22 +78,9 @@ def _decode(dataset: Dataset, path: Path) -> None:
 
 def normalised(samples: Samples) -> Samples:
     """Each component about its mean, and all scaled together to a peak of 1. The result is read-only."""
-    result = _normalised(np.ascontiguousarray(samples, np.float32))
+    centred = np.asarray(samples, np.float32).astype(float)
+    centred -= centred.sum(axis=1, keepdims=True) / max(centred.shape[1], 1)
+    centred *= 1 / (np.abs(centred).max(initial=0) or 1)
+    result = centred.astype(np.float32, order="C")
     result.flags.writeable = False
-    return result
-
-
-@compiled
-def _normalised(samples: Samples) -> Samples:
-    result, peak = np.empty_like(samples), 0.0
-    means = np.zeros(len(samples))
-    for row in range(len(samples)):
-        for value in samples[row]:
-            means[row] += value
-        means[row] /= max(samples.shape[1], 1)
-        for value in samples[row]:
-            peak = max(peak, abs(value - means[row]))
-    for row in range(len(samples)):
-        for i in range(samples.shape[1]):
-            result[row, i] = (samples[row, i] - means[row]) * (1 / peak if peak else 1.0)
     return result

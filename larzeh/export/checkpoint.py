@@ -14,7 +14,6 @@ from torch import nn
 
 from larzeh.datasets.records import RATE_HZ
 from larzeh.errors import UsageError
-from larzeh.export.calibration import calibration_waveforms
 from larzeh.export.writer import model_bytes, write_model
 from larzeh.files import atomic_path
 from larzeh.models.protocol import StreamingNetwork, TrainableNetwork
@@ -185,6 +184,8 @@ def _stream_graph(model: StreamingNetwork, quantise: bool, source: str) -> Strea
         return graph
     if not all(each.isfinite().all() for each in graph.buffers()):
         raise UsageError(f"{source}: some weights are not finite; train again with a lower optimizer.lr")
+    from larzeh.export.calibration import calibration_waveforms
+
     waveforms = calibration_waveforms()
     integer, checked = graph.quantised(waveforms), waveforms[::3]
     exact, rounded = (each(checked, *each.start(len(checked)))[0].amax(dim=2) for each in (graph, integer))

@@ -17,7 +17,7 @@ from larzeh.seismology.geometry import distance_km, from_plane
 from larzeh.seismology.joint_magnitude import CALIBRATION
 from larzeh.seismology.magnitudes import Attenuation, ScaleReading, displacement_magnitude
 from larzeh.seismology.travel_times import TravelTimes
-from larzeh.signal.filters import Section, butterworth, filtered
+from larzeh.signal.filters import butterworth, filtered
 from larzeh.tables.writing import write_csv
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Packet
@@ -150,20 +150,18 @@ def _acceleration(
 ) -> NDArray[np.float64]:
     """The P wave and the S wave, each on three components."""
 
-    def passed(low_hz: float = 0, high_hz: float = rate_hz / 2) -> tuple[Section, ...]:
-        return butterworth(low_hz, high_hz, 2, rate_hz)
-
     def burst(after_s: NDArray[Any], decay_s: float, top_hz: float) -> NDArray[Any]:
         envelope = (after_s > 0) * np.exp(-np.abs(after_s) / decay_s)
         # Displacement is flat up to a corner that falls as the source grows.
         corner_hz = float(np.clip(10 ** (2.2 - 0.35 * magnitude), 0.8, 6))
-        sections = passed(0.4) + passed(0, corner_hz) + passed(0, min(top_hz, 0.4 * rate_hz))
+        bands_hz = (0.4, rate_hz / 2), (0, corner_hz), (0, min(top_hz, 0.4 * rate_hz))
+        sections = [section for band_hz in bands_hz for section in butterworth(*band_hz, 2, rate_hz)]
         return np.array([filtered(row, sections) for row in envelope * rng.normal(size=(3, len(after_s)))])
 
     s_delay_s = (arrival.s_ns - arrival.p_ns) / NS
     p_wave = burst(after_p_s, 2 + s_delay_s / 2, 14) * [[1], [0.4], [0.4]]
     s_wave = burst(after_p_s - s_delay_s, max(magnitude - 1.5, 1), 7) * [[2], [6], [6]]
-    early = filtered(p_wave[0], passed(0, 3))[after_p_s < min(s_delay_s, 4)]
+    early = filtered(p_wave[0], butterworth(0, 3, 2, rate_hz))[after_p_s < min(s_delay_s, 4)]
     if not early.any():
         return np.zeros((2, *p_wave.shape))
     displacement_m = np.array([p_wave, s_wave]) * arrival.displacement_m / np.abs(early).max()

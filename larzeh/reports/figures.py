@@ -5,32 +5,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from larzeh.files import atomic_path
 
 _IMAGE_ROWS = 400
 
 
-class _PlainNumbers(LogFormatter):
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return super().__call__(x, pos) and f"{x:g}"
-
-
-def label_plainly(*logarithmic: Axis) -> None:
-    """Label ticks as 0.3 and 20, which is also quicker than typesetting powers of ten."""
-    for axis in logarithmic:
-        axis.set_major_formatter(_PlainNumbers())
-        axis.set_minor_formatter(_PlainNumbers())
-
-
 def draw_levels(axes: Axes, decibels: Any, hertz: Any, length_s: float, floor_db: float) -> None:
     """Draw rows of rising frequency on a logarithmic axis, as an image, which is quicker than a mesh."""
     limits_hz = 0.98 * hertz[0], 1.02 * hertz[-1]
     axes.set(yscale="log", xlim=(0, length_s), ylim=limits_hz)
-    label_plainly(axes.yaxis)
+    axes.yaxis.set_major_formatter("{x:g}")
     rows = np.sqrt(hertz[1:] * hertz[:-1]).searchsorted(np.geomspace(*limits_hz, 2 * _IMAGE_ROWS + 1)[1::2])
     place: dict[str, Any] = {"origin": "lower", "extent": (0, 1, 0, 1), "transform": axes.transAxes}
     image = axes.imshow(

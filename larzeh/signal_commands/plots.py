@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from larzeh.reports.figures import draw_levels, label_plainly, save
+from larzeh.reports.figures import draw_levels, save
 from larzeh.times import iso
 from larzeh.waveforms.blocks import Packet
 
@@ -88,7 +88,6 @@ def plot_l_curves(records: Sequence[Sharpened], path: Path) -> None:
             axes.loglog(*zip(*points, strict=True), ".-", label=f"blur {blur_s:g} s")
         axes.plot(chosen.misfit, chosen.penalty, "o", color=_INK, fillstyle="none", ms=11, label="chosen")
         axes.set(xlabel="misfit", ylabel="penalty")
-        label_plainly(axes.xaxis, axes.yaxis)
         axes.set_title(each.record.name, parse_math=False)
         axes.legend(fontsize=8)
     save(figure, path)

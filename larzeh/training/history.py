@@ -9,7 +9,7 @@ import pytorch_lightning as pl
 from matplotlib.figure import Figure
 
 from larzeh.files import atomic_path
-from larzeh.reports.figures import label_plainly, save
+from larzeh.reports.figures import save
 
 
 class EpochLog(pl.Callback):
@@ -85,7 +85,7 @@ class EpochLog(pl.Callback):
 
     def _plot(self) -> None:
         figure = Figure(figsize=(6, 4), dpi=120)
-        axes = figure.add_axes((0.15, 0.12, 0.82, 0.85))
+        axes = figure.add_axes((0.19, 0.12, 0.78, 0.85))
         for split in ("train", "dev"):
             rows = [row for row in self.rows if f"{split}/loss" in row]
             axes.plot(
@@ -93,5 +93,4 @@ class EpochLog(pl.Callback):
             )
         axes.set(xlabel="epoch", ylabel="loss", yscale="log")
         axes.legend()
-        label_plainly(axes.yaxis)
         save(figure, self._folder / "loss.png")

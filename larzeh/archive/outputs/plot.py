@@ -182,8 +182,7 @@ def _draw_scalogram(axis: Axes, samples: np.ndarray, rate_hz: float) -> None:
     floor_db = np.clip(np.percentile(level_db, 5), -80, -20)
     draw_levels(axis, level_db, frequencies_hz, samples.shape[1] / rate_hz, floor_db)
     axis.set_ylabel("Scalogram (Hz)")
-    ticks_hz = np.round(frequencies_hz[0] * np.array([1, 2, 5, 10, 20, 40]))
-    axis.set_yticks(ticks_hz, [f"{each:g}" for each in ticks_hz])
+    axis.set_yticks(np.round(frequencies_hz[0] * np.array([1, 2, 5, 10, 20, 40])))
     axis.minorticks_off()
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from larzeh.evaluation.summary import markdown_table, number
-from larzeh.files import atomic_path
+from larzeh.reports.figures import save
 from larzeh.tables.writing import write_csv
 
 _LOSSES = {"train/loss": "train", "dev/loss": "dev"}
@@ -83,7 +83,7 @@ def _losses(folds: Sequence[Fold]) -> pd.DataFrame:
 def _plot(losses: pd.DataFrame, path: Path) -> None:
     curves = list(losses.groupby("fold", sort=False))
     height = -(-len(curves) // 3)
-    figure = Figure(figsize=(10, 2.8 * height), layout="constrained")
+    figure = Figure(figsize=(10, 2.8 * height), dpi=110, layout="constrained")
     first = None
     for place, (fold, rows) in enumerate(curves, 1):
         axes = figure.add_subplot(height, 3, place, sharex=first, sharey=first)
@@ -93,5 +93,4 @@ def _plot(losses: pd.DataFrame, path: Path) -> None:
         axes.set(title="mean" if fold == "mean" else f"fold {fold}", xlabel="epoch", ylabel="loss")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+    save(figure, path)
