@@ -135,7 +135,7 @@ class MultitaskNet(nn.Module):
         self.scalogram = Scalogram(wavelet, frequencies_hz, RATE_HZ, CURVE_STEP, _STEPS_PER_FRAME, slow_bands)
         single_reads = torch.kron(torch.eye(2).repeat(1, 2)[:, :, None, None], self.scalogram.cells[:, None])
         self.register_buffer("single_reads", single_reads, persistent=False)
-        self.to_fine = nn.Sequential(
+        self.to_fine: Any = nn.Sequential(
             _conv(4, 16, (4, _STEPS_PER_FRAME), (2, _STEPS_PER_FRAME)),
             _conv(16, fine, (len(frequencies_hz) // 2 - 1, 1)),
             *_residuals(fine, 1, 2),
