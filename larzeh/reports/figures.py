@@ -19,9 +19,8 @@ def draw_levels(axes: Axes, decibels: Any, hertz: Any, length_s: float, floor_db
     axes.yaxis.set_major_formatter("{x:g}")
     rows = np.sqrt(hertz[1:] * hertz[:-1]).searchsorted(np.geomspace(*limits_hz, 2 * _IMAGE_ROWS + 1)[1::2])
     place: dict[str, Any] = {"origin": "lower", "extent": (0, 1, 0, 1), "transform": axes.transAxes}
-    image = axes.imshow(
-        decibels[rows], "magma", vmin=floor_db, vmax=0, aspect="auto", interpolation="nearest", **place
-    )
+    sampling: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest", "interpolation_stage": "data"}
+    image = axes.imshow(decibels[rows], "magma", vmin=floor_db, vmax=0, **place, **sampling)
     axes.figure.colorbar(image, cax=axes.inset_axes((1.008, 0, 0.012, 1)), label="dB from the peak")
 
 

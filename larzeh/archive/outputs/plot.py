@@ -12,8 +12,6 @@ from matplotlib.figure import Figure
 from larzeh.pickers.protocol import Curves
 from larzeh.picks import Pick
 from larzeh.reports.figures import draw_levels, save
-from larzeh.seismology.conversion import band
-from larzeh.signal.filters import filtered
 from larzeh.times import NS, iso
 from larzeh.waveforms.blocks import Block
 
@@ -24,6 +22,7 @@ _COLOURS = {"P": "#0072b2", "S": "#d55e00", "earthquake": "#8c8c8c"}
 _INK = "#222222"
 _WAVELET = "cmor1.5-1.0"
 _COLUMNS = 2000
+_FFT_SAMPLES = 1 << 14
 
 Segment = Block | Curves
 
@@ -41,14 +40,16 @@ def draw_picks(
     blocks = [_high_passed(block) for block in blocks]
     whole = blocks[0].start_ns, _end_ns(blocks[-1])
     view = _close_up(blocks, picks, *whole)
-    heights = {"all": 1.1, "gap": 0.02} if view != whole else {}
+    heights = {"all": 1.1, "gap": 0.55} if view != whole else {}
     heights |= {"Z": 1, "N": 1, "E": 1, "scalogram": 1.7} | ({"curves": 1.1} if curves else {})
-    figure.set(size_inches=(12, 1 + 1.1 * sum(heights.values())), layout_engine="constrained")
+    figure.set_size_inches(12, inches := 1.1 + 1.1 * sum(heights.values()))
+    figure.subplots_adjust(0.065, 0.5 / inches, 0.91, 1 - 0.55 / inches, hspace=0.12)
     axes = dict(
         zip(heights, figure.subplots(len(heights), height_ratios=list(heights.values())), strict=True)
     )
     counts = " and ".join(f"{sum(pick.phase == phase for pick in picks)} {phase}" for phase in "PS")
-    figure.suptitle(f"{blocks[0].sensor}: {counts} picks by {model}", fontweight="bold", parse_math=False)
+    title = f"{blocks[0].sensor}: {counts} picks by {model}"
+    figure.suptitle(title, y=1 - 0.07 / inches, fontweight="bold", parse_math=False)
     if view != whole:
         axes.pop("gap").set_axis_off()
         _draw_overview(axes.pop("all"), blocks, picks, whole, view)
@@ -59,10 +60,15 @@ def draw_picks(
 
 def _high_passed(block: Block) -> Block:
     # Ocean microseisms would hide small earthquakes. The filter is causal, so no onset moves earlier.
-    sections = band("velocity", "velocity", block.rate_hz, block.rate_hz / HIGH_PASS_SAMPLES)
+    # It is a two-pole Butterworth, applied by FFT because compiled code is slow to load.
+    s = 1j * np.tan(np.pi * np.fft.rfftfreq(_FFT_SAMPLES)) / np.tan(np.pi / HIGH_PASS_SAMPLES)
+    gain, settling = s**2 / (s**2 + np.sqrt(2) * s + 1), 8 * HIGH_PASS_SAMPLES
     passed = np.empty(block.samples.shape, np.float32)
-    for row, samples in enumerate(block.samples):
-        passed[row] = filtered(samples - samples[0], sections)
+    for start in range(0, passed.shape[1], _FFT_SAMPLES - settling):
+        first, stop = max(start - settling, 0), min(start + _FFT_SAMPLES - settling, passed.shape[1])
+        part = block.samples[:, first:stop].astype(float)
+        whole = np.fft.irfft(np.fft.rfft(part - part[:, :1], _FFT_SAMPLES) * gain)
+        passed[:, start:stop] = whole[:, start - first : stop - first]
     return Block(block.sensor, block.start_ns, block.rate_hz, passed)
 
 
