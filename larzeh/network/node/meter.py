@@ -15,7 +15,8 @@ from larzeh.network.node.quality import worst
 from larzeh.network.node.realtime import SensorMeter
 from larzeh.network.node.running_peaks import RunningPeaks
 from larzeh.picks import Pick, Sensor
-from larzeh.seismology.conversion import UNCHANGED, Conversion, filtered
+from larzeh.seismology.conversion import UNCHANGED, Conversion
+from larzeh.signal.filters import filtered
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.stations import Stations

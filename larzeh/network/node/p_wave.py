@@ -17,10 +17,10 @@ from larzeh.seismology.conversion import (
     Samples,
     band,
     calibration,
-    filtered,
     rounded,
 )
 from larzeh.seismology.ground_motion import on_grid
+from larzeh.signal.filters import filtered
 from larzeh.times import NS
 from larzeh.waveforms.blocks import Packet
 from larzeh.waveforms.instruments import Gain, Quantity, quantity_of_channel

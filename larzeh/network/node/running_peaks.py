@@ -17,11 +17,11 @@ from larzeh.seismology.conversion import (
     WOOD_ANDERSON,
     Conversion,
     Samples,
-    Section,
     derivative,
     pendulum,
 )
 from larzeh.signal.compiled import compiled
+from larzeh.signal.filters import Section
 from larzeh.times import NS
 from larzeh.waveforms.channels import MIN_RATE_HZ
 
