@@ -30,15 +30,20 @@ def paths(travel: TravelTimes, origin: Hypocentre, stations: Sequence[Station]) 
         found = [known[station.code, station.elevation_m] for station in stations]
     except KeyError:
         new = {key: s for s in stations if (key := (s.code, s.elevation_m)) not in known}
-        places = np.array([(each.latitude, each.longitude) for each in new.values()], float)
-        away_km = _distances_km(float(origin.latitude), float(origin.longitude), places)
-        sensors = np.array([_sensor(travel, elevation_m) for _, elevation_m in new])
-        times_s = (
-            origin.time_s + travel.times(away_km, np.array([origin.depth_km], float), sensors)[0, ..., 0]
-        )
-        known.update(zip(new, np.concatenate([away_km, times_s], axis=1).tolist(), strict=True))
+        known.update(zip(new, path_table(travel, [origin], list(new.values()))[..., 0].tolist(), strict=True))
         found = [known[station.code, station.elevation_m] for station in stations]
     return Paths(*zip(*found, strict=True))
+
+
+def path_table(travel: TravelTimes, origins: Sequence[Hypocentre], stations: Sequence[Station]) -> Any:
+    """The same for many origins at once, as (stations, the three fields of `Paths`, origins)."""
+    sources = np.array(
+        [(each.time_s, each.depth_km, each.latitude, each.longitude) for each in origins], float
+    )
+    times_s, depths_km = sources.T[:2].copy()
+    away_km = _distances_km(sources, np.array([(each.latitude, each.longitude) for each in stations], float))
+    sensors = np.array([_sensor(travel, each.elevation_m) for each in stations])
+    return np.concatenate([away_km[:, None], times_s + travel.times(away_km, depths_km, sensors)[0]], axis=1)
 
 
 @lru_cache(maxsize=128)
@@ -52,11 +57,16 @@ def _sensor(travel: TravelTimes, elevation_m: float) -> Any:
 
 
 @compiled
-def _distances_km(latitude: float, longitude: float, places: Any) -> Any:
-    """Give what `distance_km` would, as a column, without NumPy's cost for each call."""
-    away_km, start = np.empty((len(places), 1)), math.radians(latitude)
-    for i in range(len(places)):
-        end, across = math.radians(places[i, 0]), math.sin(math.radians(places[i, 1] - longitude) / 2) ** 2
-        haversine = math.sin((end - start) / 2) ** 2 + math.cos(start) * math.cos(end) * across
-        away_km[i, 0] = 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(min(haversine, 1)))
+def _distances_km(sources: Any, places: Any) -> Any:
+    """Give what `distance_km` would, with a column for each source, without NumPy's cost for each call."""
+    away_km = np.empty((len(places), len(sources)))
+    for c in range(len(sources)):
+        start, longitude = math.radians(sources[c, 2]), sources[c, 3]
+        for i in range(len(places)):
+            end, across = (
+                math.radians(places[i, 0]),
+                math.sin(math.radians(places[i, 1] - longitude) / 2) ** 2,
+            )
+            haversine = math.sin((end - start) / 2) ** 2 + math.cos(start) * math.cos(end) * across
+            away_km[i, c] = 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(min(haversine, 1)))
     return away_km

@@ -51,6 +51,8 @@ class StationPick:
     level: float = field(init=False)
     """log10 of the peak acceleration that its P wave is expected to reach, or NaN."""
     level_error: float = field(init=False)
+    row: tuple[float, ...] = field(init=False)
+    """Its time, whether it is an S and whether an onset, its SNR or 0, and its level."""
 
     def __post_init__(self) -> None:
         self.refresh()
@@ -81,6 +83,7 @@ class StationPick:
         to_come = _GROWTH * math.log10(max(_WHOLE_WINDOW_S / window_s, 1))
         self.level = math.log10(measured.acceleration_m_s2 or 1) + to_come if measured else math.nan
         self.level_error = _LEVEL_ERROR + to_come / 2
+        self.row = self.time_s, float(message.phase == "S"), float(self.is_onset), self.snr or 0.0, self.level
 
 
 class OpenArrival(NamedTuple):
