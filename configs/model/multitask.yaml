@@ -8,8 +8,6 @@ model:
   # Any continuous wavelet of PyWavelets.
   wavelet: cgau2
   frequencies_hz: [1.8, 2.8, 4.3, 6.5, 10.0, 15.0, 22.0, 32.0]
-  # The first so many are read 10 times a second, and the others 50.
-  slow_bands: 3
   widths: [32, 64, 96]
   decoder_widths: [16, 32, 32]
   transformers: 2

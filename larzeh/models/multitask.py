@@ -125,14 +125,13 @@ class MultitaskNet(nn.Module):
         heads: int,
         window_samples: int,
         attention: Attention | None = None,
-        slow_bands: int = 0,
     ) -> None:
         super().__init__()
         if window_samples % _WINDOW_UNIT or len(frequencies_hz) % 2 or len(frequencies_hz) < 4:
             raise ValueError(f"needs a window in multiples of {_WINDOW_UNIT}, and 4, 6, 8... frequencies")
         self.window_samples, steps = window_samples, window_samples // _WINDOW_UNIT
         fine, middle, coarse = widths
-        self.scalogram = Scalogram(wavelet, frequencies_hz, RATE_HZ, CURVE_STEP, _STEPS_PER_FRAME, slow_bands)
+        self.scalogram = Scalogram(wavelet, frequencies_hz, RATE_HZ, CURVE_STEP, _STEPS_PER_FRAME)
         single_reads = torch.kron(torch.eye(2).repeat(1, 2)[:, :, None, None], self.scalogram.cells[:, None])
         self.register_buffer("single_reads", single_reads, persistent=False)
         self.to_fine: Any = nn.Sequential(

@@ -1,6 +1,7 @@
 """The continuous wavelet transform as a layer, with the filters that PyWavelets uses."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 
 import numpy as np
 import pywt
@@ -58,8 +59,8 @@ class _Bank(nn.Module):
 class Scalogram(nn.Module):
     """Wavelet power of the vertical and the horizontals: (batch, 3, samples) to (batch, 2, reads, frames).
 
-    A frame has `steps` steps of `stride` samples. Each band is read at every step, but the first `slow_bands`
-    only at the middle one: their filters are the longest, and their power changes little in a frame.
+    A frame has `steps` steps of `stride` samples. Each band is read at every step, but a complex wavelet's
+    lowest only at the middle one: their filters are the longest, and their power changes little in a frame.
     `cells`, (reads, frequencies, steps), marks where in a frame's picture each read belongs.
     """
 
@@ -72,12 +73,13 @@ class Scalogram(nn.Module):
         rate_hz: float,
         stride: int,
         steps: int,
-        slow_bands: int = 0,
     ) -> None:
         super().__init__()
         self.scales = [float(pywt.frequency2scale(wavelet, hz / rate_hz)) for hz in frequencies_hz]
         filters, frame = [cwt_filter(wavelet, scale) for scale in self.scales], stride * steps
-        slow, fast = filters[:slow_bands], filters[slow_bands:]
+        slow_hz = rate_hz / frame / 2 if pywt.ContinuousWavelet(wavelet).complex_cwt else 0
+        count = len([*takewhile(lambda hz: hz < slow_hz, frequencies_hz)])
+        slow, fast = filters[:count], filters[count:]
         self.banks = nn.ModuleList(
             _Bank(group[first : first + _BANK_FILTERS], places, frame)
             for group, places in ((slow, [steps // 2 * stride]), (fast, range(0, frame, stride)))

@@ -15,10 +15,9 @@ def burst(samples, seed=0):
     return torch.randn(2, 3, samples, generator=torch.Generator().manual_seed(seed)) * envelope
 
 
-@pytest.mark.parametrize("slow_bands", [0, 2])
-@pytest.mark.parametrize("wavelet", ["cgau2", "cmor1.5-1.0", "mexh"])
+@pytest.mark.parametrize(("wavelet", "slow_bands"), [("cgau2", 1), ("cmor1.5-1.0", 1), ("mexh", 0)])
 def test_scalogram_is_the_power_of_pywavelets_transform(wavelet, slow_bands):
-    layer, waveforms = Scalogram(wavelet, [2, 5, 11, 20], 100.0, 2, 5, slow_bands), burst(2000)
+    layer, waveforms = Scalogram(wavelet, [2, 5, 11, 20], 100.0, 2, 5), burst(2000)
     power = np.abs(pywt.cwt(waveforms.double().numpy(), layer.scales, wavelet)[0][..., ::2]) ** 2
     power[:slow_bands] = power[:slow_bands, ..., 2::5].repeat(5, axis=3)
     wanted = np.sqrt([power[:, :, 0], power[:, :, 1] + power[:, :, 2]]).transpose(2, 0, 1, 3)
