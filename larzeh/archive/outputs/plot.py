@@ -63,7 +63,7 @@ def _high_passed(block: Block) -> Block:
     # It is a two-pole Butterworth, applied by FFT because compiled code is slow to load.
     s = 1j * np.tan(np.pi * np.fft.rfftfreq(_FFT_SAMPLES)) / np.tan(np.pi / HIGH_PASS_SAMPLES)
     gain, settling = s**2 / (s**2 + np.sqrt(2) * s + 1), 8 * HIGH_PASS_SAMPLES
-    passed = np.empty(block.samples.shape, np.float32)
+    passed = np.empty_like(block.samples, np.float32)
     for start in range(0, passed.shape[1], _FFT_SAMPLES - settling):
         first, stop = max(start - settling, 0), min(start + _FFT_SAMPLES - settling, passed.shape[1])
         part = block.samples[:, first:stop].astype(float)
