@@ -51,9 +51,8 @@ class Background:
         rates_hz = np.array([self._usual_hz(pick, storm_hz) for pick in picks])
         if not picks:
             return rates_hz
-        table, places = _table(picks), {id(pick.station): pick.station for pick in picks}
-        numbers = {key: number for number, key in enumerate(places)}
-        sites, stations = np.array([numbers[id(pick.station)] for pick in picks]), list(places.values())
+        table = _table(picks)
+        stations, sites = _stations_of(picks)
         span_s = table[:, _TIME].min() - _STORM_MEMORY_S, table[:, _TIME].max() + _STORM_MEMORY_S
         strays, spans = self._strays(stations, *map(float, span_s))
         _add_strays(rates_hz, table, strays, spans[sites])
@@ -113,6 +112,13 @@ class Background:
 def _table(picks: Sequence[StationPick]) -> NDArray[Any]:
     values = chain.from_iterable([pick.row for pick in picks])
     return np.fromiter(values, float, _COLUMNS * len(picks)).reshape(-1, _COLUMNS)
+
+
+def _stations_of(picks: Sequence[StationPick]) -> tuple[list[Station], NDArray[Any]]:
+    """Give each station once, and the place of each pick's among them."""
+    stations = {id(pick.station): pick.station for pick in picks}
+    places = {key: place for place, key in enumerate(stations)}
+    return list(stations.values()), np.array([places[id(pick.station)] for pick in picks])
 
 
 def _doubt(pick: StationPick) -> float:

@@ -64,10 +64,8 @@ class EventBuilder:
         self._status = status
         self._picks = picks = PickStore()
         observer = Observer(picks, status, travel, limits)
-        solver, residuals = (
-            Solver(observer, travel, locator, limits),
-            ResidualWatch(picks, status, travel, limits),
-        )
+        solver = Solver(observer, travel, locator, limits)
+        residuals = ResidualWatch(picks, status, travel, limits)
         magnitudes = MagnitudeEstimator(relation, attenuation, travel, status, picks)
         self._follower = follower = Follower(observer, solver, magnitudes, residuals, travel, limits)
         self._starter = Starter(

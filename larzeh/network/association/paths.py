@@ -63,10 +63,8 @@ def _distances_km(sources: Any, places: Any) -> Any:
     for c in range(len(sources)):
         start, longitude = math.radians(sources[c, 2]), sources[c, 3]
         for i in range(len(places)):
-            end, across = (
-                math.radians(places[i, 0]),
-                math.sin(math.radians(places[i, 1] - longitude) / 2) ** 2,
-            )
+            end = math.radians(places[i, 0])
+            across = math.sin(math.radians(places[i, 1] - longitude) / 2) ** 2
             haversine = math.sin((end - start) / 2) ** 2 + math.cos(start) * math.cos(end) * across
             away_km[i, c] = 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(min(haversine, 1)))
     return away_km

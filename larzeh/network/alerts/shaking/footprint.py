@@ -65,12 +65,8 @@ class Footprint:
         self.coda_s = np.ceil(source.time_s + coda_s + _LATE_S + _LATE_SHARE * s_s).astype(int)
         """From when a rise in the shaking is another earthquake."""
         nearest_s = np.sort(self.peaked_s)[:MAX_STATIONS]
-        self.sized_s = (
-            int(nearest_s[len(nearest_s) // 2])
-            + min(_SIZING_S + 3 * rupture_s(source.magnitude), 3 * _SIZING_S)
-            if len(nearest_s)
-            else source.time_s
-        )
+        sizing_s = min(_SIZING_S + 3 * rupture_s(source.magnitude), 3 * _SIZING_S)
+        self.sized_s = int(nearest_s[len(nearest_s) // 2]) + sizing_s if len(nearest_s) else source.time_s
         """By when the stations that give the magnitude have had their strongest waves."""
         self.felt_until_s = int(self.coda_s[self.predicted > MIN_INTENSITY].max(initial=round(source.time_s)))
 
